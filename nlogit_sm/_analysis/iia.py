@@ -1,0 +1,266 @@
+"""Tests of the independence of irrelevant alternatives, all made on the MNL of a fit's utility."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.labels import as_list, natural_rank, position
+from .._data.sample import Sample
+from .._estimation.collinearity import find_dependence, within_case_triangle
+from .._estimation.covariance import ROBUST_TYPES, Sampling
+from .._estimation.estimate import Estimate, Request
+from .._estimation.restrictions import Restrictions, free_directions
+from .._families.multinomial import Multinomial
+from .._families.nested import Nested
+from .._families.objective import Objective
+from .._kernels.arrays import Array, dense
+from .._kernels.design import Layout
+from .._messages import check_option, listing
+from ..exceptions import IdentificationError, SpecificationError
+from .fit import Fit, label_index
+from .hypothesis import ChiSquaredTest, cluster_remark, why_not_a_likelihood
+from .likelihood_ratio import require_linear
+
+# Eigenvalues of a difference of covariances, relative to the larger covariance.
+_RANK = 1e-8
+
+
+class _Logit(NamedTuple):
+    objective: Objective
+    estimate: Estimate
+
+    def influence(self) -> Array:
+        """Each case's weighted effect on the estimates."""
+        scores = dense(self.objective.likelihood.scores(self.estimate.params))
+        return scores @ self.estimate.covariance.factor @ self.estimate.covariance.factor.T
+
+
+def _full_sample(fit: Fit) -> Sample:
+    """First choices. With weights as frequencies, a fit's covariance is its inverse Hessian."""
+    require_linear(fit)
+    sample, chosen = fit.sample, fit.family.first_choices(fit.sample)
+    return replace(sample, outcome=chosen, freq_weights=sample.weight, sampling_weights=None)
+
+
+def _restrictions(fit: Fit) -> Restrictions:
+    """The user's equality constraints on the utility."""
+    family = fit.family
+    if not family.maximises_likelihood:
+        return Restrictions.none(len(family.recipe.names))
+    own = fit.request.restrictions.only(np.arange(len(family.names)) < len(family.coefficients))
+    return Restrictions.equalities(own.equal, own.target)
+
+
+def _fit_logit(
+    fit: Fit, sample: Sample, restrictions: Restrictions, names: list[str] | None = None
+) -> _Logit:
+    family = Multinomial(fit.family.recipe)
+    if names is not None:
+        family.coefficients, family.has_constants = names, False
+    objective = Objective(family, sample)
+    return _Logit(objective, objective.estimate(Request(restrictions)))
+
+
+class _Reduced:
+    """The model without some alternatives, in the coefficients that it still identifies.
+
+    Those are ``weights @ params``, whichever alternative was the base.
+    """
+
+    def __init__(self, fit: Fit, sample: Sample, drop: Any) -> None:
+        self.labels = as_list(drop)
+        self._dropped = [position(label, sample.alternatives) for label in self.labels]
+        if not self._dropped or len(sample.alternatives) - len(set(self._dropped)) < 2:
+            raise SpecificationError(
+                "drop must name at least one alternative and leave at least two."
+            )
+        self._fit, restrictions = fit, _restrictions(fit)
+        rows = self._rows(sample)[0]
+        if not rows.sets.n_cases or rows.sets.sizes.max() < 2:
+            raise IdentificationError(
+                f"Without {listing(self.labels)}, no case has a choice left to make."
+            )
+        self._kept, self.weights = find_dependence(within_case_triangle(rows.weighted_cases()))
+        if not len(self._kept):
+            raise IdentificationError(
+                f"Without {listing(self.labels)}, no coefficient is identified."
+            )
+        # The constraints confine the reduced coefficients to the image of the free directions.
+        origin = restrictions.nearest(
+            np.zeros(self.weights.shape[1]), np.ones(self.weights.shape[1])
+        )
+        equal = np.zeros((0, len(self._kept)))
+        if restrictions:
+            equal = free_directions((self.weights @ free_directions(restrictions.equal)).T).T
+        self._restrictions = Restrictions.equalities(equal, equal @ self.weights @ origin)
+
+    def _rows(self, sample: Sample) -> tuple[Sample, Array]:
+        sets = sample.sets
+        keep = ~np.isin(sets.alt, self._dropped)
+        cases = np.bincount(sets.case, keep * sample.observed) > 0
+        return sample.keep_rows(keep & sets.spread(cases)), np.flatnonzero(cases)
+
+    def fit(self, sample: Sample) -> tuple[_Logit, Array]:
+        """The reduced fit, and the cases that it uses."""
+        rows, cases = self._rows(sample)
+        new_slot = np.full(self.weights.shape[1] + 1, -1)
+        new_slot[self._kept] = np.arange(len(self._kept))
+        rows = replace(rows, layout=Layout(new_slot[rows.layout.slots], len(self._kept)))
+        names = [self._fit.family.recipe.names[i] for i in self._kept]
+        return _fit_logit(self._fit, rows, self._restrictions, names), cases
+
+
+def _null(fit: Fit, labels: list[Any]) -> str:
+    where = " in the MNL of this utility" if fit.family.extras else ""
+    return f"IIA holds{where}: dropping {listing(labels)} leaves the other odds as they are."
+
+
+def hausman_mcfadden(fit: Fit, drop: Any, method: str) -> ChiSquaredTest | pd.DataFrame:
+    method = check_option("method", method, ("classic", "robust"))
+    sample = _full_sample(fit)
+    full = _fit_logit(fit, sample, _restrictions(fit))
+    if drop is not None:
+        return _hausman(fit, sample, full, drop, method)
+    if len(sample.alternatives) < 3:
+        raise SpecificationError("IIA can be tested only with three or more alternatives.")
+    rows = []
+    for label in sample.alternatives:
+        try:
+            test = _hausman(fit, sample, full, [label], method)
+        except IdentificationError as error:
+            test = ChiSquaredTest("", "", np.nan, 0, str(error))
+        rows.append({**test.to_series(), "reason": test.reason.partition(".")[0]})
+    table = pd.DataFrame(rows, label_index(sample.alternatives, "dropped"))
+    return table if not table["valid"].all() else table.drop(columns="reason")
+
+
+def _hausman(fit: Fit, sample: Sample, full: _Logit, drop: Any, method: str) -> ChiSquaredTest:
+    reduced = _Reduced(fit, sample, drop)
+    small, cases = reduced.fit(sample)
+    # In these coordinates the reduced fit's own covariance is the identity, whatever the units.
+    factor = small.estimate.covariance.factor
+    lengths = np.linalg.norm(factor, axis=1)
+    lengths[lengths == 0] = 1.0
+    whiten = np.linalg.pinv(factor / lengths[:, None]) / lengths
+    gap = whiten @ (small.estimate.params - reduced.weights @ full.estimate.params)
+    reason, remarks = "", []
+    if method == "classic":
+        efficient = whiten @ reduced.weights @ full.estimate.covariance.factor
+        variance = np.eye(len(gap)) - efficient @ efficient.T
+        reason = why_not_a_likelihood(fit) and why_not_a_likelihood(fit) + " Use method='robust'."
+        remarks.append(cluster_remark(fit) and cluster_remark(fit) + " Use method='robust'.")
+    else:
+        influence = -full.influence() @ (whiten @ reduced.weights).T
+        influence[cases] += small.influence() @ whiten.T
+        variance = _meat(fit, influence)
+    eigenvalues, vectors = np.linalg.eigh(variance)
+    used = np.abs(eigenvalues) > _RANK * max(
+        np.abs(eigenvalues).max(initial=0), 1e-4 if method == "classic" else 1e-12
+    )
+    statistic = ((gap @ vectors[:, used]) ** 2 / eigenvalues[used]).sum()
+    if not (small.estimate.converged and full.estimate.converged):
+        reason = "one of the two fits is not at a maximum."
+    elif not used.any() or (np.abs(gap) < 1e-7).all():
+        reason = (
+            "the two fits are the same by construction, as when the utility has constants only."
+        )
+    elif statistic < 0:
+        reason = (
+            "the statistic is negative. The estimated difference of the two covariances is not "
+            "positive definite, which happens in finite samples and under misspecification, so it is "
+            "no evidence for IIA. Use method='robust', which cannot be negative."
+        )
+    elif (eigenvalues[used] < 0).any():
+        remarks.append(
+            "The difference of the covariances is not positive definite; method='robust' avoids that."
+        )
+    name = "Hausman-McFadden test" + " (robust)" * (method == "robust")
+    return ChiSquaredTest(name, _null(fit, reduced.labels), statistic, used.sum(), reason, remarks)
+
+
+def _meat(fit: Fit, by_case: Array) -> Array:
+    """The variance of a sum over cases, by the fit's clusters or panel if it has any."""
+    sample, cluster = fit.sample, fit.request.cluster
+    if cluster is None and fit.family.recipe.keys.panel is not None:
+        cluster = sample.person
+    return Sampling("HC0", sample.frequency, sample.weight, cluster).meat(by_case, 1)
+
+
+def small_hsiao(fit: Fit, drop: Any, seed: Any) -> ChiSquaredTest:
+    sample, rng = _full_sample(fit), np.random.default_rng(seed)
+    reduced = _Reduced(fit, sample, drop)
+    frequency = np.ceil(fit.sample.frequency).astype(np.int64)
+    # Drawing in the order of the labels keeps the split independent of the row order.
+    order = np.argsort(natural_rank(sample.case_labels))
+    first = np.empty(len(order))
+    first[order] = rng.multivariate_hypergeometric(frequency[order], frequency.sum() // 2)
+    share = first / np.maximum(frequency, 1)
+    halves = [
+        replace(sample, freq_weights=sample.weight * part).weighted_cases()
+        for part in (share, 1 - share)
+    ]
+    try:
+        a, b = (_fit_logit(fit, half, _restrictions(fit)).estimate for half in halves)
+        small = reduced.fit(halves[1])[0]
+    except IdentificationError as error:
+        raise IdentificationError(
+            f"Half of the sample is too small for the Small-Hsiao test. {error}"
+        ) from None
+    mixed = np.sqrt(0.5) * a.params + (1 - np.sqrt(0.5)) * b.params
+    statistic = 2 * (
+        small.estimate.llf - small.objective.likelihood.evaluate(reduced.weights @ mixed).value
+    )
+    reason = (
+        why_not_a_likelihood(fit)
+        and why_not_a_likelihood(fit) + " Use hausman_mcfadden(method='robust')."
+    )
+    if not (a.converged and b.converged and small.estimate.converged):
+        reason = "one of the fits to half of the sample is not at a maximum."
+    remarks = ["The result depends on the random split: try several seeds.", cluster_remark(fit)]
+    return ChiSquaredTest(
+        "Small-Hsiao test",
+        _null(fit, reduced.labels),
+        statistic,
+        small.estimate.n_free,
+        reason,
+        remarks,
+    )
+
+
+def score_test(fit: Fit, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
+    sample, restrictions = _full_sample(fit), _restrictions(fit)
+    logit = _fit_logit(fit, sample, restrictions).estimate
+    family = Nested(fit.family.recipe, nests=nests, shared_lambda=shared_lambda)
+    if not family.extras:
+        raise SpecificationError("Every nest has one member, so there is no lambda to test.")
+    objective = Objective(family, sample)
+    point = np.append(logit.params, np.ones(len(family.extras)))
+    totals = sample.sets.spread(sample.sets.total(sample.observed))
+    expected = replace(sample, outcome=totals * np.exp(family.log_prob(point, sample)))
+    information = -Objective(family, expected).likelihood.evaluate(point, 2).hessian
+    # Remove from each lambda's score what estimating the coefficients would absorb.
+    size, factor = len(logit.params), logit.covariance.factor
+    absorbed = factor @ (factor.T @ information[:size, size:])
+    scores = dense(objective.likelihood.scores(point))
+    efficient = scores[:, size:] - scores[:, :size] @ absorbed
+    variance = information[size:, size:] - information[size:, :size] @ absorbed
+    eigenvalues, vectors = np.linalg.eigh(variance)
+    basis = vectors[:, eigenvalues > _RANK * np.diag(information)[size:].max()]
+    if not basis.size:
+        raise IdentificationError(
+            f"{listing(family.extras)} cannot be identified with this utility, so it cannot be tested."
+        )
+    robust = fit.request.cov_type in ROBUST_TYPES or bool(why_not_a_likelihood(fit))
+    if robust:
+        variance = _meat(fit, efficient)
+    total = efficient.sum(axis=0) @ basis
+    statistic = total @ np.linalg.pinv(basis.T @ variance @ basis) @ total
+    null = f"the MNL is enough: every lambda is 1 in the tree {family.tree.root.describe()}."
+    reason = "" if logit.converged else "the MNL is not at a maximum."
+    return ChiSquaredTest(
+        "Score test" + " (robust)" * robust, null, statistic, basis.shape[1], reason
+    )

@@ -1,0 +1,117 @@
+"""Marginal effects on the choice probabilities."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.labels import as_list
+from .._kernels.arrays import Array
+from .._messages import check_flag, check_option
+from .._report import Displayed, Report, Table
+from ..exceptions import SpecificationError
+from .fit import Fit, normal_interval, z_test
+from .responses import Pairs, Responses, ratio
+from .sensitivity import Sensitivity
+
+
+class MarginalEffects(Displayed):
+    r"""Effects :math:`\partial P_k / \partial x_j`, or discrete changes from a reference level.
+
+    Rows are (variable, moves), and columns the alternative that responds. A case-level variable
+    moves for all alternatives at once, and its row is labelled ``"all"``.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : DataFrame
+    """
+
+    def __init__(self, fit: Fit, at: str, variables: Any, dummy: bool) -> None:
+        self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
+        dummy = check_flag("dummy", dummy)
+        recipe = fit.family.recipe
+        changes = Sensitivity(recipe, fit.reading, at_means=self._at == "mean")
+        structural = (recipe.keys.alt, recipe.keys.case)
+        names = (
+            [n for n in recipe.features.variables if n not in structural]
+            if variables is None
+            else as_list(variables)
+        )
+        if not names:
+            raise SpecificationError(
+                "The model has constants only, so there is no variable to move."
+            )
+        self._effects: dict[str, Responses] = {}
+        for name in names:
+            changes.check(name)
+            respond = partial(Responses, fit.family, changes.sample, changes.is_case_level(name))
+            if changes.is_numeric(name) and not (dummy and changes.is_dummy(name)):
+                self._effects[name] = respond(changes.derivative(name))
+                continue
+            reference, *others = changes.levels(name)
+            origin = changes.with_level(name, reference)
+            for level in others:
+                label = name if changes.is_dummy(name) else f"{name}[{level}]"
+                self._effects[label] = respond(changes.with_level(name, level), origin)
+        parts = {label: r.frame(_average(r, fit.params)) for label, r in self._effects.items()}
+        self.margeff = pd.concat(parts, names=["variable"])
+
+    @cached_property
+    def margeff_se(self) -> pd.DataFrame:
+        def function(params: Array) -> Array:
+            cells = [_average(responses, params) for responses in self._effects.values()]
+            return np.concatenate(cells).reshape(self.margeff.shape)
+
+        errors = self._fit.errors(function, self.margeff.to_numpy())
+        return pd.DataFrame(errors, self.margeff.index, self.margeff.columns)
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        return z_test(self.margeff, self.margeff_se)[0]
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        return z_test(self.margeff, self.margeff_se)[1]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals, with a row for each (variable, moves, responds)."""
+        return self.summary_frame(alpha).iloc[:, -2:]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each (variable, moves, responds), under statsmodels' column names."""
+        labels = [(*row, column) for row in self.margeff.index for column in self.margeff.columns]
+        value, error = self.margeff.to_numpy().ravel(), self.margeff_se.to_numpy().ravel()
+        return pd.DataFrame(
+            np.column_stack(
+                [value, error, *z_test(value, error), *normal_interval(value, error, alpha)]
+            ),
+            pd.MultiIndex.from_tuples(labels, names=["variable", "moves", "responds"]),
+            ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."],
+        )
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """The summary frame as a table."""
+        frame = self.summary_frame(alpha).dropna(subset=["dy/dx"])
+        frame.columns = ["dy/dx", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        frame[["z", "P>|z|"]] = np.char.mod("%.3f", frame[["z", "P>|z|"]].to_numpy())
+        notes = [
+            "At the means."
+            if self._at == "mean"
+            else "Means over the cases that offer both alternatives."
+        ]
+        if jumps := [str(label) for label, r in self._effects.items() if r.origin is not None]:
+            notes.append(f"Discrete changes from 0 or from the first level: {', '.join(jumps)}.")
+        return Report(
+            "Marginal effects on the probabilities", [Table.of_frame(frame, decimals=6)], notes
+        )
+
+
+def _average(responses: Responses, params: Array) -> Array:
+    def quantities(pairs: Pairs) -> list[Array]:
+        change = pairs.effect.sum(axis=0)
+        return [change * pairs.prob if responses.origin is None else change, np.ones(len(change))]
+
+    return ratio(*responses.sums(params, quantities))

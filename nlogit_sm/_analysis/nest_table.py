@@ -1,0 +1,39 @@
+"""The nest parameters in each of the forms that the literature uses."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._families.lambdas import LambdaFamily
+from ..exceptions import SpecificationError
+from .fit import Fit, label_index, z_test
+
+
+def nest_parameters(fit: Fit) -> pd.DataFrame:
+    family, params = fit.family, fit.params
+    if not isinstance(family, LambdaFamily):
+        raise SpecificationError(
+            f"A {family.title.lower()} has no nest parameters. Fit a NestedLogit, or try score_test(nests=)."
+        )
+    nests = family.nest_parameters
+    slots = [nest.slot for nest in nests]
+    lam, error = params[slots], fit.estimate.covariance.errors()[slots]
+    agrees = np.array([nest.agrees_with_utility_maximisation(params) for nest in nests], dtype=bool)
+    on_root = np.array([family.lambda_on_root_scale(nest, params) for nest in nests])
+    # 1 - lambda squared is the correlation only for a pair that shares no other nest.
+    has_pairs = np.array(
+        [not (nest.is_degenerate or family.overlapping) for nest in nests], dtype=bool
+    )
+    z, pvalue = z_test(lam - 1, error)
+    columns = {
+        "lambda": lam,
+        "std_err": error,
+        "z": z,
+        "pvalue": pvalue,
+        "sigma": 1 - lam,
+        "mu": 1 / np.where(lam == 0, np.nan, lam),
+        "correlation": np.where(has_pairs & (on_root > 0) & (on_root <= 1), 1 - on_root**2, np.nan),
+        "consistent": agrees,
+    }
+    return pd.DataFrame(columns, label_index((nest.nest for nest in nests), "nest"))

@@ -1,0 +1,183 @@
+"""How the features change with a raw variable, taken through the formula."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.sample import Sample
+from .._formula.recipe import Reading, Recipe
+from .._kernels.arrays import Array, offsets_of, sum_by
+from .._kernels.sets import ChoiceSets
+from .._messages import quote, unknown
+from ..exceptions import SpecificationError
+
+_STEP = 1e-5
+
+
+class Sensitivity:
+    """Changes of the features on a sample's rows or, ``at_means``, for its average case."""
+
+    def __init__(self, recipe: Recipe, reading: Reading, at_means: bool = False) -> None:
+        self._recipe, self._rows = recipe, reading.sample
+        self._variables = recipe.variables(reading)
+        self._held: dict[Any, Array] = {}
+        self._at_means = at_means
+        self.sample = reading.sample
+        if at_means:
+            self._held = {
+                name: self._means(self.column(name).to_numpy(float))[self._rows.sets.alt]
+                for name in recipe.features.variables
+                if self.is_numeric(name) and not self.is_dummy(name)
+            }
+            self.sample = self._average_case()
+
+    def check(self, name: Any) -> None:
+        if not pd.api.types.is_hashable(name) or name not in self._recipe.features.variables:
+            raise SpecificationError(
+                f"{unknown('variable', name, self._recipe.features.variables)} Name a column of the "
+                "data that the model uses, not a term."
+            )
+
+    def column(self, name: Any) -> pd.Series:
+        return self._variables.column(name)
+
+    def _factors(self, name: Any) -> list[Any]:
+        return [f for f in self._recipe.features.factors.values() if name in f.inputs.values()]
+
+    def is_numeric(self, name: Any) -> bool:
+        """Whether the model takes values between the observed ones."""
+        as_levels = any(f.levels not in (None, (False, True)) for f in self._factors(name))
+        return self.column(name).dtype.kind == "f" and not as_levels
+
+    def is_dummy(self, name: Any) -> bool:
+        column = self.column(name).dropna()
+        return bool(column.isin([0, 1]).all() and column.nunique() == 2)
+
+    def is_case_level(self, name: Any) -> bool:
+        return self._is_case_level(pd.factorize(self.column(name))[0])
+
+    def _is_case_level(self, per_row: Array) -> bool:
+        return not self._rows.sets.differences(per_row).any()
+
+    def levels(self, name: Any) -> list[Any]:
+        """The values of a discrete variable, the reference first."""
+        column = self.column(name)
+        seen = column.dropna().unique().tolist()
+        coded = next(
+            (f.levels for f in self._factors(name) if f.levels and set(f.levels) >= set(seen)), None
+        )
+        return [level for level in coded if level in seen] if coded else sorted(seen, key=str)
+
+    def level(self, name: Any) -> Array:
+        """A numeric variable on the rows of ``sample``."""
+        values = self._held.get(name, self.column(name).to_numpy(float))
+        return np.nan_to_num(self._collapse(values), posinf=0.0, neginf=0.0)
+
+    def with_level(self, name: Any, level: Any) -> Array:
+        column = self.column(name)
+        filled = np.full(
+            len(column), level, dtype=column.dtype if column.dtype.kind in "fb" else object
+        )
+        return self._collapse(self._values(name, filled))
+
+    def _values(self, name: Any, per_row: Array) -> Array:
+        return self._variables.values({**self._held, name: per_row})
+
+    def derivative(self, name: Any) -> Array:
+        """Each row's features differentiated with respect to that row's value of the variable."""
+        self.check(name)
+        if not self.is_numeric(name):
+            raise SpecificationError(
+                f"{quote(name)} is categorical, so it has no derivative. get_margeff() gives its discrete changes."
+            )
+        observed = np.nan_to_num(self.column(name).to_numpy(float), posinf=0.0, neginf=0.0)
+        if all(factor.is_column for factor in self._factors(name)):
+            return self._collapse(
+                self._values(name, np.ones(len(observed)))
+                - self._values(name, np.zeros(len(observed)))
+            )
+        at, size = self._held.get(name, self.column(name).to_numpy(float)), np.abs(observed)
+        spread = observed.std() or size.max() or 1.0
+        step = np.maximum(
+            np.clip(_STEP * np.abs(at), 1e-3 * _STEP * spread, _STEP * spread), 1e-13 * np.abs(at)
+        )
+        self._refuse_if_rows_interact(name, observed)
+        try:
+            slope = self._difference(name, at, step, -np.inf, np.inf)
+        except SpecificationError:
+            slope = np.array(np.nan)
+        if not np.isfinite(slope).all():
+            # A spline or a square root may not exist beyond the observed values.
+            slope = self._difference(name, at, step / 10, observed.min(), observed.max())
+        return self._collapse(slope)
+
+    def _difference(self, name: Any, at: Array, step: Array, low: float, high: float) -> Array:
+        """Slopes just left and right of the point, so that a threshold on it is not seen as a slope."""
+        rise, run = np.zeros(1), np.zeros(1)
+        for multiple, sign in ((2, 1), (1, -1), (-1, 1), (-2, -1)):
+            moved = np.clip(at + multiple * step, low, high)
+            rise, run = rise + sign * self._values(name, moved), run + sign * (moved - at)
+        return rise / np.where(run > 0, run, np.inf)[:, None]
+
+    def _refuse_if_rows_interact(self, name: Any, observed: Array) -> None:
+        sets, rng = self._rows.sets, np.random.default_rng(0)
+        moved = (
+            sets.spread(rng.random(sets.n_cases) < 0.5)
+            if self.is_case_level(name)
+            else rng.random(sets.n_rows) < 0.5
+        )
+        original = self.column(name).to_numpy(float)
+        changed = np.where(moved, original + 1e-3 * (observed.mean() - original), original)
+        if not np.allclose(
+            self._variables.values({name: changed})[~moved],
+            self._rows.values[~moved],
+            rtol=1e-12,
+            atol=0,
+        ):
+            raise SpecificationError(
+                f"A term makes one row's utility depend on other rows' {quote(name)} (a mean, say), so it "
+                "has no row-by-row derivative. Use center() or standardize(), or store the term as a column."
+            )
+
+    def _means(self, per_row: Array) -> Array:
+        """By alternative, over the cases that offer it. A case-level variable has one mean."""
+        rows, size = self._rows, len(self._rows.alternatives)
+        if self._is_case_level(per_row):
+            return np.full(size, np.average(per_row[rows.sets.starts], weights=rows.weight))
+        weight = rows.sets.spread(rows.weight) * np.isfinite(per_row)
+        totals = np.bincount(rows.sets.alt, weight, size)
+        return sum_by(np.nan_to_num(per_row), rows.sets.alt, size, weight) / np.where(
+            totals > 0, totals, 1.0
+        )
+
+    def _collapse(self, per_row: Array) -> Array:
+        if not self._at_means:
+            return per_row
+        return np.apply_along_axis(self._means, 0, per_row)[self._average_sets().alt]
+
+    def _average_sets(self) -> ChoiceSets:
+        labels, recipe = self._rows.alternatives, self._recipe
+        groups = recipe.groups.values() if recipe.censored else [labels]
+        members = [[j for j, label in enumerate(labels) if label in group] for group in groups]
+        members = [group for group in members if group]
+        return ChoiceSets(
+            offsets_of(np.array([len(group) for group in members])), np.concatenate(members)
+        )
+
+    def _average_case(self) -> Sample:
+        sets = self._average_sets()
+        return replace(
+            self._rows,
+            sets=sets,
+            values=self._collapse(self._variables.values(self._held)),
+            case_labels=pd.Index(["mean"] * sets.n_cases),
+            source=np.arange(sets.n_rows),
+            outcome=None,
+            freq_weights=None,
+            sampling_weights=None,
+            person=None if self._rows.person is None else np.zeros(sets.n_cases, dtype=int),
+        )

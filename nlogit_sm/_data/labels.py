@@ -1,0 +1,106 @@
+"""Labels of cases, alternatives and levels, encoded once as integers."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._kernels.arrays import Array
+from .._messages import listing, quote, unknown
+from ..exceptions import DataError, SpecificationError
+
+_INVISIBLE = re.compile(r"[\u200b-\u200f\ufeff]")
+
+
+def encode(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Codes in order of first appearance, with -1 for a missing or blank label."""
+    codes, distinct = pd.factorize(column)
+    labels = pd.Index(distinct)
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(np.asarray(labels))
+    if labels.dtype.kind in "iuf":
+        numbers = np.asarray(labels, dtype=getattr(labels.dtype, "numpy_dtype", labels.dtype))
+        # An empty row turns a column of integers into floats.
+        if (
+            numbers.dtype.kind == "f"
+            and (np.abs(numbers) < 2**53).all()
+            and not (numbers % 1).any()
+        ):
+            numbers = numbers.astype(np.int64)
+        return codes, pd.Index(numbers)
+    if labels.dtype != object and pd.api.types.is_string_dtype(labels.dtype):
+        blank = np.asarray(labels.str.strip() == "", dtype=bool)
+    else:
+        blank = np.array([isinstance(text, str) and not text.strip() for text in labels], bool)
+    if blank.any():
+        return renumber(np.flatnonzero(~blank), len(labels))[codes], labels[~blank]
+    return codes, labels
+
+
+def renumber(kept: Array, n_codes: int) -> Array:
+    """A table from old code to new, -1 for the dropped and for old code -1."""
+    table = np.full(n_codes + 1, -1)
+    table[kept] = np.arange(len(kept))
+    return table
+
+
+def used_levels(column: pd.Series, codes: Array, labels: pd.Index) -> Array:
+    """The codes that occur, in the order of the categories or else of first appearance."""
+    used = pd.unique(codes)
+    used = used[used >= 0]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        place = {category: i for i, category in enumerate(column.dtype.categories)}
+        used = used[np.argsort([place[label] for label in labels[used]])]
+    return used
+
+
+def fold(label: Any) -> str:
+    """A label without the differences that a reader would overlook."""
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", str(label)))
+    return " ".join(text.split()).casefold()
+
+
+def lookalikes(labels: Iterable[Any]) -> list[Any]:
+    """The first labels that differ only by case or spaces."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        first = seen.setdefault(fold(label), label)
+        if first is not label:
+            return [first, label]
+    return []
+
+
+def refuse_lookalikes(name: Any, labels: Iterable[Any]) -> None:
+    if pair := lookalikes(labels):
+        raise DataError(
+            f"{quote(name)} has labels that differ only by case, spaces or type: {listing(pair)}. "
+            "Make them one, for example with .astype(str).str.strip().str.lower(), or rename them "
+            "if they are distinct."
+        )
+
+
+def natural_rank(labels: Sequence[Any] | pd.Index) -> Array:
+    """Each label's place when sorted so that 'p2' precedes 'p10', whatever the row order."""
+    index = pd.Index(labels, tupleize_cols=False)
+    if index.dtype.kind in "iuf":
+        order = np.argsort(index.to_numpy())
+    else:
+        text = np.array([str(label) for label in index])
+        order = np.lexsort((text, np.char.str_len(text)))
+    return renumber(order, len(order))[:-1]
+
+
+def position(label: Any, known: Sequence[Any], kind: str = "alternative") -> int:
+    if not pd.api.types.is_hashable(label) or label not in known:
+        raise SpecificationError(unknown(kind, label, known))
+    return known.index(label)
+
+
+def as_list(labels: Any) -> list[Any]:
+    """One label or several."""
+    return list(labels) if pd.api.types.is_list_like(labels) else [labels]

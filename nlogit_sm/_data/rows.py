@@ -1,0 +1,283 @@
+"""From the rows of a table to checked choice sets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._kernels.arrays import Array, offsets_of
+from .._kernels.sets import ChoiceSets
+from .._messages import Note, count, listing, quote
+from ..exceptions import DataError
+from . import outcomes
+from .labels import encode, lookalikes, refuse_lookalikes, renumber, used_levels
+from .table import Table, as_numbers, is_missing
+
+MISSING_OPTIONS = ("drop", "raise", "drop_alternative")
+
+
+class Keys(NamedTuple):
+    """The columns that give a table its structure."""
+
+    case: Any
+    alt: Any
+    available: Any = None
+    freq_weights: Any = None
+    weights: Any = None
+    panel: Any = None
+
+
+class Rows:
+    """Narrows a table to its usable rows, then sorts them by case and alternative.
+
+    ``live`` marks the rows still in play, and ``void`` those that have no prediction.
+    """
+
+    def __init__(self, table: Table, keys: Keys, missing: str) -> None:
+        self.table, self.keys, self._missing = table, keys, missing
+        self.case, self.case_labels = encode(table.column(keys.case))
+        self.alt, self.alt_labels = encode(table.column(keys.alt))
+        self.outcome: Array | None = None
+        self.notes: list[Note] = []
+        self._kind = "choice"
+        self._gaps: dict[Any, Array] = {}
+        self.live = np.ones(len(table), dtype=bool)
+        self.void = np.zeros(len(table), dtype=bool)
+        if keys.available is not None:
+            flags = outcomes.read_flags(table.column(keys.available), "availability")
+            self.live = flags != 0
+            self._gaps[keys.available] = np.isnan(flags)
+        self._set_aside_rows_without_a_case()
+        self._gaps[keys.alt] = self.alt < 0
+        for name in (keys.freq_weights, keys.weights, keys.panel):
+            if name is not None:
+                self._gaps[name] = is_missing(table.column(name))
+        refuse_lookalikes(keys.alt, self.alt_labels[self._present(self.alt, len(self.alt_labels))])
+
+    def _present(self, codes: Array, n_codes: int) -> Array:
+        present = np.zeros(n_codes + 1, dtype=bool)
+        present[codes if self.live.all() else codes[self.live]] = True
+        return present[:-1]
+
+    def _set_aside_rows_without_a_case(self) -> None:
+        suspects = np.flatnonzero((self.case < 0) | (self.alt < 0))
+        if not len(suspects):
+            return
+        blank = self.table.blank_rows(suspects)
+        strays = suspects[~blank & self.live[suspects] & (self.case[suspects] < 0)]
+        if len(strays):
+            raise DataError(
+                f"The case id {quote(self.keys.case)} is missing on {count(len(strays), 'row')} "
+                f"(index {listing(self.table.frame.index[strays])}), so their cases are unknown. "
+                "Fill it in (.ffill() if it is written once per case), or remove these rows."
+            )
+        empty = suspects[blank | (self.case[suspects] < 0)]
+        self.live[empty], self.void[empty] = False, True
+
+    def _cases_of(self, rows: Array) -> Array:
+        cases = np.zeros(len(self.case_labels) + 1, dtype=bool)
+        cases[self.case[rows]] = True
+        return cases[:-1]
+
+    def _rows_of(self, cases: Array) -> Array:
+        return np.append(cases, False)[self.case]
+
+    def complain(self, cases: Array, problem: str, remedy: str) -> None:
+        """Raise if any case is marked."""
+        if not cases.any():
+            return
+        number = int(cases.sum())
+        text = (
+            f"{count(number, 'case')} {'has' if number == 1 else 'have'} {problem}: "
+            f"{quote(self.keys.case)} = {listing(self.case_labels[cases])}. {remedy}"
+        )
+        if self.case_labels.dtype.kind not in "iuf" and (pair := lookalikes(self.case_labels)):
+            text += (
+                f" The ids {listing(pair)} differ only by case or spaces, which may be the cause."
+            )
+        raise DataError(text)
+
+    def complain_of_rows(self, rows: Array, problem: str, remedy: str) -> None:
+        self.complain(self._cases_of(rows), problem, remedy)
+
+    def read_outcome(self, column: pd.Series, kind: str) -> None:
+        self._kind = kind
+        if kind == "choice":
+            outcome = outcomes.read_choice(column, self.case, self.alt, self.alt_labels, self.live)
+        else:
+            outcome = outcomes.read_amounts(column, kind, self.live)
+        gaps = np.isnan(outcome)
+        self.outcome = np.where(gaps, 0.0, outcome) if gaps.any() else outcome
+        if kind == "rank":
+            gaps = self._rows_of(~self._cases_of(self.live & ~gaps))
+        self._gaps[column.name] = self._gaps.get(column.name, False) | gaps
+        if not self.live.all():
+            self.complain_of_rows(
+                ~self.live & ~self.void & (self.outcome != 0),
+                "a chosen alternative that is unavailable",
+                f"Correct {quote(self.keys.available)} or the outcome, or drop these cases.",
+            )
+
+    def censor(self, group_of_alt: Array) -> None:
+        """Keep each case to the groups it chose from; with no outcome, to each group in turn."""
+        group = np.append(group_of_alt, -1)[self.alt]
+        n_groups = group_of_alt.max() + 1
+        if self.outcome is None:
+            self.case = np.where(self.case < 0, -1, self.case * n_groups + np.maximum(group, 0))
+            self.case_labels = self.case_labels.repeat(n_groups)
+            return
+        chosen = self.live & (self.outcome > 0) & (group >= 0)
+        own = np.full(len(self.case_labels) + 1, -1)
+        own[self.case[chosen]] = group[chosen]
+        self.complain_of_rows(
+            chosen & (own[self.case] != group),
+            "choices in more than one group of within=",
+            "Give the choices in each group their own case id.",
+        )
+        self.live &= (own[self.case] == group) | (own[self.case] < 0) | (group < 0)
+
+    def drop_missing(self, variables: Mapping[Any, Array]) -> None:
+        """Apply the missing-value option. Only gaps in ``variables`` can spare the case."""
+        structural, attribute = (
+            {name: mask & self.live for name, mask in gaps.items() if (mask & self.live).any()}
+            for gaps in (self._gaps, variables)
+        )
+        if not structural and not attribute:
+            return
+        names = listing({**attribute, **structural})
+        every = np.any([*structural.values(), *attribute.values()], axis=0)
+        if self._missing == "raise":
+            remedy = "Fill them in, or pass missing='drop' to leave these cases out."
+            self.complain_of_rows(every, f"missing values in {names}", remedy)
+        fatal = every
+        if self._missing == "drop_alternative":
+            fatal = np.any([np.zeros_like(every), *structural.values()], axis=0)
+            if self.outcome is not None:
+                fatal = fatal | (every & (self.outcome != 0))
+        cases = self._cases_of(fatal) | (
+            self._cases_of(every) & ~self._cases_of(self.live & ~every)
+        )
+        rows = self._rows_of(cases)
+        if cases.any():
+            text = (
+                f"Dropped {count(cases.sum(), 'case')} with missing values in {names}: "
+                f"{quote(self.keys.case)} = {listing(self.case_labels[cases])}."
+            )
+            if self._missing == "drop" and attribute:
+                text += " If a blank means unavailable, pass missing='drop_alternative'."
+            self.notes.append(Note(text, ValueWarning))
+        if spared := int((every & ~rows).sum()):
+            text = f"Treated {count(spared, 'row')} with missing values in {names} as unavailable."
+            self.notes.append(Note(text, ValueWarning))
+        self.void |= rows
+        self.live &= ~rows & ~every
+        if not self.live.any():
+            raise DataError(f"Every case has missing values in {names}, so none is left.")
+
+    def alternatives(self) -> list[Any]:
+        codes = self.alt if self.live.all() else self.alt[self.live]
+        column = self.table.column(self.keys.alt)
+        return self.alt_labels[used_levels(column, codes, self.alt_labels)].tolist()
+
+    def named_alternatives(self) -> list[Any]:
+        """Every alternative that the table mentions, available or not."""
+        dtype = self.table.column(self.keys.alt).dtype
+        return [*self.alt_labels.tolist(), *getattr(dtype, "categories", ())]
+
+    def sort(self, alternatives: Sequence[Any]) -> tuple[ChoiceSets, Array]:
+        """The choice sets, and the table row of each of their rows. Cases are renumbered."""
+        if not self.live.any():
+            raise DataError(f"No row is available: {quote(self.keys.available)} is 0 throughout.")
+        code = {label: i for i, label in enumerate(alternatives)}
+        recode = np.array([*(code.get(label, -1) for label in self.alt_labels), -1])
+        source = np.flatnonzero(self.live)
+        case, alt = self.case, recode.take(self.alt)
+        if len(source) < len(self.live):
+            if self.outcome is not None:
+                mentioned = self._cases_of(~self.void)
+                remedy = "Check the availability, or drop these cases."
+                self.complain(
+                    mentioned & ~self._cases_of(source), "no available alternative", remedy
+                )
+            kept = pd.unique(self.case[source])
+            self.case = renumber(kept, len(self.case_labels))[self.case]
+            self.case_labels = self.case_labels[kept]
+            case, alt = self.case[source], alt[source]
+        key = case * len(alternatives) + alt
+        if not (key[1:] > key[:-1]).all():
+            order = self._order(key, len(alternatives), alternatives)
+            source, alt = source.take(order), alt.take(order)
+        sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
+        if self.outcome is not None:
+            self.outcome = self.outcome.take(source)
+            outcomes.check_outcome(self._kind, self.outcome, sets, self.complain)
+        return sets, source
+
+    def _order(self, key: Array, n_alternatives: int, alternatives: Sequence[Any]) -> Array:
+        cells = len(self.case_labels) * n_alternatives
+        if cells <= 4 * len(key):
+            # Nearly full choice sets are placed in linear time.
+            place = np.full(cells, -1, dtype=np.int32 if len(key) < 2**31 else np.intp)
+            place[key] = np.arange(len(key), dtype=place.dtype)
+            order = place[place >= 0]
+            if len(order) == len(key):
+                return order
+        order = np.argsort(key, kind="stable")
+        ordered = key[order]
+        repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+        if len(repeats):
+            self.complain(
+                np.bincount(repeats // n_alternatives, minlength=len(self.case_labels)) > 0,
+                f"a repeated alternative (such as {quote(alternatives[repeats[0] % n_alternatives])})",
+                "Remove the duplicate rows. If a person chooses several times, give each choice "
+                "its own case id.",
+            )
+        return order
+
+    def weights(self, name: Any, sets: ChoiceSets, source: Array) -> Array | None:
+        if name is None:
+            return None
+        per_row = as_numbers(self.table.column(name).take(source), "weights")
+        self.complain(
+            np.bincount(sets.case, (per_row < 0) | np.isinf(per_row)) > 0,
+            f"a negative or infinite weight in {quote(name)}",
+            "Weights must be finite and at least 0.",
+        )
+        self.complain(
+            np.bincount(sets.case, sets.differences(per_row) != 0) > 0,
+            f"a weight {quote(name)} that varies within the case",
+            "A weight belongs to the whole case: repeat it on each row.",
+        )
+        if not per_row.any():
+            raise DataError(f"Every weight in {quote(name)} is 0.")
+        return per_row[sets.starts]
+
+
+def case_groups(
+    column: pd.Series, sets: ChoiceSets, case_labels: pd.Index, role: str
+) -> tuple[Array, pd.Index]:
+    """Each case's cluster or panel member, from a column that is in the order of the sets."""
+    codes, labels = encode(column)
+    for bad, problem, remedy in (
+        (codes < 0, "is missing in", "Fill it in, or leave these cases out."),
+        (
+            sets.differences(codes) != 0,
+            "varies within",
+            f"Each case must lie wholly in one {role}.",
+        ),
+    ):
+        if bad.any():
+            cases = case_labels[np.unique(sets.case[bad])]
+            raise DataError(
+                f"The {role} {quote(column.name)} {problem} {count(len(cases), 'case')}: "
+                f"{listing(cases)}. {remedy}"
+            )
+    if labels.dtype.kind not in "iuf":
+        # Generated ids may rightly differ by case alone, so only spaces count here.
+        stripped = pd.Index([str(label).strip() for label in labels])
+        refuse_lookalikes(column.name, labels[stripped.duplicated(keep=False)])
+    return codes[sets.starts], labels

@@ -1,0 +1,123 @@
+"""The numbers that a model works on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._kernels.arrays import Array, offsets_of
+from .._kernels.design import Design, Layout
+from .._kernels.sets import ChoiceSets
+
+
+class Addition(NamedTuple):
+    """An alternative that the fit never saw, and what it borrows from those it did."""
+
+    label: Any
+    like: int = -1
+    nest: Any = None
+    lam: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Choice sets with their variables, outcome and weights.
+
+    ``alternatives`` are the fitted ones, then the ``additions``. ``person`` numbers the units that
+    share simulation draws, in an order that does not depend on the order of the rows.
+    """
+
+    sets: ChoiceSets
+    values: Array
+    layout: Layout
+    alternatives: tuple[Any, ...]
+    case_labels: pd.Index
+    source: Array
+    outcome: Array | None = None
+    freq_weights: Array | None = None
+    sampling_weights: Array | None = None
+    person: Array | None = None
+    additions: tuple[Addition, ...] = ()
+
+    @property
+    def design(self) -> Design:
+        return self.design_of(self.values)
+
+    def design_of(self, values: Array) -> Design:
+        return Design(values, self.sets.alt, self.layout)
+
+    @property
+    def observed(self) -> Array:
+        if self.outcome is None:
+            raise ValueError("This needs the outcome, which the data does not have.")
+        return self.outcome
+
+    @cached_property
+    def weight(self) -> Array:
+        """The weight of each case, of both kinds together."""
+        weight = np.ones(self.sets.n_cases) if self.freq_weights is None else self.freq_weights
+        return weight if self.sampling_weights is None else weight * self.sampling_weights
+
+    @property
+    def frequency(self) -> Array:
+        """How many real cases each one stands for."""
+        return (self.weight > 0) * (1.0 if self.freq_weights is None else self.freq_weights)
+
+    @property
+    def weighted_outcome(self) -> Array:
+        if self.freq_weights is None and self.sampling_weights is None:
+            return self.observed
+        return self.observed * self.sets.spread(self.weight)
+
+    @property
+    def like(self) -> Array:
+        """For each alternative, the fitted one whose parameters it has, or -1."""
+        fitted = range(len(self.alternatives) - len(self.additions))
+        return np.array([*fitted, *(addition.like for addition in self.additions)])
+
+    def take(self, cases: Array | slice) -> Sample:
+        sets, rows = self.sets.take(cases)
+        return self._select(sets, cases, rows)
+
+    def keep_rows(self, keep: Array) -> Sample:
+        """Without the other rows, and without the cases that this leaves empty."""
+        sizes = np.bincount(self.sets.case[keep], minlength=self.sets.n_cases)
+        cases, rows = np.flatnonzero(sizes), np.flatnonzero(keep)
+        return self._select(ChoiceSets(offsets_of(sizes[cases]), self.sets.alt[rows]), cases, rows)
+
+    def _select(self, sets: ChoiceSets, cases: Array | slice, rows: Array | slice) -> Sample:
+        def pick(array: Array | None, which: Array | slice) -> Array | None:
+            return None if array is None else array[which]
+
+        return replace(
+            self,
+            sets=sets,
+            values=self.values[rows],
+            case_labels=self.case_labels[cases],
+            source=self.source[rows],
+            outcome=pick(self.outcome, rows),
+            freq_weights=pick(self.freq_weights, cases),
+            sampling_weights=pick(self.sampling_weights, cases),
+            person=pick(self.person, cases),
+        )
+
+    def blocks(self) -> list[Sample]:
+        return [self.take(cases) for cases in self.sets.blocks()]
+
+    def weighted_cases(self) -> Sample:
+        """Without the cases of zero weight."""
+        return self if self.weight.all() else self.take(np.flatnonzero(self.weight))
+
+    def thinned(self, rows: int) -> Sample:
+        """Cases spread through the sample, with about this many rows in all."""
+        n_cases = self.sets.n_cases
+        wanted = max(n_cases * rows // self.sets.n_rows, 1)
+        if wanted >= n_cases:
+            return self
+        # A golden-ratio stride cannot fall in step with a repeating experimental design.
+        spots = (np.arange(wanted) * 0.6180339887498949) % 1
+        return self.take(np.unique((spots * n_cases).astype(int)))

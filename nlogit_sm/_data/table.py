@@ -1,0 +1,231 @@
+"""Access to a user's table, whatever its kind and dtypes, without ever changing it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._kernels.arrays import Array
+from .._messages import listing, near_match, quote
+from ..exceptions import DataError
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_SIGNS = r"[\s'\"(=$€£¥₹+\-−–]*(?:[A-Z]{3}\s|[A-Z]{1,2}\$)?"
+_NUMBER = _SIGNS + r"[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[\s%$€£¥₹)\"\-]*"
+_NUMBER_TEXT = re.compile(_NUMBER)
+_NUMBER_WITH_UNIT = re.compile(_NUMBER + r"[^\W\d]{1,8}\.?")
+_PLACEHOLDER = re.compile(r"\s*(|\.[a-z]?|[-–—?*]+|#.*|n/?a|nan|null|none|missing)\s*", re.I)
+# More distinct values than this, each a number and a unit, are measurements and not categories.
+_MOST_LEVELS_WITH_UNITS = 12
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if type(data).__module__.startswith("polars"):
+        data = data.collect() if hasattr(data, "collect") else data
+        return pd.DataFrame({name: _from_polars(data[name]) for name in data.columns})
+    if hasattr(data, "to_pandas"):
+        return as_frame(data.to_pandas())
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    raise DataError(
+        "The data must be a DataFrame with one row per case and alternative, "
+        f"not {type(data).__name__}."
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    # polars' own to_pandas needs pyarrow, which its users may not have.
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    return column.to_numpy()
+
+
+class Table:
+    """Columns and index levels by name, with any arrays the user passed beside them."""
+
+    def __init__(self, frame: pd.DataFrame, subset: Any = None) -> None:
+        self._full_index = frame.index
+        self._kept = None if subset is None else _subset_rows(frame, subset)
+        # A private copy, so that later edits to the user's frame cannot reach a fitted model.
+        self.frame = (
+            frame.copy(deep=not _COPIES_ON_WRITE) if self._kept is None else frame.take(self._kept)
+        )
+        if not len(self.frame):
+            raise DataError("The data has no rows" + ("." if subset is None else " in the subset."))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def names(self) -> list[Any]:
+        levels = [name for name in self.frame.index.names if name is not None]
+        return [*self.frame.columns, *(name for name in levels if name not in self.frame.columns)]
+
+    def find(self, name: Any) -> Any:
+        """The column that a name means, or None. Python normalises the accents in a formula."""
+        names = self.names
+        if name in names:
+            return name
+        wanted = unicodedata.normalize("NFKC", str(name))
+        matches = (
+            n for n in names if isinstance(n, str) and unicodedata.normalize("NFKC", n) == wanted
+        )
+        return next(matches, None)
+
+    def column(self, name: Any) -> pd.Series:
+        found = self.find(name)
+        if found is None:
+            raise DataError(self.absence(name))
+        if found not in self.frame.columns:
+            return pd.Series(self.frame.index.get_level_values(found), name=name)
+        column = self.frame[found]
+        if column.ndim > 1:
+            raise DataError(f"The data has several columns named {quote(name)}. Keep one.")
+        return pd.Series(column.array, name=name, copy=False)
+
+    def absence(self, name: Any) -> str:
+        names = self.names
+        text = f"The data has no column {quote(name)}.{near_match(name, names)} "
+        text += f"Its columns are {listing(names, 12)}."
+        if len(names) <= 2 and any(re.search(r"[;\t|]", str(n)) for n in names):
+            return text + " The file seems to use another separator: pass sep= to read_csv."
+        if len(names) == 1 or any(str(n).startswith("Unnamed:") for n in names[1:]):
+            return text + " If the file has lines above its header, pass skiprows= to read_csv."
+        return text
+
+    def fits(self, values: Any) -> bool:
+        """Whether this is an array with a value for each row."""
+        is_array = isinstance(values, (np.ndarray, pd.Series, pd.Categorical, pd.Index, list))
+        return is_array and len(np.shape(values)) > 0 and len(values) == len(self._full_index)
+
+    def resolve(self, role: str, given: Any) -> pd.Series:
+        """The column that an argument names, or the array that it is."""
+        if not types.is_list_like(given):
+            return self.column(given)
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if isinstance(given, pd.Series) and self._is_reordered(given.index):
+            return given.reindex(self.frame.index).reset_index(drop=True).rename(role)
+        if not isinstance(given, (pd.Series, pd.Index, pd.Categorical, list, tuple)):
+            given = np.asarray(given)
+            given = given[:, 0] if given.shape[1:] == (1,) else given
+        if len(np.shape(given)) != 1 or len(given) not in (len(self), len(self._full_index)):
+            raise DataError(
+                f"{role} must name a column or hold one value for each of the {len(self):,} rows, "
+                f"but its shape is {np.shape(given)}."
+            )
+        column = pd.Series(given, name=role, copy=True)
+        if self._kept is not None and len(column) != len(self):
+            column = column.take(self._kept)
+        return column.reset_index(drop=True)
+
+    def _is_reordered(self, index: pd.Index) -> bool:
+        own = self.frame.index
+        if index.equals(own) or index.equals(self._full_index) or index.nlevels != own.nlevels:
+            return False
+        return bool(index.is_unique and own.is_unique and own.isin(index).all())
+
+    def attach(self, role: str, given: Any, name: str | None = None) -> Any:
+        """The name of a column that holds this argument; an array becomes a column."""
+        if given is None or not types.is_list_like(given):
+            return given
+        name = name or f"<{role}>"
+        self.frame[name] = self.resolve(role, given).array
+        return name
+
+    def blank_rows(self, among: Array) -> Array:
+        """Which of these rows hold nothing at all."""
+        rows = self.frame.take(among)
+        blank = np.ones(len(among), dtype=bool)
+        for position in range(rows.shape[1]):
+            blank &= is_missing(rows.iloc[:, position])
+        return blank
+
+
+def _subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
+    positions = pd.Series(np.arange(len(frame)), index=frame.index)
+    if isinstance(subset, pd.Index) and not types.is_bool_dtype(subset):
+        return np.flatnonzero(frame.index.isin(subset))
+    try:
+        return np.unique(positions.loc[subset])
+    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+        raise DataError(
+            f"subset must be a boolean for each row, or labels of the frame's index: {error}"
+        ) from None
+
+
+def tidy(column: pd.Series) -> pd.Series:
+    """Numbers as float64 and booleans as bool, whatever held them; labels as they are.
+
+    Small integers (read_stata gives int8) would overflow silently inside a formula.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype in (np.float64, np.bool_):
+        return column
+    if column.dtype == object:
+        kind = types.infer_dtype(column, skipna=True)
+    else:
+        kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating"}.get(
+            column.dtype.kind, "decimal" if "decimal" in str(column.dtype) else "label"
+        )
+    if kind == "boolean":
+        return column.astype(object if column.isna().any() else bool)
+    if kind in _NUMERIC_KINDS:
+        if column.dtype.kind == "O":
+            column = column.astype(object).where(column.notna(), np.nan)
+            return column.astype(float)
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    return column
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Missing values, blank text included."""
+    column = tidy(column)
+    if column.dtype.kind in "fb":
+        return column.isna().to_numpy()
+    codes, labels = pd.factorize(column)
+    blank = [isinstance(label, str) and not label.strip() for label in labels]
+    return np.array([*blank, True])[codes]
+
+
+def as_numbers(column: pd.Series, role: str) -> Array:
+    """A column that has to be numeric."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = tidy(column)
+    if column.dtype.kind in "fb":
+        return column.to_numpy(float)
+    refuse_numbers_as_text(column.name, column)
+    raise DataError(
+        f"{quote(column.name)} must hold numbers to serve as {role}, "
+        f"but it holds {listing(column.dropna().unique())}."
+    )
+
+
+def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
+    if column.dtype.kind in "fbmM" or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    distinct = [str(value) for value in column.dropna().unique()[:2000]]
+    real = [text for text in distinct if not _PLACEHOLDER.fullmatch(text)]
+    with_units = len(real) > _MOST_LEVELS_WITH_UNITS
+    numeric = sum(
+        bool(_NUMBER_TEXT.fullmatch(text) or (with_units and _NUMBER_WITH_UNIT.fullmatch(text)))
+        for text in real
+    )
+    if 2 * numeric <= len(real):
+        return
+    unreadable = pd.to_numeric(pd.Series(distinct), errors="coerce").isna()
+    examples = [text for text, bad in zip(distinct, unreadable, strict=True) if bad] or distinct
+    raise DataError(
+        f"Column {quote(name)} holds numbers as text, such as {listing(examples, 3)}. Read the file "
+        "with the decimal=, thousands= or na_values= that it needs, or clean the column and use "
+        f"pd.to_numeric. If the values really are categories, write C({name})."
+    )

@@ -1,0 +1,1 @@
+"""Maximisation, identification and covariance, for any likelihood."""

@@ -1,0 +1,50 @@
+"""What is asked of a fit, and what it finds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._kernels.arrays import Array
+from .._messages import Note
+from .covariance import Covariance
+from .restrictions import Restrictions
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """``start`` may have NaN where the model should choose."""
+
+    restrictions: Restrictions
+    cov_type: str = "nonrobust"
+    cluster: Array | None = None  # by case
+    use_correction: bool = True
+    start: Array | None = None
+    method: str = "newton"
+    maxiter: int | None = None
+    n_starts: int = 1
+    seed: int = 0
+    method_options: Mapping[str, Any] = field(default_factory=dict)
+    report: Callable[[int, float, Array], None] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    params: Array
+    covariance: Covariance
+    llf: float
+    gradient: Array
+    status: str
+    iterations: int
+    n_free: int
+    fixed: Array
+    on_bound: Array
+    notes: list[Note]
+    maxima: list[float]  # the log likelihood that each start reached
+    n_clusters: int = 0
+    uncorrected: Covariance | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "maximum"

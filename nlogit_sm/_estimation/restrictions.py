@@ -1,0 +1,186 @@
+"""Linear constraints and bounds on the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import linalg
+
+from .._kernels.arrays import Array
+from .._messages import listing, quote, unknown
+from ..exceptions import SpecificationError
+
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Restrictions:
+    """``equal @ params = target`` and ``above @ params >= floor``."""
+
+    equal: Array
+    target: Array
+    above: Array
+    floor: Array
+
+    @classmethod
+    def none(cls, n_params: int) -> Restrictions:
+        return cls(np.zeros((0, n_params)), np.zeros(0), np.zeros((0, n_params)), np.zeros(0))
+
+    @classmethod
+    def box(cls, lower: Array, upper: Array) -> Restrictions:
+        low, high = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+        rows = np.zeros((len(low) + len(high), len(lower)))
+        rows[np.arange(len(rows)), np.append(low, high)] = np.repeat([1, -1], [len(low), len(high)])
+        return replace(cls.none(len(lower)), above=rows, floor=np.append(lower[low], -upper[high]))
+
+    @classmethod
+    def equalities(cls, equal: Array, target: Array) -> Restrictions:
+        return replace(cls.none(equal.shape[1]), equal=equal, target=target)
+
+    def __bool__(self) -> bool:
+        return bool(len(self.target) or len(self.floor))
+
+    def __add__(self, other: Restrictions) -> Restrictions:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Restrictions(*map(np.concatenate, pairs))
+
+    def through(self, matrix: Array) -> Restrictions:
+        """The same restrictions on x, where params = matrix @ x."""
+        return replace(self, equal=self.equal @ matrix, above=self.above @ matrix)
+
+    def only(self, kept: Array, others: Array | None = None) -> Restrictions:
+        """On some parameters alone, with the rest at ``others``.
+
+        A row that needs a value that is not given, or is NaN, is left out.
+        """
+        fixed = np.full((~kept).sum(), np.nan) if others is None else others
+
+        def cut(rows: Array, level: Array) -> tuple[Array, Array]:
+            usable = ~rows[:, ~kept][:, np.isnan(fixed)].any(axis=1)
+            return rows[usable][:, kept], (level - rows[:, ~kept] @ np.nan_to_num(fixed))[usable]
+
+        return Restrictions(*cut(self.equal, self.target), *cut(self.above, self.floor))
+
+    def slack(self, params: Array) -> Array:
+        """The room left by each bound, with rounding error set to exactly 0."""
+        slack = self.above @ params - self.floor
+        noise = _ROUNDING * (np.abs(self.above) @ np.abs(params) + np.abs(self.floor))
+        return np.where(np.abs(slack) <= noise, 0.0, slack)
+
+    def nearest(self, params: Array, units: Array) -> Array:
+        """A nearby point that meets every restriction, by alternating projections."""
+        if not self:
+            return params
+        rows, lengths = _unit_rows(self.equal * units)
+        inverse = units[:, None] * np.linalg.pinv(rows, rcond=_ROUNDING) / lengths
+        for _ in range(2000):
+            for _ in range(2):  # the second pass removes the first one's rounding error
+                params = params + inverse @ (self.target - self.equal @ params)
+            size = np.abs(self.equal) @ (np.abs(params) + units) + np.abs(self.target)
+            if (np.abs(self.equal @ params - self.target) > 1e-9 * size).any():
+                break
+            slack = self.slack(params)
+            if (slack >= 0).all():
+                return params
+            row = self.above[slack.argmin()] * units
+            if not row.any():
+                break
+            params = params - slack.min() * units * row / (row @ row)
+        raise SpecificationError(
+            "The constraints and bounds contradict each other or the model's own limits."
+        )
+
+
+def _unit_rows(rows: Array) -> tuple[Array, Array]:
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths[lengths == 0] = 1.0
+    return rows / lengths[:, None], lengths
+
+
+def free_directions(rows: Array) -> Array:
+    """A basis of the moves that keep ``rows @ x`` as it is. A fixed parameter's row is exactly 0."""
+    n_params = rows.shape[1]
+    if not len(rows):
+        return np.eye(n_params)
+    _, triangle, order = linalg.qr(_unit_rows(rows)[0], mode="economic", pivoting=True)
+    rank = int((np.abs(np.diag(triangle)) > _ROUNDING).sum())
+    basis = np.zeros((n_params, n_params - rank))
+    basis[order[rank:]] = np.eye(n_params - rank)
+    if 0 < rank < n_params:
+        follow = -linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+        basis[order[:rank]] = np.where(np.abs(follow) < 1e-14, 0.0, follow)
+    return basis
+
+
+def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """R and q of R params = q, from anything that ``t_test`` takes."""
+    try:
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(given)
+    except (patsy.PatsyError, ValueError, TypeError, KeyError) as error:
+        raise SpecificationError(
+            f"Cannot read the constraints: {error}\nThe parameters are {listing(names, 30)}."
+        ) from None
+    return np.asarray(parsed.coefs, float), np.asarray(parsed.constants, float).ravel()
+
+
+def read_bounds(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """Lower and upper bounds, from a map by name or prefix, or from a pair for each parameter."""
+    lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    if given is None:
+        return lower, upper
+    if not isinstance(given, Mapping):
+        if not pd.api.types.is_list_like(given) or len(given) != len(names):
+            raise SpecificationError(
+                "bounds must map names to pairs, as in {'lambda': (0, 1)}, or hold a pair for each "
+                f"of the {len(names)} parameters."
+            )
+        given = dict(zip(names, given, strict=True))
+    # Prefixes go first, so that a full name overrides them.
+    for key in sorted(given, key=lambda key: key in names):
+        chosen = [i for i, name in enumerate(names) if name == key] or [
+            i for i, name in enumerate(names) if name.startswith(f"{key}:")
+        ]
+        if not chosen:
+            raise SpecificationError(f"In bounds: {unknown('parameter', key, names)}")
+        try:
+            low, high = given[key]
+            low, high = (
+                (-np.inf if low is None else float(low)),
+                (np.inf if high is None else float(high)),
+            )
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low <= high:
+            raise SpecificationError(
+                f"The bounds of {quote(key)} must be (lower, upper), with None for no bound, "
+                f"not {given[key]!r}."
+            )
+        lower[chosen], upper[chosen] = low, high
+    return lower, upper
+
+
+def read_params(given: Any, names: Sequence[str], default: Array | None = None) -> Array:
+    """Parameters by position or by name. ``default`` fills in the names left out."""
+    if isinstance(given, pd.Series) and not pd.api.types.is_integer_dtype(given.index):
+        given = given.to_dict()
+    if isinstance(given, Mapping):
+        known = set(names)
+        for name in given:
+            if name not in known:
+                raise SpecificationError(unknown("parameter", name, names))
+        absent = [name for name in names if name not in given]
+        if absent and default is None:
+            raise SpecificationError(f"No value is given for {listing(absent)}.")
+        given = [given.get(name, np.nan) for name in names]
+    params = np.array(given, dtype=float)
+    if params.shape != (len(names),):
+        raise SpecificationError(
+            f"The model has {len(names)} parameters ({listing(names, 30)}), but the values given "
+            f"have shape {params.shape}."
+        )
+    return params if default is None else np.where(np.isnan(params), default, params)

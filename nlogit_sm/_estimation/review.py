@@ -1,0 +1,94 @@
+"""What to tell the user about where a search ended."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    HessianInversionWarning,
+)
+
+from .._kernels.arrays import Array
+from .._messages import Note, count, listing
+from .covariance import ROBUST_TYPES, Sampling
+from .estimate import Estimate
+
+# A standard error this many times a parameter's natural size means that the data do not fix it.
+_RIDGE = 5.0
+
+
+def review(
+    estimate: Estimate, names: Sequence[str], sizes: Array, moving: Array, sampling: Sampling
+) -> Iterator[Note]:
+    """``sizes`` are natural sizes (inf for none), and ``moving`` is the last step, relatively."""
+
+    def named(mask: Array) -> str:
+        return listing([names[i] for i in np.flatnonzero(mask)], 8)
+
+    if not estimate.converged:
+        cause = {
+            "maxiter": "it reached maxiter. Raise maxiter, or continue with start_params=results.params",
+            "flat": "the likelihood is flat or curves upwards here. Fix or remove a parameter",
+            "drift": "the likelihood rises without end, so there is no finite maximum. Bound or remove a parameter",
+            "stalled": "no step improves on this point. Try other start_params, n_starts= or bounds=",
+        }[estimate.status]
+        text = f"The fit did not converge after {count(estimate.iterations, 'iteration')}: {cause}."
+        if moving.max(initial=0) > 0:
+            text += f" Moving most: {named(moving >= moving.max() / 3)}."
+        yield Note(text + " Do not report these estimates.", ConvergenceWarning)
+    if estimate.on_bound.any():
+        yield Note(
+            f"On a bound: {named(estimate.on_bound)}. An estimate there has no standard error (NaN), "
+            "and the other errors treat it as fixed. Widen the bound, or impose it with fit_constrained.",
+            EstimationWarning,
+        )
+    if (singular := estimate.covariance.unknown & ~estimate.on_bound).any():
+        yield Note(
+            f"The standard errors of {named(singular)} are NaN, because the information matrix is "
+            "singular or not positive definite here. If the search has ended, these parameters are "
+            "not identified: fix or remove one.",
+            HessianInversionWarning,
+        )
+    errors = np.nan_to_num(estimate.covariance.errors())
+    if (loose := errors > _RIDGE * sizes).any():
+        factor = estimate.covariance.factor
+        together = np.abs(factor @ factor[loose].T) > 0.95 * errors[:, None] * errors[loose]
+        yield Note(
+            f"The likelihood is a nearly flat ridge: {named(together.any(axis=1))} can move far with "
+            "almost no loss of fit, so their values mean little. Simplify the model, or fix one.",
+            EstimationWarning,
+        )
+    distinct = np.unique(np.round(np.array(estimate.maxima) / sampling.mean_sampling_weight, 3))[
+        ::-1
+    ]
+    if len(distinct) > 1 and distinct[0] - distinct[-1] > 2e-3:
+        values = listing((distinct * sampling.mean_sampling_weight).round(3))
+        yield Note(
+            f"The starts reached several local maxima (log likelihoods {values}). The best is shown; "
+            "raise n_starts to look for a better one.",
+            EstimationWarning,
+        )
+    yield from review_sampling(sampling, estimate.n_free)
+
+
+def review_sampling(sampling: Sampling, n_free: int) -> Iterator[Note]:
+    if sampling.cluster is not None and sampling.n_clusters <= n_free:
+        yield Note(
+            f"With {sampling.n_clusters} clusters for {n_free} parameters the covariance is "
+            "singular and the errors are unreliable. Cluster at a finer level.",
+            EstimationWarning,
+        )
+    weighted = sampling.weight > 0
+    if (
+        sampling.cov_type not in ROBUST_TYPES
+        and np.ptp(sampling.weight[weighted] / sampling.frequency[weighted])
+        > 1e-9 * sampling.mean_sampling_weight
+    ):
+        yield Note(
+            f"cov_type={sampling.cov_type!r} is not valid under sampling weights (it treats them as "
+            "frequencies with mean 1). Leave cov_type out for the sandwich.",
+            EstimationWarning,
+        )

@@ -1,0 +1,1 @@
+"""What each model supplies: parameters, a likelihood and probabilities."""

@@ -1,0 +1,288 @@
+"""A family's likelihood on one sample, and the search for its maximum."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning, condition
+from .._estimation.covariance import Covariance, Sampling, covariance
+from .._estimation.estimate import Estimate, Request
+from .._estimation.logit import logit_likelihood
+from .._estimation.newton import Optimum, Problem, maximise
+from .._estimation.other_methods import maximise_by
+from .._estimation.restrictions import Restrictions, free_directions
+from .._estimation.review import review
+from .._estimation.separation import refuse_separation, refuse_unchosen
+from .._kernels.arrays import Array
+from .._kernels.likelihood import Likelihood, LinearMap, Reparameterised
+from .._messages import Note
+from ..exceptions import DataError, IdentificationError, SpecificationError
+from .base import Family
+
+_NEWTON_ITERATIONS = 300
+_OTHER_ITERATIONS = 20_000
+# Above this many rows, a fit to one case in _THINNING supplies the start.
+_THIN_FROM_ROWS = 150_000
+_THINNING = 12
+
+
+class Objective:
+    """The search runs in working parameters, which differ only if the design is ill-conditioned."""
+
+    def __init__(
+        self, family: Family, sample: Sample, conditioning: Conditioning | None = None
+    ) -> None:
+        self.family, self.sample = family, sample
+        self._n_coefficients = len(family.coefficients)
+        self._conditioning = conditioning or self._condition()
+        self._working = self._conditioning.apply(sample)
+        self.units = np.append(
+            self._conditioning.units, family.extra_units(self._conditioning.units)
+        )
+        self._to_working = self._to_params = None
+        if self._conditioning.matrix is not None:
+            self._to_working = linalg.block_diag(
+                self._conditioning.matrix, np.eye(len(family.extras))
+            )
+            self._to_params = linalg.solve_triangular(self._to_working, np.eye(len(self.units)))
+
+    def _condition(self) -> Conditioning:
+        family = self.family
+        return condition(family.stages(self.sample), family.coefficients, family.untouched)
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return self.family.likelihood(self._working, self.units)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """In the reported parameters."""
+        if self._to_working is None:
+            return self._likelihood
+        return Reparameterised(self._likelihood, LinearMap(self._to_working))
+
+    def to_params(self, working: Array) -> Array:
+        return working if self._to_params is None else self._to_params @ working
+
+    def _working_point(self, params: Array) -> Array:
+        return params if self._to_working is None else self._to_working @ params
+
+    def _problem(self, restrictions: Restrictions) -> Problem:
+        restrictions = restrictions + self.family.limits()
+        if self._to_params is not None:
+            restrictions = restrictions.through(self._to_params)
+        positive = np.append(np.zeros(self._n_coefficients, dtype=bool), self.family.positive)
+        return Problem(self._likelihood, self.units, positive, restrictions)
+
+    def estimate(self, request: Request) -> Estimate:
+        problem = self._problem(request.restrictions)
+        optima, notes = self._search(problem, request)
+        best = _best(optima)
+        sampling = self.sampling(request)
+        restrictions = problem.restrictions
+        free = self._basis(restrictions.equal)
+        basis = self._basis(np.vstack([restrictions.equal, restrictions.above[best.active]]))
+        if best.evaluation.hessian.size and np.isfinite(best.evaluation.hessian).all():
+            factor, flat = covariance(
+                best.evaluation.hessian,
+                lambda: self._likelihood.scores(best.params),
+                sampling,
+                basis,
+                problem.flat,
+            )
+        else:
+            factor, flat = basis[:, :0], basis
+        fixed = ~self._moves(free)
+        on_bound = ~self._moves(basis) & ~fixed
+        singular = self._moves(flat, 1e-4)
+        factor = self.to_params(factor)
+        factor[fixed | on_bound] = 0.0
+        gradient = best.evaluation.gradient
+        estimate = Estimate(
+            params=self.to_params(best.params),
+            covariance=Covariance(factor, singular | on_bound),
+            llf=best.evaluation.value,
+            gradient=gradient if self._to_working is None else gradient @ self._to_working,
+            status=best.status,
+            iterations=best.iterations,
+            n_free=free.shape[1],
+            fixed=fixed,
+            on_bound=on_bound,
+            notes=[*self._conditioning.notes, *notes],
+            maxima=[optimum.evaluation.value for optimum in optima if optimum.converged],
+            n_clusters=sampling.n_clusters,
+        )
+        moving = np.abs(best.last_step) / (np.abs(best.params) + 0.01 * self.units)
+        is_extra = np.arange(len(self.units)) >= self._n_coefficients
+        sizes = np.where(is_extra, self.units, np.inf)
+        estimate.notes.extend(review(estimate, self.family.names, sizes, moving, sampling))
+        estimate.notes.extend(self.family.review(estimate, self.sample))
+        return estimate
+
+    def point(self, request: Request) -> tuple[Array, bool]:
+        """The estimates without their covariance, and whether they are a maximum."""
+        best = _best(self._search(self._problem(request.restrictions), request)[0])
+        return self.to_params(best.params), best.converged
+
+    def _basis(self, held: Array) -> Array:
+        return self.units[:, None] * free_directions(held * self.units)
+
+    def _moves(self, directions: Array, threshold: float = 1e-9) -> Array:
+        """Which reported parameters change along some of these working directions."""
+        lengths = np.linalg.norm(directions / self.units[:, None], axis=0)
+        sizes = self.units if self._to_params is None else np.abs(self._to_params) @ self.units
+        return (np.abs(self.to_params(directions)) > threshold * sizes[:, None] * lengths).any(
+            axis=1
+        )
+
+    def sampling(self, request: Request) -> Sampling:
+        frequency, weight, cluster = self.sample.frequency, self.sample.weight, request.cluster
+        owner = self.family.observations(self.sample)
+        if owner is not None:
+            first = np.unique(owner, return_index=True)[1]
+            if cluster is not None and (cluster != cluster[first][owner]).any():
+                raise DataError(
+                    "The clusters split a panel member's cases. Cluster by the panel or above it."
+                )
+            frequency, weight = frequency[first], weight[first]
+            cluster = None if cluster is None else cluster[first]
+        sampling = Sampling(request.cov_type, frequency, weight, cluster, request.use_correction)
+        if cluster is not None and sampling.n_clusters < 2:
+            raise DataError("Cluster errors need at least two clusters, and all cases are in one.")
+        return sampling
+
+    def _search(self, problem: Problem, request: Request) -> tuple[list[Optimum], list[Note]]:
+        family = self.family
+        if family.linear and family.has_constants and not request.restrictions:
+            refuse_unchosen(family.stages(self.sample).weighted_cases())
+        starts = self._starts(problem, request)
+        first = next(starts)
+        notes = family.check_identified(self._working, self.units, first, problem.restrictions)
+        optima = [self._climb(problem, first, request)]
+        if optima[0].status == "undefined":
+            raise SpecificationError(
+                "The log likelihood is not finite at the starting values. Check start_params and "
+                "the constraints: a lambda or scale cannot be 0."
+            )
+        if not self._is_clearly_finite(optima[0]):
+            self._refuse_separation(problem)
+        if request.maxiter is None and request.method == "newton":
+            while not (best := _best(optima)).converged or family.is_doubtful(best.params):
+                if (start := next(starts, None)) is None:
+                    break
+                optima.append(self._climb(problem, start, request))
+        rng = np.random.default_rng(request.seed)
+        for _ in range(request.n_starts - 1):
+            optima.append(self._climb(problem, self._scatter(problem, first, rng), request))
+        return optima, notes
+
+    def _climb(self, problem: Problem, start: Array, request: Request) -> Optimum:
+        def report(iteration: int, value: float, point: Array) -> None:
+            if request.report:
+                request.report(iteration, value, self.to_params(point))
+
+        if request.method == "newton":
+            maxiter = _NEWTON_ITERATIONS if request.maxiter is None else request.maxiter
+            return maximise(problem, start, maxiter, report)
+        steps = itertools.count(1)
+
+        def callback(point: Array) -> None:
+            report(next(steps), problem.likelihood.evaluate(point).value, point)
+
+        maxiter = _OTHER_ITERATIONS if request.maxiter is None else request.maxiter
+        return maximise_by(
+            request.method,
+            problem,
+            start,
+            maxiter,
+            request.method_options,
+            callback if request.report else None,
+        )
+
+    def _scatter(self, problem: Problem, start: Array, rng: np.random.Generator) -> Array:
+        """A random start: scales are multiplied, and the rest is moved a little."""
+        for shrink in (1.0, 0.5, 0.25, 0.1):
+            noise = shrink * rng.standard_normal(len(start))
+            point = np.where(
+                problem.positive,
+                start * np.exp(noise),
+                start + 0.3 * noise * (self.units + np.abs(start)),
+            )
+            point = problem.restrictions.nearest(point, self.units)
+            if np.isfinite(problem.likelihood.evaluate(point).value):
+                return point
+        return start
+
+    def _starts(self, problem: Problem, request: Request) -> Iterator[Array]:
+        given = request.start
+        if given is None:
+            yield from self._own_starts(problem, request)
+            return
+        if np.isnan(given).any():
+            given = np.where(
+                np.isnan(given), self.to_params(next(self._own_starts(problem, request))), given
+            )
+        yield self._working_point(given)
+
+    def _own_starts(self, problem: Problem, request: Request) -> Iterator[Array]:
+        family, n_rows = self.family, self.sample.sets.n_rows
+        if family.can_thin and n_rows > _THIN_FROM_ROWS:
+            thinned = self.sample.thinned(n_rows // _THINNING)
+            try:
+                rough, converged = Objective(family, thinned, self._conditioning).point(
+                    Request(request.restrictions)
+                )
+                if converged:
+                    yield self._working_point(rough)
+            except IdentificationError:
+                pass  # the whole sample may still identify the model
+        logit = np.zeros(self._n_coefficients)
+        if family.extras and family.linear:
+            stages = family.stages(self._working)
+            plain = Problem(
+                logit_likelihood(stages),
+                self._conditioning.units,
+                logit > 0,
+                self._on_coefficients(problem),
+            )
+            optimum = maximise(plain, logit, 100)
+            if not self._is_clearly_finite(optimum):
+                self._refuse_separation(problem)
+            logit = optimum.params
+        yield from family.starts(logit, self._working, self.units)
+
+    def _on_coefficients(self, problem: Problem) -> Restrictions:
+        return problem.restrictions.only(np.arange(len(self.units)) < self._n_coefficients)
+
+    def _is_clearly_finite(self, optimum: Optimum) -> bool:
+        """Under separation Newton's method crawls, or starts where the surface is already flat."""
+        if not optimum.converged:
+            return False
+        size = len(optimum.params)
+        curvature = np.abs(np.diag(optimum.evaluation.hessian)) * self.units[:size] ** 2
+        return bool(optimum.iterations and (curvature > 1e-10 * self.sample.weight.sum()).all())
+
+    def _refuse_separation(self, problem: Problem) -> None:
+        if self.family.linear and (size := self._n_coefficients):
+            refuse_separation(
+                self.family.stages(self._working),
+                self.units[:size],
+                self._on_coefficients(problem),
+                self.family.coefficients,
+                None if self._to_params is None else self._to_params[:size, :size],
+            )
+
+
+def _best(optima: list[Optimum]) -> Optimum:
+    """The highest point, with a true maximum preferred to a near tie."""
+    finite = [optimum for optimum in optima if optimum.status != "undefined"]
+    return max(
+        finite, key=lambda o: o.evaluation.value + 1e-9 * abs(o.evaluation.value) * o.converged
+    )

@@ -1,0 +1,216 @@
+"""The columns that a formula makes from a table.
+
+patsy decides how terms are coded and named. The columns are multiplied out here, because
+patsy's own builder loops over rows in Python and its designs cannot be saved.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._data.labels import as_list
+from .._data.table import Table, is_missing, tidy
+from .._kernels.arrays import Array
+from .._limits import check_cells, check_parameters
+from .._messages import quote, unknown
+from ..exceptions import SpecificationError
+from .factors import Factor
+from .parse import Term
+
+_CACHED_ROWS = 8_192
+
+
+class Column(NamedTuple):
+    """A product of pieces. Each is a factor and either its column or a value for each level."""
+
+    name: str
+    part: str
+    term: str
+    pieces: tuple[tuple[str, int | Array], ...]
+
+
+class Among:
+    """``among(...)`` for one set of rows. ``aliases`` are the other names an alternative answers to."""
+
+    def __init__(
+        self,
+        alt: Array,
+        labels: Sequence[Any],
+        groups: Mapping[Any, Sequence[Any]],
+        known: Sequence[Any],
+        aliases: Mapping[Any, Any] | None = None,
+    ) -> None:
+        self._alt, self._labels, self._groups = alt, labels, groups
+        self._known, self._aliases = [*known, *labels], aliases or {}
+
+    def __call__(self, *names: Any) -> Array:
+        wanted = [name for item in names for name in as_list(item)]
+        if not wanted:
+            raise SpecificationError("among() needs the names of alternatives or nests.")
+        members = {member for name in wanted for member in self._members(name)}
+        inside = [
+            label in members or (self._aliases.get(label) in wanted and label in self._aliases)
+            for label in self._labels
+        ]
+        return np.array([*inside, False], dtype=float).take(self._alt)
+
+    def _members(self, name: Any) -> Sequence[Any]:
+        if name not in self._groups:
+            if name not in self._known:
+                choices = dict.fromkeys([*self._known, *self._groups])
+                raise SpecificationError(
+                    f"In among(): {unknown('alternative or nest', name, choices)}"
+                )
+            return [name]
+        if name in self._known and set(self._groups[name]) - set(self._aliases) != {name}:
+            raise SpecificationError(
+                f"among({quote(name)}) is ambiguous: it names an alternative and a nest. Rename the nest."
+            )
+        return self._groups[name]
+
+
+@dataclass(eq=False)
+class Features:
+    """The terms of each part of the formula and, once learnt, their columns."""
+
+    factors: dict[str, Factor]
+    parts: dict[str, list[Term]]
+    constants: bool = False
+    columns: list[Column] = field(default_factory=list)
+
+    @classmethod
+    def bind(
+        cls,
+        parts: dict[str, list[Term]],
+        constants: bool,
+        table: Table,
+        namespace: Mapping[str, Any],
+    ) -> Features:
+        codes = dict.fromkeys(code for terms in parts.values() for term in terms for code in term)
+        return cls({code: Factor.bind(code, table, namespace) for code in codes}, parts, constants)
+
+    @classmethod
+    def of_columns(cls, parts: Mapping[str, Sequence[Any]]) -> Features:
+        factors = {str(name): Factor.of_column(name) for names in parts.values() for name in names}
+        return cls(factors, {part: [(str(n),) for n in names] for part, names in parts.items()})
+
+    @property
+    def variables(self) -> list[Any]:
+        """The table's columns that the features read."""
+        return list(dict.fromkeys(n for f in self.factors.values() for n in f.inputs.values()))
+
+    def read(self, table: Table, rows: Array) -> dict[Any, pd.Series]:
+        """The variables on some rows, which are in increasing order."""
+        columns = {name: table.column(name) for name in self.variables}
+        if len(rows) < len(table):
+            columns = {name: c.take(rows).reset_index(drop=True) for name, c in columns.items()}
+        return {name: tidy(column) for name, column in columns.items()}
+
+    def gaps(self, table: Table, among: Among) -> dict[Any, Array]:
+        """Missing values by variable, except on rows that ``among`` keeps out of its terms."""
+        absent = {name: is_missing(table.column(name)) for name in self.variables}
+        gaps: dict[Any, Array] = {}
+        for term in itertools.chain(*self.parts.values()):
+            factors = [self.factors[code] for code in term]
+            names = [n for f in factors if not f.handles_missing for n in f.inputs.values()]
+            for name in filter(lambda name: absent[name].any(), names):
+                limits = [f.raw({}, among) != 0 for f in factors if f.is_among and not f.inputs]
+                gaps[name] = gaps.get(name, False) | np.all([absent[name], *limits], axis=0)
+        return gaps
+
+    def learn(self, data: Mapping[Any, pd.Series], among: Among, n_rows: int) -> dict[str, Array]:
+        """Fix the columns from the estimation rows, and return the factors' values there."""
+        learnt = {code: factor.learn(data, among, n_rows) for code, factor in self.factors.items()}
+        contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
+        self.columns = [Column("Intercept", "constant", "Intercept", ())] if self.constants else []
+        for part, terms in self.parts.items():
+            self.columns += self._code_part(part, terms, contrasts)
+        check_cells("the design", n_rows, len(self.columns))
+        return {code: value for code, (value, _) in learnt.items()}
+
+    def evaluate(
+        self, data: Mapping[Any, pd.Series], among: Among, n_rows: int
+    ) -> dict[str, Array]:
+        return {code: factor.evaluate(data, among, n_rows) for code, factor in self.factors.items()}
+
+    def multiply(self, factors: Mapping[str, Array], n_rows: int) -> Array:
+        """The matrix of columns, from the factors' values."""
+        matrix = np.empty((n_rows, len(self.columns)))
+        limits = {code for code, factor in self.factors.items() if factor.is_among}
+        with np.errstate(all="ignore"):
+            # Writing whole columns of a row-major matrix would miss the cache on every row.
+            for start in range(0, n_rows, _CACHED_ROWS):
+                rows = slice(start, start + _CACHED_ROWS)
+                for out, column in zip(matrix[rows].T, self.columns, strict=True):
+                    out[:] = 1.0
+                    for code, which in column.pieces:
+                        value = factors[code][rows]
+                        out *= (
+                            value[:, which]
+                            if isinstance(which, int)
+                            else np.append(which, np.nan)[value]
+                        )
+                    for code in limits.intersection(code for code, _ in column.pieces):
+                        out[factors[code][rows, 0] == 0] = 0.0
+        return matrix
+
+    def _code_part(
+        self, part: str, terms: list[Term], contrasts: Mapping[str, Any]
+    ) -> list[Column]:
+        if part == "raw":
+            levels = {code: self.factors[code].levels for (code,) in terms}
+            return [
+                Column(code, part, code, ((code, 0 if kept is None else np.arange(len(kept))),))
+                for code, kept in levels.items()
+            ]
+        if not terms:
+            return []
+        for term in terms:
+            sizes = [
+                len(self.factors[code].levels or ()) or self.factors[code].width for code in term
+            ]
+            check_parameters(int(np.prod(sizes, dtype=object)))
+        info = self._patsy_design(terms, contrasts)
+        columns = []
+        for term, subterms in info.term_codings.items():
+            if frozenset(factor.name() for factor in term.factors) not in map(frozenset, terms):
+                continue
+            names = iter(info.column_names[info.term_slices[term]])
+            for subterm in subterms:
+                choices = [
+                    [(f.name(), which) for which in subterm.contrast_matrices[f].matrix.T]
+                    if f in subterm.contrast_matrices
+                    else [(f.name(), which) for which in range(self.factors[f.name()].width)]
+                    for f in subterm.factors
+                ]
+                # patsy lets the leftmost factor run fastest.
+                for pieces in itertools.product(*choices[::-1]):
+                    columns.append(Column(next(names), part, term.name(), pieces[::-1]))
+        return columns
+
+    def _patsy_design(self, terms: list[Term], contrasts: Mapping[str, Any]) -> Any:
+        """patsy's coding of the terms, from one row that stands in for the data."""
+        stand_in = {
+            code: np.zeros((1, factor.width))
+            if factor.levels is None
+            else patsy.builtins.C([factor.levels[0]], contrasts[code], factor.levels)
+            for code, factor in self.factors.items()
+        }
+        # With these present, categorical terms lose their reference level, inside among() too.
+        implied = [(), *(tuple(c for c in term if self.factors[c].is_among) for term in terms)]
+        every = [
+            patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms + implied
+        ]
+        try:
+            return patsy.design_matrix_builders(
+                [list(dict.fromkeys(every))], lambda: iter([stand_in]), patsy.EvalEnvironment([])
+            )[0]
+        except patsy.PatsyError as error:
+            raise SpecificationError(f"Cannot code the formula's terms: {error}") from None

@@ -1,0 +1,254 @@
+"""How a model turns a table into a sample, at the fit and for every prediction after it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+
+from .._data.labels import natural_rank, position, refuse_lookalikes
+from .._data.rows import Keys, Rows, case_groups
+from .._data.sample import Addition, Sample
+from .._data.table import Table
+from .._kernels.arrays import Array
+from .._kernels.design import Layout
+from .._kernels.sets import ChoiceSets
+from .._limits import check_parameters
+from .._messages import Note, listing, near_match, quote
+from ..exceptions import DataError, SpecificationError
+from .factors import Factor
+from .features import Among, Features
+from .variables import Variables
+
+
+class Reading(NamedTuple):
+    """A sample, with the table it came from and the rows there that have no prediction."""
+
+    sample: Sample
+    table: Table
+    void: Array
+    notes: list[Note]
+
+    def on_index(self, per_row: Array, unavailable: float, name: str) -> pd.Series:
+        values = np.full(len(self.table), unavailable, dtype=float)
+        values[self.void] = np.nan
+        values[self.sample.source] = per_row
+        return pd.Series(values, index=self.table.frame.index, name=name, copy=False)
+
+
+@dataclass(eq=False)
+class Recipe:
+    """The fields from ``alternatives`` on are learnt from the estimation data."""
+
+    keys: Keys
+    outcome: Factor
+    kind: str
+    features: Features
+    missing: str
+    base: Any = None
+    simulated: bool = False
+    from_arrays: bool = False
+    censored: bool = False  # whether each case chooses inside one of the groups
+    groups: dict[Any, list[Any]] = field(default_factory=dict)
+    alternatives: tuple[Any, ...] = ()
+    named: list[Any] = field(default_factory=list)  # also those that are never available
+    names: list[str] = field(default_factory=list)
+    slots: Array = field(default_factory=lambda: np.zeros((0, 0), dtype=int))
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.slots, len(self.names))
+
+    @property
+    def outcome_name(self) -> str:
+        return self.outcome.code
+
+    def learn(self, rows: Rows) -> Reading:
+        """Read the estimation data."""
+        self.named = list(dict.fromkeys(rows.named_alternatives()))
+        self._narrow(rows, with_outcome=True)
+        self.alternatives = tuple(rows.alternatives())
+        if len(self.alternatives) < 2 and rows.live.any():
+            raise DataError(
+                f"{quote(self.keys.alt)} has only the alternative {listing(self.alternatives)}."
+            )
+        reading = self._finish(rows, (), learn=True)
+        if reading.sample.sets.sizes.max() < 2:
+            raise DataError(
+                f"Every case has a single row, so nothing is chosen. case={quote(self.keys.case)} must "
+                "repeat down the rows of one choice; for one row per case, use wide_to_long first."
+            )
+        return reading._replace(notes=[*reading.notes, *self._doubts(reading.sample)])
+
+    def read(
+        self,
+        table: Table,
+        keys: Keys | None = None,
+        additions: Sequence[Addition] = (),
+        with_outcome: bool | None = None,
+    ) -> Reading:
+        """Read data to predict on. Only a censored model looks for the outcome."""
+        rows = Rows(table, keys or self.keys, self.missing)
+        if with_outcome is None:
+            inputs = self.outcome.inputs.values()
+            with_outcome = self.censored and all(table.find(name) is not None for name in inputs)
+        self._narrow(rows, with_outcome, additions)
+        known = {*self.alternatives, *(addition.label for addition in additions)}
+        unseen = [label for label in rows.alternatives() if label not in known]
+        for label in unseen:
+            self._refuse_unseen(label)
+        return self._finish(rows, (*additions, *map(Addition, unseen)), learn=False)
+
+    def among(self, alt: Array, labels: Sequence[Any], additions: Sequence[Addition] = ()) -> Among:
+        groups = {name: list(members) for name, members in self.groups.items()}
+        aliases = {new.label: self.alternatives[new.like] for new in additions if new.like >= 0}
+        for new in additions:
+            beside = groups.get(new.nest) or [aliases.get(new.label, new.label)]
+            for members in groups.values():
+                if set(beside) <= set(members):
+                    members.append(new.label)
+        return Among(alt, labels, groups, self.named, aliases)
+
+    def variables(self, reading: Reading) -> Variables:
+        sample = reading.sample
+        among = partial(self.among, labels=sample.alternatives, additions=sample.additions)
+        return Variables(self.features, reading.table, sample.source, sample.sets.alt, among)
+
+    def _narrow(self, rows: Rows, with_outcome: bool, additions: Sequence[Addition] = ()) -> None:
+        among = self.among(rows.alt, rows.alt_labels.tolist(), additions)
+        if with_outcome:
+            columns = {name: rows.table.column(name) for name in self.outcome.inputs.values()}
+            outcome = pd.Series(self.outcome.raw(columns, among), name=self.outcome_name)
+            if not self.outcome.is_column and not self.outcome.handles_missing:
+                for column in columns.values():
+                    outcome = outcome.where(column.notna())
+            rows.read_outcome(outcome, self.kind)
+        if self.censored:
+            group = np.array([among(name).astype(bool) for name in self.groups]).argmax(axis=0)
+            by_alt = np.zeros(len(rows.alt_labels) + 1, dtype=int)
+            by_alt[rows.alt] = group
+            loose = rows.live & (rows.alt >= 0) & (among(*self.groups) == 0)
+            if loose.any():
+                raise SpecificationError(
+                    f"within= leaves out {listing(rows.alt_labels[np.unique(rows.alt[loose])])}. "
+                    "Put every alternative in a group."
+                )
+            rows.censor(by_alt[:-1])
+        rows.drop_missing(self.features.gaps(rows.table, among))
+
+    def _finish(self, rows: Rows, additions: tuple[Addition, ...], learn: bool) -> Reading:
+        alternatives = (*self.alternatives, *(addition.label for addition in additions))
+        sets, source = rows.sort(alternatives)
+        among = partial(self.among, labels=alternatives, additions=additions)
+        values = Variables(self.features, rows.table, source, sets.alt, among).values(learn=learn)
+        if learn:
+            self._assign_coefficients()
+        self._refuse_non_finite(values, sets, rows)
+        like = [addition.like for addition in additions]
+        generic = np.where(
+            np.isin(np.arange(len(self.slots)), self.layout.generic), self.slots[:, 0], -1
+        )
+        slots = np.column_stack(
+            [self.slots, *(generic if j < 0 else self.slots[:, j] for j in like)]
+        )
+        sample = Sample(
+            sets,
+            values,
+            Layout(slots, len(self.names)),
+            alternatives,
+            rows.case_labels,
+            source,
+            rows.outcome,
+            rows.weights(rows.keys.freq_weights, sets, source),
+            rows.weights(rows.keys.weights, sets, source),
+            self._people(rows, sets, source),
+            additions,
+        )
+        return Reading(sample, rows.table, np.flatnonzero(rows.void), rows.notes)
+
+    def _people(self, rows: Rows, sets: ChoiceSets, source: Array) -> Array | None:
+        if rows.keys.panel is None:
+            return natural_rank(rows.case_labels) if self.simulated else None
+        column = rows.table.column(rows.keys.panel).take(source)
+        codes, labels = case_groups(column, sets, rows.case_labels, "panel")
+        return natural_rank(labels)[codes]
+
+    def _assign_coefficients(self) -> None:
+        everyone = range(len(self.alternatives))
+        if self.base is None:
+            self.base = self.alternatives[0]
+        elif self.base in self.named and self.base not in self.alternatives:
+            raise SpecificationError(
+                f"The base {quote(self.base)} is never available. Choose another."
+            )
+        self.base = self.alternatives[position(self.base, self.alternatives, "base alternative")]
+        bases = {self.base}
+        if self.censored:
+            # No case compares two groups, so each needs its own base.
+            for members in self.groups.values():
+                if self.base not in members:
+                    bases.update([label for label in self.alternatives if label in members][:1])
+        others = [j for j in everyone if self.alternatives[j] not in bases]
+        takers = {"constant": others, "case": others, "alternative": list(everyone)}
+        columns = self.features.columns
+        check_parameters(sum(len(takers.get(column.part, [0])) for column in columns))
+        self.slots = np.full((len(columns), len(everyone)), -1)
+        self.names = []
+        for slots, column in zip(self.slots, columns, strict=True):
+            if column.part == "generic":
+                slots[:] = len(self.names)
+                self.names.append(column.name)
+            for j in takers.get(column.part, ()):
+                slots[j] = len(self.names)
+                self.names.append(f"{column.name}:{self.alternatives[j]}")
+
+    def _refuse_unseen(self, label: Any) -> None:
+        needs = [self.features.columns[c].name for c in self.layout.specific]
+        hint = near_match(label, self.alternatives)
+        if needs:
+            raise DataError(
+                f"The unseen alternative {quote(label)} needs its own coefficient for "
+                f"{listing(needs)}.{hint} To lend it those of a fitted alternative, use "
+                f"scenario(data, add={{{quote(label)}: {{'like': {quote(self.alternatives[0])}}}}})."
+            )
+        refuse_lookalikes(self.keys.alt, [*self.alternatives, label])
+
+    def _refuse_non_finite(self, values: Array, sets: ChoiceSets, rows: Rows) -> None:
+        with np.errstate(all="ignore"):
+            if np.isfinite(values.sum()):
+                return
+        for column, value in zip(self.features.columns, values.T, strict=True):
+            bad = ~np.isfinite(value)
+            labels = [*self.alternatives, "a new alternative"]
+            where = [labels[j] for j in np.unique(np.minimum(sets.alt[bad], len(labels) - 1))]
+            rows.complain(
+                np.bincount(sets.case, bad) > 0,
+                f"infinite or undefined values of {quote(column.name)} (for {listing(where)})",
+                "Look for a log of 0 or of a negative number, or a division by 0. Change the term, or "
+                "limit it to the other alternatives with :among(...).",
+            )
+
+    def _doubts(self, sample: Sample) -> list[Note]:
+        notes = []
+        for column, value in zip(self.features.columns, sample.values.T, strict=True):
+            if column.part == "case" and np.abs(
+                sample.sets.differences(value)
+            ).max() > 1e-9 * np.ptp(value):
+                text = (
+                    f"{quote(column.name)} is in the case-specific part but varies within cases, so "
+                    "the fit depends on the base. Put it first for one coefficient, or after the "
+                    "second bar for one per alternative."
+                )
+                notes.append(Note(text, SpecificationWarning))
+        if sample.freq_weights is not None and (sample.freq_weights % 1).any():
+            text = (
+                "freq_weights count identical cases, but some are not whole numbers. For sampling "
+                "weights pass weights=, or the standard errors will be wrong."
+            )
+            notes.append(Note(text, ValueWarning))
+        return notes

@@ -1,0 +1,61 @@
+"""Evaluating the features on a sample's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.labels import renumber
+from .._data.table import Table
+from .._kernels.arrays import Array
+from .features import Among, Features
+
+
+class Variables:
+    """The raw variables behind a sample's rows, and the values that follow from changing them.
+
+    The formula sees rows in the table's order, as it would in statsmodels.
+    """
+
+    def __init__(
+        self,
+        features: Features,
+        table: Table,
+        source: Array,
+        alt: Array,
+        among: Callable[[Array], Among],
+    ) -> None:
+        self._features, self._n_rows = features, len(source)
+        self._order: Array | None = None
+        rows = source
+        if not (source[1:] > source[:-1]).all():
+            used = np.zeros(len(table), dtype=bool)
+            used[source] = True
+            rows = np.flatnonzero(used)
+            self._order = source if len(rows) == len(table) else renumber(rows, len(table))[source]
+        self._columns = features.read(table, rows)
+        self._among = among(self._unsorted(alt))
+
+    def _unsorted(self, per_row: Array) -> Array:
+        if self._order is None:
+            return per_row
+        result = np.empty_like(per_row)
+        result[self._order] = per_row
+        return result
+
+    def column(self, name: Any) -> pd.Series:
+        """A variable in the sample's order."""
+        column = self._columns[name]
+        return column if self._order is None else column.take(self._order).reset_index(drop=True)
+
+    def values(self, changed: Mapping[Any, Array] | None = None, learn: bool = False) -> Array:
+        """The features in the sample's order, with some variables replaced."""
+        data = {**self._columns}
+        for name, per_row in (changed or {}).items():
+            data[name] = pd.Series(self._unsorted(per_row), name=name)
+        evaluate = self._features.learn if learn else self._features.evaluate
+        values = self._features.multiply(evaluate(data, self._among, self._n_rows), self._n_rows)
+        return values if self._order is None else values.take(self._order, axis=0)

@@ -1,0 +1,1 @@
+"""Likelihoods and probabilities on plain arrays. Nothing here knows pandas or statsmodels."""

@@ -1,0 +1,164 @@
+"""The kernel of the nested family: a tree of log-sum-exp nodes, worked a level at a time.
+
+A node n with children c has, under RU2 (``normalised``) and RU1,
+
+    RU2:  I = log sum exp(W_c / lambda)     RU1:  I = log sum exp(W_c)     both:  W_n = lambda I
+
+and q_c is child c's share of the sum. A probability is the product of the q on its path.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, log_softmax, offsets_of, ranges, run_starts
+from .sets import ChoiceSets
+
+
+class Topology(NamedTuple):
+    """A tree with all leaves at one depth, listed so that each nest's leaves are together."""
+
+    leaf_alt: Array
+    ancestors: Array  # (levels below the root, leaves): the nest above each leaf, lowest first
+    slot: Array  # by nest: its lambda's place in the parameters, or -1 if it is fixed
+    fixed: Array  # by nest: its lambda if it is fixed
+    normalised: bool = True
+
+    def lambdas(self, params: Array) -> Array:
+        return np.where(self.slot >= 0, np.append(params, 0.0)[self.slot], self.fixed)
+
+    @classmethod
+    def flat(cls, n_alternatives: int) -> Topology:
+        none = np.zeros(0, dtype=np.intp)
+        return cls(np.arange(n_alternatives), np.zeros((0, n_alternatives), np.intp), none, none)
+
+
+@dataclass(eq=False)
+class Level:
+    """The nodes that exist at one height. The top level has one for each case."""
+
+    starts: Array  # each node's first child
+    parent: Array  # each child's node
+    case: Array
+    nest: Array | None = None  # None at the top, where lambda is 1
+    attributes: Array | None = None  # node variables by parameter, added to W; RU1 only
+
+    def total(self, per_child: Array) -> Array:
+        return np.bincount(self.parent, per_child, len(self.starts))
+
+    def spread(self, per_node: Array) -> Array:
+        return per_node.take(self.parent)
+
+
+class Shares(NamedTuple):
+    """One level after the upward pass."""
+
+    log_q: Array
+    q: Array
+    inclusive: Array
+    lam: Array
+
+
+class Network:
+    """A topology laid over choice sets. Nests with no available member do not exist."""
+
+    def __init__(self, sets: ChoiceSets, topology: Topology) -> None:
+        self.sets, self.topology = sets, topology
+        self.row, self.leaf, case = _leaves(sets, topology.leaf_alt)
+        self.levels: list[Level] = []
+        leaf = self.leaf
+        for ancestors in topology.ancestors:
+            nest = ancestors.take(leaf)
+            starts = run_starts(case * len(topology.slot) + nest)
+            parent = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(case)))
+            case, leaf = case.take(starts), leaf.take(starts)
+            self.levels.append(Level(starts, parent, case, nest.take(starts)))
+        self.levels.append(Level(run_starts(case), case, np.arange(sets.n_cases)))
+
+    @property
+    def overlapping(self) -> bool:
+        return len(self.leaf) > self.sets.n_rows
+
+    @property
+    def leaf_case(self) -> Array:
+        return self.levels[0].spread(self.levels[0].case)
+
+    def to_leaves(self, per_row: Array) -> Array:
+        return per_row if self.row is None else per_row.take(self.row, axis=0)
+
+    def to_rows(self, per_leaf: Array) -> Array:
+        return per_leaf if self.row is None else np.bincount(self.row, per_leaf, self.sets.n_rows)
+
+    def upward(self, utility: Array, params: Array) -> list[Shares]:
+        lambdas = self.topology.lambdas(params)
+        result = []
+        for level in self.levels:
+            lam = np.ones(1) if level.nest is None else lambdas.take(level.nest)
+            if self.divides(level):
+                utility = utility / level.spread(lam)
+            result.append(Shares(*log_softmax(utility, level.starts, level.parent), lam))
+            utility = lam * result[-1].inclusive
+            if level.attributes is not None:
+                utility += level.attributes @ params
+        return result
+
+    def divides(self, level: Level) -> bool:
+        return self.topology.normalised and level.nest is not None
+
+    def along_paths(self, per_child: Sequence[Array]) -> Array:
+        """For each level and leaf, that level's value on the leaf's path to the root."""
+        result = np.empty((len(self.levels), len(self.leaf)))
+        result[0], item = per_child[0], self.levels[0].parent
+        for height in range(1, len(self.levels)):
+            result[height] = per_child[height].take(item)
+            item = self.levels[height].parent.take(item)
+        return result
+
+    def row_log_prob(self, shares: list[Shares]) -> tuple[Array, Array]:
+        """Each row's log probability, and the part of its probability that each leaf carries."""
+        log_p = self.along_paths([level.log_q for level in shares]).sum(axis=0)
+        if not self.overlapping:
+            return self.to_rows(log_p), np.ones(len(log_p))
+        order, starts, group = self._leaves_by_row
+        part = np.empty(len(log_p))
+        _, part[order], total = log_softmax(log_p[order], starts, group)
+        return total, part
+
+    @cached_property
+    def _leaves_by_row(self) -> tuple[Array, Array, Array]:
+        row = self.to_leaves(np.arange(self.sets.n_rows))
+        order = np.argsort(row, kind="stable")
+        return order, run_starts(row[order]), row[order]
+
+    def slopes(self, shares: list[Shares], change: Array) -> Array:
+        """How each level's log q on each leaf's path responds to a change in leaf utilities."""
+        result = []
+        for level, share in zip(self.levels, shares, strict=True):
+            if self.divides(level):
+                change = change / level.spread(share.lam)
+            mean = level.total(share.q * change)
+            result.append(change - level.spread(mean))
+            change = share.lam * mean
+        return self.along_paths(result)
+
+
+def _leaves(sets: ChoiceSets, leaf_alt: Array) -> tuple[Array | None, Array, Array]:
+    """Row (None if they are the rows themselves), topology leaf and case, in tree order."""
+    copies = np.bincount(leaf_alt)
+    by_alt = np.argsort(leaf_alt, kind="stable")
+    if len(leaf_alt) == len(copies) and copies.all():
+        leaf = by_alt.take(sets.alt)
+        key = sets.case * len(leaf_alt) + leaf
+        if (key[1:] > key[:-1]).all():
+            return None, leaf, sets.case
+        order = np.argsort(key, kind="stable")
+        return order, leaf.take(order), sets.case
+    row = np.repeat(np.arange(sets.n_rows), copies[sets.alt])
+    leaf = by_alt[ranges(offsets_of(copies)[sets.alt], copies[sets.alt])]
+    order = np.argsort(sets.case[row] * len(leaf_alt) + leaf, kind="stable")
+    return row[order], leaf[order], sets.case[row]

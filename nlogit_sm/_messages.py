@@ -1,0 +1,96 @@
+"""The wording that errors, warnings and summary notes share."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .exceptions import SpecificationError
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class Note(NamedTuple):
+    """A remark that stays on the summary. One with a category is also a warning."""
+
+    text: str
+    category: type[Warning] | None = None
+
+
+def warn(notes: Iterable[Note]) -> None:
+    """Issue the notes that are warnings, pointing at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        if note.category is not None:
+            warnings.warn(note.text, note.category, stacklevel=level)
+
+
+def quote(item: Any) -> str:
+    return repr(item.item() if isinstance(item, np.generic) else item)
+
+
+def listing(items: Collection[Any], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(quote(item) for item in islice(items, most))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def count(number: float, noun: str) -> str:
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def near_match(wanted: Any, known: Iterable[Any]) -> str:
+    """A sentence that suggests the nearest known name, or nothing."""
+    folded = {str(name).strip().casefold(): name for name in known}
+    close = difflib.get_close_matches(str(wanted).strip().casefold(), folded, n=1)
+    return f" Did you mean {quote(folded[close[0]])}?" if close else ""
+
+
+def unknown(kind: str, wanted: Any, known: Collection[Any]) -> str:
+    hint = near_match(wanted, known)
+    return f"Unknown {kind} {quote(wanted)}.{hint} Choose from {listing(known, 20)}."
+
+
+def check_option(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    """The allowed value that was meant; text may be in any case."""
+    for option in allowed:
+        if isinstance(option, str):
+            if isinstance(value, str) and value.casefold() == option.casefold():
+                return option
+        elif (value is None or np.isscalar(value)) and value == option:
+            return option
+    raise SpecificationError(unknown(f"{name} value", value, allowed))
+
+
+def check_flag(name: str, value: Any) -> bool:
+    return bool(check_option(name, value, (True, False)))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SpecificationError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def check_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise SpecificationError(
+            f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {alpha!r}."
+        )
+    return float(alpha)
+
+
+def check_keywords(caller: str, given: Mapping[str, Any], allowed: Collection[str]) -> None:
+    for name in given:
+        if name not in allowed:
+            raise SpecificationError(f"{caller}: {unknown('keyword', name, allowed)}")

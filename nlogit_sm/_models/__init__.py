@@ -1,0 +1,1 @@
+"""The statsmodels face of each family."""

@@ -1,0 +1,97 @@
+"""Checking the arguments of ``fit``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._analysis.clusters import read_clusters
+from .._estimation.covariance import COV_TYPES
+from .._estimation.estimate import Request
+from .._estimation.other_methods import METHODS
+from .._estimation.restrictions import Restrictions, read_bounds, read_constraints, read_params
+from .._families.base import Family
+from .._formula.recipe import Reading
+from .._messages import check_count, check_flag, check_keywords, check_option
+from ..exceptions import SpecificationError
+
+_FIT_KEYWORDS = (
+    "start_params",
+    "method",
+    "maxiter",
+    "disp",
+    "cov_type",
+    "cov_kwds",
+    "bounds",
+    "n_starts",
+    "seed",
+    "threads",
+)
+# A lambda or scale of exactly 0 has no likelihood, so a bound there stands just above it.
+_SMALLEST_SCALE = 1e-4
+
+
+def make_request(
+    family: Family,
+    reading: Reading,
+    start: Any,
+    method: str,
+    maxiter: int | None,
+    cov_type: str | None,
+    cov_kwds: Mapping[str, Any] | None,
+    bounds: Any,
+    n_starts: int,
+    seed: int,
+    others: Mapping[str, Any],
+) -> Request:
+    names, others = family.names, dict(others)
+    restrictions = read_fit_bounds(family, bounds)
+    if "_constraints" in others:
+        restrictions += Restrictions.equalities(
+            *read_constraints(others.pop("_constraints"), names)
+        )
+    check_option("use_t", others.pop("use_t", None), (None, False))
+    method = check_option("method", method, METHODS)
+    check_keywords(f"fit(method={method!r})", others, (*METHODS[method], *_FIT_KEYWORDS))
+    if start is not None:
+        start = read_params(start, names, np.full(len(names), np.nan))
+        if np.isinf(start).any():
+            raise SpecificationError("start_params must be finite.")
+    if cov_type is None:
+        cov_type = "nonrobust" if reading.sample.sampling_weights is None else "HC0"
+    cov_type, cov_kwds = check_option("cov_type", cov_type, COV_TYPES), cov_kwds or {}
+    if not isinstance(cov_kwds, Mapping):
+        raise SpecificationError("cov_kwds must be a dict, as in {'groups': 'household'}.")
+    check_keywords("cov_kwds", cov_kwds, ("groups", "use_correction"))
+    if (cov_type == "cluster") != (cov_kwds.get("groups") is not None) or (
+        cov_kwds and cov_type != "cluster"
+    ):
+        raise SpecificationError(
+            "cov_type='cluster' and cov_kwds={'groups': column or array} go together."
+        )
+    return Request(
+        restrictions,
+        cov_type,
+        read_clusters(reading, cov_kwds["groups"]) if cov_type == "cluster" else None,
+        check_flag("use_correction", cov_kwds.get("use_correction", True)),
+        start,
+        method,
+        None if maxiter is None else check_count("maxiter", maxiter, 0),
+        check_count("n_starts", n_starts),
+        check_count("seed", seed, 0),
+        others,
+    )
+
+
+def read_fit_bounds(family: Family, bounds: Any) -> Restrictions:
+    lower, upper = read_bounds(bounds, family.names)
+    size = len(family.coefficients)
+    lower[size:][(lower[size:] == 0) & (upper[size:] > _SMALLEST_SCALE) & family.divisors] = (
+        _SMALLEST_SCALE
+    )
+    pinned = np.flatnonzero(lower == upper)
+    fixed = Restrictions.equalities((pinned[:, None] == np.arange(len(lower))) * 1.0, lower[pinned])
+    lower[pinned], upper[pinned] = -np.inf, np.inf
+    return Restrictions.box(lower, upper) + fixed

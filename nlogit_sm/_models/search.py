@@ -1,0 +1,206 @@
+"""Fitting many trees, and ranking them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._analysis.fit import require
+from .._analysis.tasks import run_all
+from .._data.sample import Sample
+from .._estimation.estimate import Request
+from .._estimation.restrictions import Restrictions
+from .._families.multinomial import Multinomial
+from .._families.nested import Nested
+from .._families.objective import Objective
+from .._formula.recipe import Recipe
+from .._limits import TREES
+from .._messages import check_count
+from .._results.results import ChoiceResults
+from ..exceptions import IdentificationError, LimitError, SpecificationError
+from .base import ChoiceModel
+from .request import read_fit_bounds
+
+
+def search_nests(
+    model: ChoiceModel | ChoiceResults,
+    candidates: Sequence[Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]] | None = None,
+    *,
+    normalization: str | None = None,
+    shared_lambda: bool | None = None,
+    bounds: Any = None,
+    n_starts: int = 1,
+    max_trees: int = TREES,
+    executor: Executor | None = None,
+    disp: bool | None = None,
+) -> pd.DataFrame:
+    """Fit a `NestedLogit` on each of many trees, and rank them by BIC.
+
+    Parameters
+    ----------
+    model : model or results
+        Supplies the utility and the sample.
+    candidates : list or dict of trees, optional
+        Each as in ``nests=``. By default, every way to group the alternatives into a two-level tree.
+    normalization, shared_lambda : optional
+        By default the model's own, or else RU2 with a lambda for each nest.
+    bounds, n_starts
+        For each fit.
+    max_trees : int
+        A larger search is refused at once.
+    executor, disp
+        As in ``results.bootstrap``.
+
+    Returns
+    -------
+    DataFrame
+        The best tree first, ranked from 1, with ``tree``, ``llf``, ``n_params``, ``aic``, ``bic``,
+        ``bic_vs_mnl`` (negative if it beats the MNL), ``lambda_min``, ``lambda_max``, whether it is
+        ``consistent`` with utility maximisation, ``converged``, a ``note``, and the ``nests`` to refit.
+    """
+    source = model.model if isinstance(model, ChoiceResults) else model
+    if (
+        not isinstance(source, ChoiceModel)
+        or not source._family.linear
+        or source._family.recipe.kind not in ("choice", "counts")
+    ):
+        raise SpecificationError(
+            "search_nests needs a model of single choices or counts, with a linear utility."
+        )
+    recipe, sample = source._family.recipe, require(source._loaded).reading.sample
+    labels = list(recipe.alternatives)
+    total = _count_trees(len(labels)) if candidates is None else len(candidates)
+    if total > check_count("max_trees", max_trees):
+        size = f"{total:,}" if total < 10**24 else f"more than 10^{len(str(total)) - 1}"
+        raise LimitError(
+            f"The search has {size} trees, and the limit is {max_trees:,}. Pass the plausible ones as "
+            "candidates=, or raise max_trees."
+        )
+    if not total:
+        raise SpecificationError(
+            "There is no tree to fit. A nesting needs three or more alternatives."
+        )
+    options = {
+        "normalization": normalization or source._options.get("normalization", "RU2"),
+        "shared_lambda": source._options.get("shared_lambda", False)
+        if shared_lambda is None
+        else shared_lambda,
+    }
+    trees = list(
+        _two_level_trees(labels)
+        if candidates is None
+        else candidates.values()
+        if isinstance(candidates, Mapping)
+        else candidates
+    )
+    for tree in trees if candidates is not None else trees[:1]:
+        Nested(recipe, nests=tree, **options)  # a malformed candidate fails before any fit
+    # BIC counts cases, so sampling weights must average 1.
+    if sample.sampling_weights is not None:
+        sample = replace(
+            sample,
+            sampling_weights=sample.sampling_weights * sample.frequency.sum() / sample.weight.sum(),
+        )
+    logit = Objective(Multinomial(recipe), sample).estimate(
+        Request(Restrictions.none(len(recipe.names)))
+    )
+    rows = run_all(
+        "Trees",
+        _Trial(recipe, sample, options, bounds, check_count("n_starts", n_starts)),
+        trees,
+        executor,
+        disp,
+    )
+    table, penalty = pd.DataFrame(rows, columns=_COLUMNS), np.log(sample.frequency.sum())
+    table.insert(3, "aic", -2 * table["llf"] + 2 * table["n_params"])
+    table.insert(4, "bic", -2 * table["llf"] + penalty * table["n_params"])
+    table.insert(5, "bic_vs_mnl", table["bic"] + 2 * logit.llf - penalty * logit.n_free)
+    if isinstance(candidates, Mapping):
+        table.insert(0, "name", list(candidates))
+    table = table.assign(nests=trees).sort_values("bic", kind="stable")
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
+
+
+_COLUMNS = [
+    "tree",
+    "llf",
+    "n_params",
+    "lambda_min",
+    "lambda_max",
+    "consistent",
+    "converged",
+    "note",
+]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    recipe: Recipe
+    sample: Sample
+    options: dict[str, Any]
+    bounds: Any
+    n_starts: int
+
+    def __call__(self, nests: Any) -> tuple[Any, ...]:
+        family = Nested(self.recipe, nests=nests, **self.options)
+        tree, request = (
+            family.tree.root.describe(),
+            Request(read_fit_bounds(family, self.bounds), n_starts=self.n_starts),
+        )
+        try:
+            estimate = Objective(family, self.sample).estimate(request)
+        except IdentificationError:
+            return tree, np.nan, len(family.names), np.nan, np.nan, False, False, "not identified"
+        lambdas = estimate.params[len(family.coefficients) :] if family.extras else np.ones(1)
+        consistent = all(
+            nest.agrees_with_utility_maximisation(estimate.params)
+            for nest in family.nest_parameters
+        )
+        note = (
+            "on a bound"
+            if estimate.on_bound.any()
+            else ""
+            if estimate.converged
+            else estimate.status
+        )
+        return (
+            tree,
+            estimate.llf,
+            estimate.n_free,
+            lambdas.min(),
+            lambdas.max(),
+            consistent,
+            estimate.converged,
+            note,
+        )
+
+
+def _count_trees(n_alternatives: int) -> int:
+    """The Bell number, less the two partitions that are the MNL. Past 100 it is only a lower bound."""
+    row = [1]
+    for _ in range(min(n_alternatives, 100) - 1):
+        row = list(itertools.accumulate(row, initial=row[-1]))
+    return max(row[-1] - 2, 0)
+
+
+def _two_level_trees(labels: list[Any]) -> Iterator[dict[str, list[Any]]]:
+    for groups in _partitions(labels):
+        if 1 < len(groups) < len(labels):
+            nests = [group for group in groups if len(group) > 1]
+            yield {f"nest{i}": group for i, group in enumerate(nests, 1)}
+
+
+def _partitions(labels: list[Any]) -> Iterator[list[list[Any]]]:
+    if not labels:
+        yield []
+        return
+    for groups in _partitions(labels[:-1]):
+        for i in range(len(groups)):
+            yield [*groups[:i], [*groups[i], labels[-1]], *groups[i + 1 :]]
+        yield [*groups, [labels[-1]]]

@@ -1,0 +1,394 @@
+"""statsmodels' results vocabulary, made right for choice data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
+from statsmodels.stats.contrast import WaldTestResults
+
+from .._analysis import goodness
+from .._analysis.fit import Fit, label_index, normal_interval, z_test
+from .._analysis.hypothesis import why_not_a_likelihood
+from .._estimation.estimate import Estimate, Request
+from .._estimation.logit import constants_only_loglike, equal_shares_loglike
+from .._estimation.restrictions import read_constraints
+from .._kernels.arrays import Array
+from .._messages import listing
+from ..exceptions import SpecificationError
+
+# What is worked out from the data on first use, and is kept when the data is removed.
+FACTS: dict[str, Callable[[Fit], Any]] = {
+    "nobs": lambda fit: float(fit.sample.frequency.sum()),
+    "llnull": lambda fit: constants_only_loglike(fit.family.stages(fit.sample)),
+    "llzero": lambda fit: equal_shares_loglike(fit.family.stages(fit.sample)),
+    "hit_rate": goodness.hit_rate,
+    "n_null_parameters": goodness.n_null_parameters,
+    "set_sizes": lambda fit: goodness.set_sizes(fit.sample),
+    "fingerprint": lambda fit: goodness.fingerprint(fit.sample),
+    "not_a_likelihood": why_not_a_likelihood,
+    "data_notes": goodness.data_notes,
+    "simulation_error": goodness.simulation_error,
+}
+
+
+class Inference(GenericLikelihoodModelResults):
+    """Estimates, their uncertainty and measures of fit."""
+
+    scale = 1.0
+    method = "MLE"
+
+    def __init__(self, model: Any, request: Request, estimate: Estimate) -> None:
+        # statsmodels' own constructor counts rows as observations, so it is not called.
+        self.model, self._request, self._estimate = model, request, estimate
+        self._facts: dict[str, Any] = {}
+        self._use_t = False
+        self.k_constant = model.k_constant
+        self.params = self._series(estimate.params.copy())
+        self.cov_type = request.cov_type
+        self.cov_kwds = (
+            {"groups": request.cluster, "use_correction": request.use_correction}
+            if request.cluster is not None
+            else {}
+        )
+        self.mle_retvals = {
+            "converged": estimate.converged,
+            "status": estimate.status,
+            "iterations": estimate.iterations,
+            "score": estimate.gradient,
+            "maxima": list(estimate.maxima),
+        }
+        self.mle_settings = {
+            "optimizer": request.method,
+            "start_params": request.start,
+            "maxiter": request.maxiter,
+            "n_starts": request.n_starts,
+        }
+
+    @property
+    def _fit(self) -> Fit:
+        return Fit(self.model._family, self.model._loaded, self._request, self._estimate)
+
+    def _fact(self, name: str) -> Any:
+        if name not in self._facts:
+            self._facts[name] = FACTS[name](self._fit)
+        return self._facts[name]
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self.model.exog_names)
+
+    def _square(self, matrix: Array) -> pd.DataFrame:
+        return pd.DataFrame(matrix, self.model.exog_names, self.model.exog_names)
+
+    @property
+    def use_t(self) -> bool:
+        """Always False: inference is asymptotic, on the normal distribution."""
+        return False
+
+    @property
+    def endog(self) -> Array | None:
+        """The model's outcome."""
+        return self.model.endog
+
+    @property
+    def exog(self) -> Array | None:
+        """The model's design."""
+        return self.model.exog
+
+    @property
+    def converged(self) -> bool:
+        """True only at a point with zero gradient and a negative definite Hessian."""
+        return self._estimate.converged
+
+    @property
+    def notes(self) -> list[str]:
+        """Every warning and remark about the data and the fit, as the summary lists them."""
+        return [*self._fact("data_notes"), *(note.text for note in self._estimate.notes)]
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood, with the weights as given."""
+        return float(self._estimate.llf)
+
+    @property
+    def llnull(self) -> float:
+        """The log likelihood of the MNL with constants only, on the same choice sets."""
+        return self._fact("llnull")
+
+    @property
+    def llzero(self) -> float:
+        """The log likelihood of equal shares."""
+        return self._fact("llzero")
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain over `llnull`."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """NaN unless the constants-only model is a special case and `llr` is chi-squared."""
+        valid = (
+            self._fact("n_null_parameters")
+            and self.df_model > 0
+            and self.model._family.maximises_likelihood
+        )
+        if not valid or self._fact("not_a_likelihood") or self.model._family.logit_extras is None:
+            return np.nan
+        return float(special.chdtrc(self.df_model, max(self.llr, 0)))
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared, 1 - `llf` / `llnull`."""
+        return 1 - self.llf / self.llnull if self.llnull else np.nan
+
+    @property
+    def hit_rate(self) -> float:
+        """The weighted share of choices that fell on the most probable alternative."""
+        return self._fact("hit_rate")
+
+    @property
+    def nobs(self) -> float:
+        """The number of cases, each counted by its frequency weight."""
+        nobs = self._fact("nobs")
+        return int(nobs) if nobs.is_integer() else nobs
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of free parameters."""
+        return self._estimate.n_free
+
+    @property
+    def df_model(self) -> int:
+        """The free parameters, less the constants if there is a full set of them."""
+        return self.df_modelwc - self._fact("n_null_parameters")
+
+    @property
+    def df_resid(self) -> float:
+        """Cases less free parameters."""
+        return self.nobs - self.df_modelwc
+
+    @property
+    def aic(self) -> float:
+        """-2 `llf` + 2 k, for k free parameters."""
+        return -2 * self.llf + 2 * self.df_modelwc
+
+    @property
+    def bic(self) -> float:
+        """-2 `llf` + k log(`nobs`), for k free parameters."""
+        return float(-2 * self.llf + np.log(self.nobs) * self.df_modelwc)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors: 0 for a fixed parameter, and NaN where `notes` gives a reason."""
+        return self._series(self._estimate.covariance.errors())
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics against 0."""
+        return z_test(self.params, self.bse)[0]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against 0."""
+        return z_test(self.params, self.bse)[1]
+
+    @property
+    def simulation_error(self) -> pd.Series | None:
+        """How much ``llf`` and each estimate vary between sets of draws; None if nothing is simulated."""
+        errors = self._fact("simulation_error")
+        return (
+            None
+            if errors is None
+            else pd.Series([errors[0], *errors[1]], ["llf", *self.model.exog_names])
+        )
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as ``cov_params()``."""
+        return self.cov_params()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals, in columns 0 and 1."""
+        return pd.concat(normal_interval(self.params, self.bse, alpha), axis=1)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the estimates, of some columns, or of linear combinations."""
+        matrix = self._estimate.covariance.matrix() if cov_p is None else np.asarray(cov_p)
+        matrix = matrix * (1.0 if scale is None else scale)
+        if column is not None:
+            names = self.model.exog_names
+            wanted = [c if isinstance(c, str) else names[c] for c in np.atleast_1d(column)]
+            part = self._square(matrix).loc[wanted, wanted]
+            return part if np.ndim(column) else part.iloc[0, 0]
+        if r_matrix is None:
+            return self._square(matrix)
+        left, right = (
+            np.asarray(side, float) for side in (r_matrix, r_matrix if other is None else other)
+        )
+        spoilt = (left != 0) @ np.isnan(matrix).astype(float) @ (right != 0).T > 0
+        return np.where(spoilt, np.nan, left @ np.nan_to_num(matrix) @ right.T)
+
+    def _contrasts(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        """The estimate, null value and covariance of each linear combination."""
+        rows, values = read_constraints(r_matrix, self.model.exog_names)
+        if cov_p is not None:
+            return rows @ self._estimate.params, values, self.cov_params(rows, cov_p=cov_p)
+        factor, unknown = self._estimate.covariance
+        root = np.where(rows[:, unknown].any(axis=1, keepdims=True), np.nan, rows @ factor)
+        root[
+            np.linalg.norm(root, axis=1)
+            <= 1e-13 * np.linalg.norm(np.abs(rows) @ np.abs(factor), axis=1)
+        ] = 0.0
+        return rows @ self._estimate.params, values, root @ root.T
+
+    def _plain(self, params: Array, covariance: Array) -> Any:
+        """Bare statsmodels results, so that its own code makes the test objects."""
+        data = SimpleNamespace(cov_names=[f"c{i}" for i in range(len(params))])
+        plain = LikelihoodModelResults(SimpleNamespace(data=data), params, covariance)
+        plain.df_resid = self.df_resid
+        return plain
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each linear hypothesis, such as ``"lambda:ground = 1"``, on its own."""
+        estimates, values, covariance = self._contrasts(r_matrix, cov_p)
+        errors = np.sqrt(np.diag(covariance))
+        test = self._plain(estimates, np.diag(np.nan_to_num(errors) ** 2)).t_test(
+            (np.eye(len(values)), values), use_t=use_t
+        )
+        if not (errors > 0).all():
+            # statsmodels would report z = 0 for a quantity that has no standard error.
+            blank = np.where(errors > 0, 1.0, np.nan)
+            test.sd = test.sd * np.where(np.isnan(errors), np.nan, 1.0)
+            test.statistic = test.tvalue = test.tvalue * blank
+            test.pvalue = test.pvalue * blank
+        return test
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses jointly."""
+        estimates, values, covariance = self._contrasts(r_matrix, cov_p)
+        errors = np.sqrt(np.diag(covariance))
+        if not (errors > 0).all():
+            raise SpecificationError(
+                f"Hypothesis {listing(np.flatnonzero(~(errors > 0)) + 1)} has no standard error: it is fixed "
+                "by a constraint, on a bound or not identified. Leave it out."
+            )
+        # statsmodels takes a numerical rank, which would depend on the variables' units.
+        errors = errors if invcov is None else np.ones(len(errors))
+        plain = self._plain((estimates - values) / errors, covariance / errors / errors[:, None])
+        return plain.wald_test(
+            np.eye(len(errors)),
+            invcov=invcov,
+            use_f=use_f,
+            df_constraints=df_constraints,
+            scalar=scalar,
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A joint test that each term's free coefficients are 0, over all levels and alternatives."""
+        recipe, names = self.model._family.recipe, self.model.exog_names
+        term_of = {
+            recipe.names[slot]: column.term
+            for column, slots in zip(recipe.features.columns, recipe.slots, strict=True)
+            for slot in slots[slots >= 0]
+        }
+        terms = np.array([term_of.get(name, name) for name in self.model._family.coefficients])
+        testable = (self.bse > 0).to_numpy()[: len(terms)]
+        groups = [(term, terms == term) for term in dict.fromkeys(terms.tolist())]
+        groups = [pair for pair in groups if pair[1].sum() > skip_single]
+        groups += [(part, np.char.find(terms, part) >= 0) for part in combine_terms or ()]
+        identity = np.eye(len(names))[: len(terms)]
+        hypotheses = [
+            (term, identity[mask & testable]) for term, mask in groups if (mask & testable).any()
+        ]
+        tests = {
+            term: self.wald_test(rows) for term, rows in [*hypotheses, *(extra_constraints or ())]
+        }
+        rows = [
+            (float(test.statistic), float(test.pvalue), int(test.df_denom))
+            for test in tests.values()
+        ]
+        return WaldTestResults(
+            None,
+            "chi2",
+            None,
+            table=pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "df_constraint"]),
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available; give the differences to `t_test`."""
+        raise NotImplementedError(
+            "Give the differences to t_test, as in t_test('hinc:air = hinc:bus')."
+        )
+
+    def pred_table(self) -> pd.DataFrame:
+        """Weighted counts of choices: rows are the one observed, columns the most probable."""
+        labels = self.model._family.alternatives
+        return pd.DataFrame(
+            goodness.prediction_table(self._fit),
+            label_index(labels, "observed"),
+            label_index(labels, "predicted"),
+        )
+
+    def _covariance_as(self, cov_type: str) -> pd.DataFrame:
+        request = Request(
+            self._request.restrictions, cov_type, start=self._estimate.params, maxiter=0
+        )
+        return self._square(self._fit.objective.estimate(request).covariance.matrix())
+
+    @cached_property
+    def covjac(self) -> pd.DataFrame:
+        """The outer-product covariance, whatever `cov_type` is."""
+        return self._covariance_as("opg")
+
+    @cached_property
+    def covjhj(self) -> pd.DataFrame:
+        """The sandwich covariance (HC0), whatever `cov_type` is."""
+        return self._covariance_as("HC0")
+
+    @property
+    def bsejac(self) -> pd.Series:
+        """Standard errors from `covjac`."""
+        return self._series(np.sqrt(np.diag(self.covjac)))
+
+    @property
+    def bsejhj(self) -> pd.Series:
+        """Standard errors from `covjhj`."""
+        return self._series(np.sqrt(np.diag(self.covjhj)))
+
+    @property
+    def score_obsv(self) -> Array:
+        """The score of each observation at the estimates."""
+        return self.model.score_obs(self._estimate.params)
+
+    @property
+    def hessv(self) -> Array:
+        """The Hessian at the estimates."""
+        return self.model.hessian(self._estimate.params)

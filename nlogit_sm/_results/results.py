@@ -1,0 +1,497 @@
+"""What ``fit`` returns."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import pickle
+from concurrent.futures import Executor
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib.openfile import get_file_obj
+from statsmodels.iolib.smpickle import load_pickle
+
+from .._analysis import iia, likelihood_ratio, prediction, scenarios, welfare
+from .._analysis.bootstrap import Bootstrap, bootstrap
+from .._analysis.changes import changed_sample, new_weights
+from .._analysis.clusters import read_clusters
+from .._analysis.elasticities import Elasticities
+from .._analysis.hypothesis import ChiSquaredTest
+from .._analysis.margins import MarginalEffects
+from .._analysis.nest_table import nest_parameters
+from .._data.labels import as_list
+from .._estimation.other_methods import METHODS
+from .._messages import check_flag, check_option
+from .._portable import pack
+from .._report import Report
+from .._restore import FORMAT, restore
+from ..exceptions import DataError, SpecificationError
+from . import state
+from .inference import FACTS, Inference
+from .summary import make_summary, make_summary2
+
+
+class ChoiceResults(Inference):
+    """A fitted choice model.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    llf, llnull, llzero, llr, prsquared, aic, bic, hit_rate : float
+    nobs : int
+        The number of cases.
+    converged : bool
+    notes : list of str
+        What the fit warned of, and other remarks.
+    mle_retvals : dict
+        ``converged``, ``status``, ``iterations``, ``score``, and the ``maxima`` that the starts reached.
+    """
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """The summary tables, which render as text, HTML, LaTeX and CSV.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Replacements for the outcome's name, the parameters' names and the title.
+        alpha : float
+            One minus the coverage of the intervals.
+        """
+        return make_summary(self, self._test_against_logit(), yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """The same as `summary`, with DataFrames as its ``tables``."""
+        return make_summary2(
+            self, self._test_against_logit(), yname, xname, title, alpha, float_format
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self.model).__name__} results: {self.nobs} cases, log likelihood {self.llf:.5f}>"
+
+    def predict(self, exog: Any = None, which: str = "prob", **keys: Any) -> pd.Series:
+        """Predict a value for each row.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Long data, which needs no outcome. By default, the estimation data.
+        which : str
+            ``"prob"``; ``"utility"``; ``"conditional"``, the probability within the alternative's own
+            nest; ``"nest"``, that nest's probability; ``"inclusive"``, that nest's inclusive value;
+            or ``"logsum"``, the case's expected maximum utility.
+        **keys
+            ``case``, ``alt``, ``available`` or ``panel``, if they differ from the fit's.
+
+        Returns
+        -------
+        Series
+            On the frame's own index. An unavailable row has probability 0, and a case with missing
+            values has NaN.
+        """
+        return self.model.predict(self._estimate.params, exog, which, **keys)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted probabilities on the estimation data."""
+        return self.predict()
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "prob", *, average: bool = False, **keys: Any
+    ) -> prediction.Prediction:
+        """As `predict`, with standard errors and intervals. ``average`` gives means by alternative."""
+        fit, which = self._fit, prediction.check_which(which)
+        reading = prediction.reading_for(fit.family, fit.loaded, exog, which, keys)
+        if check_flag("average", average) and exog is not None:
+            reading = reading._replace(
+                sample=dataclasses.replace(reading.sample, freq_weights=new_weights(fit, reading))
+            )
+        return prediction.Prediction(fit, reading, which, average)
+
+    def _test_against_logit(self) -> ChiSquaredTest | None:
+        family = self.model._family
+        if not family.extras or family.logit_extras is None:
+            return None
+        return self.lr_test()
+
+    def lr_test(self, restricted: ChoiceResults | None = None) -> ChiSquaredTest:
+        """The likelihood ratio test against a restricted fit to the same sample.
+
+        Parameters
+        ----------
+        restricted : results, optional
+            By default, the MNL of the same utility, under the same constraints.
+
+        Returns
+        -------
+        ChiSquaredTest
+            Its degrees of freedom are the difference in free parameters. It is marked not valid
+            under sampling weights, for two-step estimates, and if the models are not nested.
+        """
+        if restricted is None:
+            if "against_logit" not in self._facts:
+                test = likelihood_ratio.against_logit(self._fit, self._fact("not_a_likelihood"))
+                self._facts["against_logit"] = (
+                    test.name,
+                    test.null,
+                    test.statistic,
+                    test.df,
+                    test.reason,
+                    test.remarks,
+                )
+            return ChiSquaredTest(*self._facts["against_logit"])
+        if not isinstance(restricted, ChoiceResults):
+            raise SpecificationError(
+                "restricted must be the results of a fit, as from model.fit()."
+            )
+        return likelihood_ratio.between(self._contender(), restricted._contender())
+
+    def _contender(self) -> likelihood_ratio.Contender:
+        return likelihood_ratio.Contender(
+            self._fit, self._fact("fingerprint"), self._fact("not_a_likelihood")
+        )
+
+    def hausman_mcfadden(self, drop: Any = None, method: str = "classic") -> Any:
+        """Test IIA by refitting the MNL without some alternatives and those who chose them.
+
+        Parameters
+        ----------
+        drop : label or list, optional
+            By default each alternative is dropped in turn.
+        method : {"classic", "robust"}
+            ``"classic"`` takes the difference of the two covariances (Hausman and McFadden, 1984),
+            and can be negative. ``"robust"`` takes the joint sandwich of both fits, and cannot.
+
+        Returns
+        -------
+        ChiSquaredTest, or a DataFrame with a row for each alternative
+        """
+        return iia.hausman_mcfadden(self._fit, drop, method)
+
+    def small_hsiao(self, drop: Any, seed: Any = 0) -> ChiSquaredTest:
+        """Test IIA on a random split of the sample (Small and Hsiao, 1985).
+
+        Parameters
+        ----------
+        drop : label or list
+        seed : int or Generator
+            Sets the split.
+        """
+        return iia.small_hsiao(self._fit, drop, seed)
+
+    def score_test(self, nests: Any, shared_lambda: bool = False) -> ChiSquaredTest:
+        """Test the MNL against an RU2 nested logit, without fitting the latter.
+
+        It uses the expected information, or the sandwich if the fit's errors are robust.
+
+        Parameters
+        ----------
+        nests, shared_lambda
+            As in `NestedLogit`.
+        """
+        return iia.score_test(self._fit, nests, shared_lambda)
+
+    def nest_parameters(self) -> pd.DataFrame:
+        """A row for each nest that has a lambda.
+
+        Returns
+        -------
+        DataFrame
+            ``lambda``, ``std_err``, and its ``z`` and ``pvalue`` against 1; ``sigma`` = 1 - lambda;
+            ``mu`` = 1 / lambda; the ``correlation`` of errors in the nest, 1 - lambda squared; and
+            whether it is ``consistent`` with utility maximisation.
+        """
+        return nest_parameters(self._fit)
+
+    def elasticities(self, variable: Any, average: str = "mean") -> Elasticities:
+        """Own and cross elasticities of the probabilities, taken through the formula.
+
+        Parameters
+        ----------
+        variable : column name
+        average : {"mean", "weighted", "at_means"}
+            The mean over cases, the same weighted by the responding alternative's probability, or
+            the value at the means of the variables. Each result also has ``.by_case``.
+        """
+        return Elasticities(self._fit, variable, average)
+
+    def get_margeff(
+        self, at: str = "overall", *, variables: Any = None, dummy: bool = True
+    ) -> MarginalEffects:
+        """Marginal effects on the probabilities, taken through the formula.
+
+        Parameters
+        ----------
+        at : {"overall", "mean"}
+            The mean of the effects, or the effects at the means.
+        variables : list of column names, optional
+            By default, all that the model uses.
+        dummy : bool
+            Whether a 0/1 variable gets the discrete change. A categorical one always does.
+        """
+        return MarginalEffects(self._fit, at, variables, dummy)
+
+    def scenario(
+        self,
+        data: Any = None,
+        scale: Any = None,
+        remove: Any = None,
+        *,
+        replace: Any = None,
+        add: Any = None,
+        alpha: float = 0.05,
+        method: str = "delta",
+        draws: int = 1000,
+        seed: Any = 0,
+    ) -> scenarios.Scenario:
+        """Predicted shares after a change, beside those of the estimation sample.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Changed data. The other changes apply on top of it.
+        scale, replace : dict, optional
+            ``{"gc": {"bus": 1.5}}`` for some alternatives, or ``{"gc": 1.5}`` for all.
+        remove : label or list, optional
+        add : dict, optional
+            ``{"red": {"like": "bus"}}`` adds an alternative with the coefficients and nest of
+            another, and with its rows unless `data` has some. ``"nest"`` puts it in another nest,
+            and ``"lambda"`` makes a new nest of the pair.
+        alpha : float
+            One minus the coverage of the intervals.
+        method : {"delta", "krinsky-robb"}
+        draws, seed
+            For Krinsky-Robb.
+        """
+        changed = changed_sample(self._fit, data, scale, remove, replace, add)
+        return scenarios.Scenario(self._fit, changed, alpha, method=method, draws=draws, seed=seed)
+
+    def recalibrate(self, shares: Any, data: Any = None) -> ChoiceResults:
+        """New results whose constants reproduce given market shares.
+
+        Parameters
+        ----------
+        shares : dict, Series or sequence
+            A fraction for each alternative.
+        data : DataFrame, optional
+            The population to match on. By default, the estimation sample.
+        """
+        estimate = scenarios.recalibrate(self._fit, shares, changed_sample(self._fit, data))
+        return type(self)(self.model, self._request, estimate)
+
+    def diversion_ratios(self, variable: Any = None) -> pd.DataFrame:
+        """Where the choices that an alternative loses go.
+
+        Parameters
+        ----------
+        variable : column name, optional
+            For a small change in this attribute. By default, when the alternative is removed.
+
+        Returns
+        -------
+        DataFrame
+            Rows are from and columns to. Each row sums to 1, with 0 on the diagonal.
+        """
+        return scenarios.diversion_ratios(self._fit, variable)
+
+    def wtp(
+        self,
+        variable: Any,
+        cost: Any,
+        *,
+        alpha: float = 0.05,
+        method: str = "delta",
+        draws: int = 1000,
+        seed: Any = 0,
+    ) -> pd.DataFrame:
+        r"""Willingness to pay for one more unit, :math:`-(\partial V/\partial x) / (\partial V/\partial c)`.
+
+        It is negative for something disliked, so the value of time saved is its opposite.
+
+        Parameters
+        ----------
+        variable : column name or list
+        cost : column name
+        alpha, method, draws, seed
+            As in `scenario`.
+
+        Returns
+        -------
+        DataFrame
+            The mean over cases as ``estimate``, ``std_err``, ``lower`` and ``upper``. A variable has
+            one row, or one for each alternative if the ratio differs between them.
+        """
+        return welfare.willingness_to_pay(
+            self._fit, as_list(variable), cost, alpha, method=method, draws=draws, seed=seed
+        )
+
+    def consumer_surplus(
+        self,
+        data: Any = None,
+        cost: Any = None,
+        *,
+        scale: Any = None,
+        remove: Any = None,
+        replace: Any = None,
+        add: Any = None,
+        alpha: float = 0.05,
+        method: str = "delta",
+        draws: int = 1000,
+        seed: Any = 0,
+    ) -> pd.DataFrame:
+        """The gain from a scenario: the change in the log-sum over the marginal utility of money.
+
+        Parameters
+        ----------
+        data, scale, remove, replace, add, alpha, method, draws, seed
+            As in `scenario`. The cases must be those of the estimation sample.
+        cost : column name
+            The result is in its units.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``mean`` (per choice) and ``total``; columns as in `wtp`.
+        """
+        if cost is None:
+            raise SpecificationError(
+                "consumer_surplus needs cost=, the variable that gives utility its money value."
+            )
+        changed = changed_sample(self._fit, data, scale, remove, replace, add)
+        return welfare.consumer_surplus(
+            self._fit, changed, cost, alpha, method=method, draws=draws, seed=seed
+        )
+
+    def bootstrap(
+        self,
+        nrep: int = 100,
+        method: str = "newton",
+        disp: bool | None = None,
+        store: bool = True,
+        *,
+        groups: Any = None,
+        seed: Any = None,
+        executor: Executor | None = None,
+    ) -> Bootstrap:
+        """Refit on resamples of whole cases, or of panel members or clusters.
+
+        Parameters
+        ----------
+        nrep : int
+        method : str
+            As in ``fit``.
+        disp : bool, optional
+            Whether to show progress. By default it shows once a run has taken five seconds.
+        store : bool
+            Whether to keep the replicates as ``bootstrap_results``.
+        groups : column name or array, optional
+            The clusters to resample. By default, those of the fit's cluster errors, if any.
+        seed : int or Generator, optional
+            The replicates depend on this alone, and not on the executor.
+        executor : concurrent.futures.Executor, optional
+            Such as a ``ProcessPoolExecutor``, or a Dask client's ``get_executor()``.
+
+        Returns
+        -------
+        Bootstrap
+            Unpacks as ``mean, std, replicates``.
+        """
+        cluster = (
+            self._request.cluster if groups is None else read_clusters(self._fit.reading, groups)
+        )
+        result = bootstrap(
+            self._fit, nrep, check_option("method", method, METHODS), cluster, seed, executor, disp
+        )
+        if store:
+            self.bootstrap_results = result.replicates
+        return result
+
+    def remove_data(self) -> None:
+        """Drop the data from these results. The summary and predictions on new data still work.
+
+        The model that was fitted, and other results from it, keep theirs.
+        """
+        if self.model._loaded is None:
+            return
+        for name in FACTS:
+            self._fact(name)
+        self._test_against_logit()
+        self.model = self.model._without_data()
+        self._request = dataclasses.replace(self._request, cluster=None)
+        self.cov_kwds.pop("groups", None)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save to a path or binary file, in a format that later releases will read.
+
+        Parameters
+        ----------
+        fname : str, path or file
+        remove_data : bool
+            Leave the data out of the file. These results keep theirs.
+        """
+        saved = self
+        if remove_data:
+            saved = copy.copy(self)
+            saved.remove_data()
+        # Serialised first, so that a failure cannot spoil an existing file.
+        content = pickle.dumps(saved, protocol=4)
+        with get_file_obj(fname, "wb") as file:
+            file.write(content)
+
+    @classmethod
+    def load(cls, fname: Any) -> ChoiceResults:
+        """Load saved results. The file is a pickle, so load only one that you trust."""
+        results = load_pickle(fname)
+        if not isinstance(results, ChoiceResults):
+            raise DataError(
+                f"The file holds a {type(results).__name__}, not the results of a choice model."
+            )
+        return results
+
+    def __copy__(self) -> ChoiceResults:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), cov_kwds=dict(self.cov_kwds), _facts=dict(self._facts))
+        return twin
+
+    def _state(self) -> state.State:
+        replicates = getattr(self, "bootstrap_results", None)
+        return {
+            "model": self.model._state(),
+            "fit": state.dump_fit(self._request, self._estimate),
+            "facts": self._facts,
+            "bootstrap": None if replicates is None else replicates.to_numpy(),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (FORMAT, "results", self.model._packed_type(), pack(self._state()))
+
+    @classmethod
+    def _from_state(cls, model: Any, saved: state.State) -> ChoiceResults:
+        results = cls(model, *state.load_fit(saved["fit"]))
+        results._facts = saved["facts"]
+        if saved["bootstrap"] is not None:
+            results.bootstrap_results = pd.DataFrame(saved["bootstrap"], columns=model.exog_names)
+        return results
+
+
+def load(fname: Any) -> ChoiceResults:
+    """Load results that ``save`` wrote. The file is a pickle, so load only one that you trust.
+
+    Parameters
+    ----------
+    fname : str, path or file
+    """
+    return ChoiceResults.load(fname)

@@ -1,0 +1,208 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+
+from .._analysis.fit import normal_interval, z_test
+from .._analysis.hypothesis import ChiSquaredTest
+from .._kernels.arrays import Array
+from .._report import Report, Table, escape_latex, number
+from ..exceptions import SpecificationError
+from .inference import Inference
+
+_MOST_CHARACTERS = 600
+
+
+def _header(results: Inference, yname: str | None) -> list[tuple[tuple[str, str], tuple[str, str]]]:
+    least, mean, most = results._fact("set_sizes")
+    estimate, family = results._estimate, results.model._family
+    covariance = results.cov_type + f" ({estimate.n_clusters:,})" * bool(estimate.n_clusters)
+    left = {
+        "Dep. Variable": yname or results.model.endog_names,
+        "Model": type(results.model).__name__,
+        "No. Cases": str(results.nobs),
+        "Alternatives per case": str(most)
+        if least == most
+        else f"{least} to {most}, mean {mean:.2f}",
+        "Base": str(family.recipe.base),
+        "Df Model": str(results.df_model),
+        "Covariance Type": covariance + ", corrected" * (estimate.uncorrected is not None),
+        "Converged": str(results.converged),
+    }
+    is_pseudo = "sampling" in results._fact("not_a_likelihood")
+    right = {
+        "Log Pseudo-Lik." if is_pseudo else "Log-Likelihood": f"{results.llf:.5f}",
+        "LL-Null (constants)": f"{results.llnull:.5f}",
+        "LL-Zero (equal shares)": f"{results.llzero:.5f}",
+        "Pseudo R-squ.": f"{results.prsquared:.4f}",
+        "LLR p-value": "n/a" if np.isnan(results.llr_pvalue) else f"{results.llr_pvalue:.4g}",
+        "AIC": f"{results.aic:.3f}",
+        "BIC": f"{results.bic:.3f}",
+        "Hit rate": f"{results.hit_rate:.4f}",
+    }
+    return list(zip(left.items(), right.items(), strict=True))
+
+
+def _frame(
+    names: Sequence[str], value: Array, error: Array, null: Array | float, alpha: float
+) -> pd.DataFrame:
+    columns = np.column_stack(
+        [value, error, *z_test(value - null, error), *normal_interval(value, error, alpha)]
+    )
+    return pd.DataFrame(
+        columns,
+        list(names),
+        ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
+    )
+
+
+def _blocks(
+    results: Inference, xname: Sequence[str] | None, alpha: float
+) -> list[tuple[str, pd.DataFrame]]:
+    fit, family = results._fit, results.model._family
+    names = family.names if xname is None else list(xname)
+    if len(names) != len(family.names):
+        raise SpecificationError(
+            f"xname must have a name for each of the {len(family.names)} parameters."
+        )
+    size = len(family.coefficients)
+    frame = _frame(
+        names,
+        fit.params,
+        results.bse.to_numpy(),
+        np.append(np.zeros(size), family.tested_against),
+        alpha,
+    )
+    blocks = [("", frame.iloc[:size]), (family.extras_title, frame.iloc[size:])]
+    if derived := family.derived():
+        title, labels, function = derived
+        value = function(fit.params)
+        blocks.append((title, _frame(labels, value, fit.errors(function, value), np.nan, alpha)))
+    return [(title, block) for title, block in blocks if len(block)]
+
+
+def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
+    rows = []
+    for name, (value, error, z, pvalue, lower, upper) in zip(
+        frame.index, frame.to_numpy(), strict=True
+    ):
+        test = ["", ""] if np.isnan(z) else [f"{z:.3f}", f"{pvalue:.3f}"]
+        rest = (
+            ["fixed", "", "", "", ""]
+            if error == 0
+            else [number(error), *test, number(lower), number(upper)]
+        )
+        rows.append([name, number(value), *rest])
+    return Table(
+        rows,
+        "lrrrrrr",
+        ["", "coef", "std err", *frame.columns[2:]],
+        title,
+        least=(name_width, 9, 9, 7, 5, 9, 9),
+    )
+
+
+def _paragraphs(results: Inference, against_logit: ChiSquaredTest | None) -> list[str]:
+    lines = [
+        f"{label}: {text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + ' ...'}"
+        for label, text in results.model._family.describe()
+    ]
+    if (test := against_logit) is not None and test.df > 0:
+        verdict = f"p-value = {test.pvalue:.4g}" if test.valid else f"not valid: {test.reason}"
+        lines.append(
+            " ".join(
+                [
+                    f"LR test against the MNL: chi2({test.df}) = {test.statistic:.4f}, {verdict}"
+                    + "." * test.valid,
+                    *test.remarks,
+                ]
+            )
+        )
+    if (errors := results.simulation_error) is not None:
+        relative = (errors.iloc[1:] / results.bse.where(results.bse > 0)).max()
+        lines.append(
+            f"Simulation error: {errors.iloc[0]:.2g} in the log likelihood, and up to {relative:.2g} standard "
+            "errors in the estimates." + " Raise draws." * bool(relative > 0.25)
+        )
+    return lines + [f"[{i}] {note}" for i, note in enumerate(results.notes, 1)]
+
+
+def make_summary(
+    results: Inference,
+    test: ChiSquaredTest | None,
+    yname: str | None,
+    xname: Any,
+    title: str | None,
+    alpha: float,
+) -> Report:
+    rows = [[f"{a}:", b, f"  {c}:", d] for (a, b), (c, d) in _header(results, yname)]
+    blocks = _blocks(results, xname, alpha)
+    name_width = max(len(name) for _, frame in blocks for name in frame.index)
+    tables = [Table(rows, "lrlr"), *(_table(*block, name_width) for block in blocks)]
+    return Report(
+        title or f"{results.model._family.title} results", tables, _paragraphs(results, test)
+    )
+
+
+class _Summary2(summary2.Summary):
+    """statsmodels' frame-based summary, which would pass labels on as HTML and LaTeX."""
+
+    def _report(self) -> Report:
+        tables = []
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            cells = [
+                [settings["float_format"] % x if isinstance(x, float) else str(x) for x in row]
+                for row in frame.to_numpy()
+            ]
+            header = list(map(str, frame.columns))
+            if settings["index"]:
+                cells, header = (
+                    [[str(name), *row] for name, row in zip(frame.index, cells, strict=True)],
+                    ["", *header],
+                )
+            tables.append(
+                Table(
+                    cells,
+                    "l" + settings["align"] * (len(header) - 1),
+                    header if settings["header"] else None,
+                )
+            )
+        return Report(self.title, tables, self.extra_txt)
+
+    def as_html(self) -> str:
+        return self._report().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        caption = rf"\caption{{{escape_latex(self.title)}}}\label{{{label}}}"
+        body = self._report().as_latex().partition("\n\n")[2]
+        return "\n".join([r"\begin{table}", caption, body, r"\end{table}"])
+
+
+def make_summary2(
+    results: Inference,
+    test: ChiSquaredTest | None,
+    yname: str | None,
+    xname: Any,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> summary2.Summary:
+    summary = _Summary2()
+    summary.add_title(title or f"{results.model._family.title} results")
+    summary.add_array(
+        np.array([[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in _header(results, yname)]),
+        align="l",
+    )
+    for heading, frame in _blocks(results, xname, alpha):
+        summary.add_df(frame, float_format=float_format)
+        if heading:
+            summary.add_text(f"Table {len(summary.tables)}: {heading}.")
+    for paragraph in _paragraphs(results, test):
+        summary.add_text(paragraph)
+    return summary

@@ -1,11 +1,39 @@
 """Discrete choice models for statsmodels."""
 
-from . import datasets, exceptions
+from . import datasets, exceptions, plots
 from ._data.reshape import wide_to_long
+from ._models.heteroscedastic import HeteroscedasticLogit
 from ._models.logit import CensoredLogit, MultinomialLogit
+from ._models.mixed import MixedLogit
 from ._models.nested import NestedLogit
+from ._models.nonlinear import NonlinearLogit
+from ._models.overlapping import CrossNestedLogit, PairedCombinatorialLogit
+from ._models.probit import MultinomialProbit
+from ._models.ranked import BestWorstLogit, RankOrderedLogit
 from ._models.search import search_nests
 from ._models.sequential import SequentialNestedLogit
 from ._results.results import ChoiceResults, load
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "BestWorstLogit",
+    "CensoredLogit",
+    "ChoiceResults",
+    "CrossNestedLogit",
+    "HeteroscedasticLogit",
+    "MixedLogit",
+    "MultinomialLogit",
+    "MultinomialProbit",
+    "NestedLogit",
+    "NonlinearLogit",
+    "PairedCombinatorialLogit",
+    "RankOrderedLogit",
+    "SequentialNestedLogit",
+    "datasets",
+    "exceptions",
+    "load",
+    "plots",
+    "search_nests",
+    "wide_to_long",
+]

@@ -52,7 +52,10 @@ def count(number: float, noun: str) -> str:
 def near_match(wanted: Any, known: Iterable[Any]) -> str:
     """A sentence that suggests the nearest known name, or nothing."""
     folded = {str(name).strip().casefold(): name for name in known}
-    close = difflib.get_close_matches(str(wanted).strip().casefold(), folded, n=1)
+    text = str(wanted).strip().casefold()
+    # difflib rates two swapped letters poorly.
+    swapped = [name for name in folded if sorted(name) == sorted(text)]
+    close = [text] if text in folded else swapped or difflib.get_close_matches(text, folded, n=1)
     return f" Did you mean {quote(folded[close[0]])}?" if close else ""
 
 

@@ -1,7 +1,7 @@
 import pytest
+from helpers import FORMULA, PRIVATE_PUBLIC, TRAVEL, quietly
 
 import nlogit_sm as nl
-from helpers import FORMULA, PRIVATE_PUBLIC, TRAVEL, quietly
 
 
 @pytest.fixture

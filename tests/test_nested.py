@@ -4,9 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from statsmodels.base.model import GenericLikelihoodModel
-
-import nlogit_sm as nl
 from helpers import (
     FLY_GROUND,
     FORMULA,
@@ -22,6 +19,9 @@ from helpers import (
     tree_probabilities,
     with_simulated,
 )
+from statsmodels.base.model import GenericLikelihoodModel
+
+import nlogit_sm as nl
 
 
 def random_model(seed, normalization, **options):

@@ -1,15 +1,19 @@
-"""Every fit in data/published.json, which names the source of each."""
+"""Published fits. The two JSON files name the source of each."""
 
 import importlib.util
 import json
 
 import pandas as pd
 import pytest
-
-import nlogit_sm as nl
 from helpers import ROOT, assert_printed, quietly, shared_data
 
-CASES = json.loads((ROOT / "tests" / "data" / "published.json").read_text())
+import nlogit_sm as nl
+
+FILES = [
+    ROOT / "nlogit_sm" / "_replication" / "fits.json",
+    ROOT / "tests" / "data" / "published.json",
+]
+CASES = [case for path in FILES for case in json.loads(path.read_text())]
 
 
 def load(name):

@@ -1,9 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from test_published import load
-
-import nlogit_sm as nl
 from helpers import (
     FLY_GROUND,
     FORMULA,
@@ -18,6 +15,9 @@ from helpers import (
     random_nests,
     with_simulated,
 )
+from test_published import load
+
+import nlogit_sm as nl
 
 HEATING = "choice ~ 0 + ich + och + income:among('erc', 'er') + (icca + occa + income):among('cooling') + among('cooling')"
 COOLING = {"cooling": ["gcc", "ecc", "erc", "hpc"], "other": ["gc", "ec", "er"]}

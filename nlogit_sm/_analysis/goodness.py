@@ -8,9 +8,9 @@ from scipy import sparse
 
 from .._data.sample import Sample
 from .._estimation.collinearity import depends_on_alternative_only
+from .._estimation.covariance import ROBUST_TYPES
 from .._estimation.restrictions import free_directions
 from .._kernels.arrays import Array
-from .._estimation.covariance import ROBUST_TYPES
 from .._limits import check_cells
 from .._messages import count
 from .fit import Fit

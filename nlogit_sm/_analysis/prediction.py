@@ -16,7 +16,8 @@ from .._families.base import Family, Predictor
 from .._formula.recipe import Reading, Recipe
 from .._kernels.arrays import Array
 from .._messages import check_keywords, check_option, warn
-from .._report import Displayed, Report, Table as ReportTable
+from .._report import Displayed, Report
+from .._report import Table as ReportTable
 from ..exceptions import DataError
 from .fit import Fit, Loaded, label_index, normal_interval, require
 

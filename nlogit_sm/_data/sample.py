@@ -56,6 +56,10 @@ class Sample:
             raise ValueError("This needs the outcome, which the data does not have.")
         return self.outcome
 
+    @property
+    def people(self) -> Array:
+        return np.arange(self.sets.n_cases) if self.person is None else self.person
+
     @cached_property
     def weight(self) -> Array:
         """The weight of each case, of both kinds together."""

@@ -20,7 +20,7 @@ _NEARLY_DONE = 1e-10
 # A step this large against the parameter, with nothing left to gain, is a drift without end.
 _DRIFT = 1e-3
 _PATIENCE = 4
-_NEAR_ZERO = 0.01
+_NEAR_ZERO, _FAR = 0.01, 2000.0
 
 Report = Callable[[int, float, Array], None]
 
@@ -37,7 +37,7 @@ class Problem:
     @property
     def flat(self) -> float:
         """The smallest eigenvalue of a unit-diagonal Hessian that is not rounding error."""
-        return 1e-12 if self.likelihood.exact_hessian else 1e-8
+        return 1e-12 if self.likelihood.exact_hessian else 1e-7
 
 
 class Optimum(NamedTuple):
@@ -87,6 +87,9 @@ def maximise(problem: Problem, start: Array, maxiter: int, report: Report | None
                 status = "maximum"
             elif idle >= _PATIENCE:
                 status = "drift"
+        running_off = problem.positive & (np.abs(params) > _FAR * units) & (params * step.move > 0)
+        if not status and iterations > _PATIENCE and running_off.any():
+            status = "drift"
         if not status and iterations >= maxiter:
             status = "maxiter"
         if not status:

@@ -42,7 +42,7 @@ def review(
     if estimate.on_bound.any():
         yield Note(
             f"On a bound: {named(estimate.on_bound)}. An estimate there has no standard error (NaN), "
-            "and the other errors treat it as fixed. Widen the bound, or impose it with fit_constrained.",
+            "and the other errors treat it as fixed. Widen the bound if you set it, or simplify the model.",
             EstimationWarning,
         )
     if (singular := estimate.covariance.unknown & ~estimate.on_bound).any():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning, condition
 from .._estimation.estimate import Estimate
 from .._estimation.restrictions import Restrictions
 from .._formula.recipe import Recipe
@@ -17,8 +18,8 @@ from .._kernels.arrays import Array
 from .._kernels.likelihood import Likelihood
 from .._kernels.threads import map_blocks
 from .._limits import check_parameters
-from .._messages import Note, listing
-from ..exceptions import SpecificationError
+from .._messages import Note, listing, quote
+from ..exceptions import DataError, SpecificationError
 
 _UTILITY_STEP = 1e-4
 
@@ -183,12 +184,25 @@ class Family(ABC):
         """The null value of each extra's z statistic."""
         return np.ones(len(self.extras))
 
-    def extra_units(self, units: Array) -> Array:
-        return np.ones(len(self.extras))
+    def condition(self, sample: Sample) -> Conditioning:
+        """Check the design, and find the typical size of each coefficient."""
+        return condition(self.stages(sample), self.coefficients, self.untouched)
+
+    def units(self, of_design: Array) -> Array:
+        """The typical size of every parameter."""
+        return np.append(of_design, np.ones(len(self.extras)))
 
     def limits(self) -> Restrictions:
         """Bounds that belong to the model."""
         return Restrictions.none(len(self.names))
+
+    def box(self, least_scale: float, widest_other: float = np.inf) -> Restrictions:
+        """A floor under the positive extras, and a limit on the size of the other extras."""
+        free = np.full(len(self.coefficients), np.inf)
+        return Restrictions.box(
+            np.append(-free, np.where(self.positive, least_scale, -widest_other)),
+            np.append(free, np.where(self.positive, np.inf, widest_other)),
+        )
 
     def starts(self, logit: Array, sample: Sample, units: Array) -> Iterator[Array]:
         """Starting values from the MNL's. A later one is tried only if those before it fail."""
@@ -200,9 +214,9 @@ class Family(ABC):
         """Raise if the extras cannot be estimated, and remark on any doubt."""
         return []
 
-    def is_doubtful(self, params: Array) -> bool:
-        """Whether a maximum here is reason to try the other starts too."""
-        return False
+    def rival_starts(self, first: Array, found: Array) -> Iterator[Array]:
+        """Starts that are worth trying although the ``first`` has ``found`` a maximum."""
+        yield from ()
 
     def review(self, estimate: Estimate, sample: Sample) -> list[Note]:
         """Remarks on a finished fit."""
@@ -241,6 +255,20 @@ class Family(ABC):
             shares = prob[rows] / prob[rows].sum(axis=1, keepdims=True)
             outcome[rows] = rng.multinomial(totals[cases].astype(np.int64), shares)
         return outcome
+
+
+def refuse_new_nests(sample: Sample, needs: str | None) -> None:
+    """For a model without a tree. ``needs`` is what a new alternative must borrow, if anything."""
+    for new in sample.additions:
+        if new.nest is not None or new.lam is not None:
+            raise SpecificationError(
+                "This model has no nests, so a new alternative takes only 'like'."
+            )
+        if needs and new.like < 0:
+            raise DataError(
+                f"The unseen alternative {quote(new.label)} needs {needs}. To lend it that of a fitted one, use "
+                f"scenario(data, add={{{quote(new.label)}: {{'like': {quote(sample.alternatives[0])}}}}})."
+            )
 
 
 def places(utility: Array, sample: Sample) -> Array:

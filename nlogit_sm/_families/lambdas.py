@@ -65,8 +65,9 @@ class LambdaFamily(Family):
             return []
         sample = sample.weighted_cases()
         thinned = sample.thinned(BLOCK_ROWS // 5)
-        for part in (thinned, sample)[: 1 + (thinned is not sample)]:
-            point = self._ordinary_point(units)
+        rng = np.random.default_rng(0)
+        for part in (thinned, thinned, sample):
+            point = self._ordinary_point(units, rng)
             expected = replace(part, outcome=np.exp(self.log_prob(point, part)))
             hessian = self.likelihood(expected, units).evaluate(point, 2).hessian
             information = -basis.T @ (hessian * units * units[:, None]) @ basis
@@ -89,8 +90,7 @@ class LambdaFamily(Family):
             f"nests, or fix one value with fit_constrained({quote(extras[-1] + ' = 1')})."
         )
 
-    def _ordinary_point(self, units: Array) -> Array:
-        rng = np.random.default_rng(0)
+    def _ordinary_point(self, units: Array, rng: np.random.Generator) -> Array:
         size = len(self.coefficients)
         coefficients = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size) / np.sqrt(max(size, 1))
         return np.append(coefficients * units[:size], self._ordinary_extras(rng))

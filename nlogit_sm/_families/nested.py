@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from .._data.nests import complete, read_nests
 from .._data.sample import Sample
@@ -99,8 +102,17 @@ class Nested(LambdaFamily):
             frozenset(n.alternatives()) for n, _ in self.tree.root.walk() if n.name in self._slots
         }
 
-    def is_doubtful(self, params: Array) -> bool:
-        return bool((params[len(self.coefficients) :] <= 0).any())
+    def starts(self, logit: Array, sample: Sample, units: Array) -> Iterator[Array]:
+        yield from super().starts(logit, sample, units)
+        # A lambda that runs off to infinity may have its maximum on the other side.
+        yield np.append(logit, np.full(len(self.extras), -2.0))
+
+    def rival_starts(self, first: Array, found: Array) -> Iterator[Array]:
+        """Without constants, a lambda can also stand in for its nest's, which makes a second peak."""
+        size = len(self.coefficients)
+        if self.extras and (not self.has_constants or (found[size:] <= 0).any()):
+            for lam in (0.4, 8.0):
+                yield np.append(first[:size] * min(lam, 1.0), np.full(len(self.extras), lam))
 
     def review(self, estimate: Estimate, sample: Sample) -> list[Note]:
         notes = super().review(estimate, sample)

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from .._data.sample import Sample
-from .._estimation.collinearity import Conditioning, condition
+from .._estimation.collinearity import Conditioning
 from .._estimation.covariance import Covariance, Sampling, covariance
 from .._estimation.estimate import Estimate, Request
 from .._estimation.logit import logit_likelihood
@@ -41,21 +40,15 @@ class Objective:
     ) -> None:
         self.family, self.sample = family, sample
         self._n_coefficients = len(family.coefficients)
-        self._conditioning = conditioning or self._condition()
+        self._conditioning = conditioning or family.condition(sample)
         self._working = self._conditioning.apply(sample)
-        self.units = np.append(
-            self._conditioning.units, family.extra_units(self._conditioning.units)
-        )
+        self.units = family.units(self._conditioning.units)
         self._to_working = self._to_params = None
         if self._conditioning.matrix is not None:
             self._to_working = linalg.block_diag(
                 self._conditioning.matrix, np.eye(len(family.extras))
             )
             self._to_params = linalg.solve_triangular(self._to_working, np.eye(len(self.units)))
-
-    def _condition(self) -> Conditioning:
-        family = self.family
-        return condition(family.stages(self.sample), family.coefficients, family.untouched)
 
     @cached_property
     def _likelihood(self) -> Likelihood:
@@ -174,10 +167,12 @@ class Objective:
         if not self._is_clearly_finite(optima[0]):
             self._refuse_separation(problem)
         if request.maxiter is None and request.method == "newton":
-            while not (best := _best(optima)).converged or family.is_doubtful(best.params):
-                if (start := next(starts, None)) is None:
-                    break
+            while not _best(optima).converged and (start := next(starts, None)) is not None:
                 optima.append(self._climb(problem, start, request))
+            # A large sample's start comes from a smaller one, where the rivals have had their turn.
+            if request.start is None and not self._is_large:
+                for start in family.rival_starts(first, _best(optima).params):
+                    optima.append(self._climb(problem, start, request))
         rng = np.random.default_rng(request.seed)
         for _ in range(request.n_starts - 1):
             optima.append(self._climb(problem, self._scatter(problem, first, rng), request))
@@ -220,6 +215,10 @@ class Objective:
                 return point
         return start
 
+    @property
+    def _is_large(self) -> bool:
+        return self.family.can_thin and self.sample.sets.n_rows > _THIN_FROM_ROWS
+
     def _starts(self, problem: Problem, request: Request) -> Iterator[Array]:
         given = request.start
         if given is None:
@@ -232,9 +231,9 @@ class Objective:
         yield self._working_point(given)
 
     def _own_starts(self, problem: Problem, request: Request) -> Iterator[Array]:
-        family, n_rows = self.family, self.sample.sets.n_rows
-        if family.can_thin and n_rows > _THIN_FROM_ROWS:
-            thinned = self.sample.thinned(n_rows // _THINNING)
+        family = self.family
+        if self._is_large:
+            thinned = self.sample.thinned(self.sample.sets.n_rows // _THINNING)
             try:
                 rough, converged = Objective(family, thinned, self._conditioning).point(
                     Request(request.restrictions)

@@ -173,6 +173,10 @@ class Factor:
         else:
             if not boxed:
                 refuse_numbers_as_text(self.code, value)
+                # Text times 2 is text repeated, and not an error.
+                if "*" in self.code:
+                    for name, column in self.inputs.items():
+                        refuse_numbers_as_text(name, columns[column])
             levels = labels[used_levels(value, codes, labels)].tolist()
             refuse_lookalikes(self.code, levels)
             ordered = isinstance(value.dtype, pd.CategoricalDtype)

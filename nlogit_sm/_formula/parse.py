@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import patsy
@@ -49,7 +50,9 @@ def parse_outcome(text: str) -> str:
 def parse_terms(text: str) -> tuple[bool, list[Term]]:
     """Whether one part keeps the intercept, and its other terms."""
     try:
-        description = patsy.ModelDesc.from_formula(" ".join(text.splitlines()).strip())
+        # patsy cannot read a letter with a separate accent, which macOS may type.
+        text = unicodedata.normalize("NFC", " ".join(text.splitlines()).strip())
+        description = patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:
         raise SpecificationError(f"Cannot read the formula: {error}") from None
     if description.lhs_termlist:

@@ -39,6 +39,7 @@ from .arrays import require_numbers, table_of_arrays
 from .request import make_request
 
 _Model = TypeVar("_Model", bound="ChoiceModel")
+_SIMULATION_STREAM = 0x5EED
 _COMMON_OPTIONS = (
     "case",
     "alt",
@@ -361,7 +362,11 @@ class ChoiceModel(GenericLikelihoodModel):
         reading, point = require(self._loaded).reading, read_params(params, self.exog_names)
         if not np.isfinite(self._family.log_prob(point, reading.sample.thinned(1000))).any():
             raise SpecificationError("The model has no probabilities at these parameters.")
-        drawn = self._family.simulate(point, reading.sample, np.random.default_rng(seed))
+        # A stream of its own, in case the same seed also made the variables.
+        rng = np.random.default_rng(
+            [int(seed), _SIMULATION_STREAM] if isinstance(seed, (int, np.integer)) else seed
+        )
+        drawn = self._family.simulate(point, reading.sample, rng)
         outcome = reading.on_index(
             drawn, np.nan if self._family.recipe.kind == "rank" else 0.0, self.endog_names
         )

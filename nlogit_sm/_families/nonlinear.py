@@ -1,0 +1,226 @@
+"""A logit whose utility is the user's own function of named parameters."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning
+from .._formula.recipe import Recipe
+from .._kernels.arrays import Array, gram, log_softmax, sum_by
+from .._kernels.likelihood import Evaluation, Likelihood, impossible, jacobian
+from .._messages import listing
+from .._portable import pack, unpack
+from ..exceptions import SpecificationError
+from .base import Predictor, refuse_new_nests
+from .multinomial import Multinomial
+
+_FIRST_STEP, _SECOND_STEP = 1e-4, 1e-3
+
+
+class Parameters(dict[str, float]):
+    """By name, as ``params["b"]`` or ``params.b``."""
+
+    def __getattr__(self, name: str) -> float:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __missing__(self, name: str) -> float:
+        raise SpecificationError(
+            f"The utility reads the parameter {name!r}, which start_params lacks. It has {listing(self, 20)}."
+        )
+
+
+def read_start(given: Any) -> dict[str, float]:
+    if not isinstance(given, Mapping) or not all(
+        isinstance(k, str) and isinstance(v, numbers.Real) and np.isfinite(float(v))
+        for k, v in given.items()
+    ):
+        raise SpecificationError(
+            "start_params must map each parameter's name to a number, as in {'b_time': -0.1}."
+        )
+    return {name: float(value) for name, value in given.items()}
+
+
+class Nonlinear(Multinomial):
+    title = "Nonlinear logit"
+    linear = False
+    can_thin = False
+
+    def __init__(
+        self, recipe: Recipe, *, utility: Callable[[Any, pd.DataFrame], Any], start_params: Any
+    ) -> None:
+        super().__init__(recipe)
+        start = read_start(start_params)
+        self.coefficients, self._start, self._function = (
+            list(start),
+            np.array(list(start.values())),
+            utility,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_function": pack(self._function)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _function=unpack(state["_function"]))
+
+    def frame(self, sample: Sample, values: Array) -> pd.DataFrame:
+        """What the user's function sees. A new alternative has the label of the one it is like."""
+        features, keys = self.recipe.features, self.recipe.keys
+        labels = [
+            label if j < 0 else self.alternatives[j]
+            for label, j in zip(sample.alternatives, sample.like, strict=True)
+        ]
+        columns = {
+            keys.alt: pd.Index(labels, tupleize_cols=False)[sample.sets.alt],
+            keys.case: sample.case_labels[sample.sets.case],
+        }
+        for column, value in zip(features.columns, values.T, strict=True):
+            factor = features.factors[column.term]
+            (name,) = factor.inputs.values()
+            columns[name] = (
+                value
+                if factor.levels is None
+                else pd.Index(factor.levels)[value.round().astype(int)]
+            )
+        return pd.DataFrame(columns)
+
+    def utility(self, params: Array, frame: pd.DataFrame) -> Array:
+        with np.errstate(all="ignore"):
+            # The function gets a copy, in case it assigns to a column.
+            result = self._function(
+                Parameters(zip(self.coefficients, params, strict=True)), frame.copy()
+            )
+        if np.shape(result) != (len(frame),) or (
+            isinstance(result, pd.Series) and not result.index.equals(frame.index)
+        ):
+            raise SpecificationError(
+                f"The utility must return one number for each of the {len(frame):,} rows, in their order, "
+                f"but its result has shape {np.shape(result)}."
+            )
+        return np.asarray(result, dtype=float)
+
+    def condition(self, sample: Sample) -> Conditioning:
+        """A parameter's unit is the change that moves utility differences by about 1, if that is small."""
+        frame, sets = self.frame(sample, sample.values), sample.sets
+        utility = self.utility(self._start, frame)
+        if not np.isfinite(utility).all():
+            cases = sample.case_labels[np.unique(sets.case[~np.isfinite(utility)])]
+            raise SpecificationError(
+                f"The utility is infinite or undefined at start_params, in the cases {listing(cases)}."
+            )
+        steps = _FIRST_STEP * np.where(self._start == 0, 1e-3, np.abs(self._start))
+        slopes = jacobian(
+            lambda point: sets.differences(self.utility(point, frame)), self._start, steps
+        )
+        spread = np.sqrt(np.mean(np.nan_to_num(slopes) ** 2, axis=0))
+        return Conditioning(
+            np.where(spread > 1e-9, 1 / np.maximum(spread, 1e-9), np.abs(self._start) + 1.0)
+        )
+
+    def likelihood(self, sample: Sample, units: Array) -> Likelihood:
+        frame = self.frame(sample, sample.values)
+        return _NonlinearLikelihood(sample, lambda params: self.utility(params, frame), units)
+
+    def starts(self, logit: Array, sample: Sample, units: Array) -> Iterator[Array]:
+        yield self._start
+
+    def predictor(self, sample: Sample) -> Predictor:
+        refuse_new_nests(sample, None)
+        return _NonlinearPredictor(sample, self)
+
+
+class _NonlinearLikelihood(Likelihood):
+    """The logit's derivatives are exact, and the function's are central differences."""
+
+    exact_hessian = False
+
+    def __init__(self, sample: Sample, utility: Callable[[Array], Array], units: Array) -> None:
+        self._sets, self._outcome = sample.sets, sample.weighted_outcome
+        self._choices = sample.sets.spread(sample.sets.total(self._outcome))
+        self._utility, self._units = utility, units
+
+    def _logit(self, params: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return log_softmax(self._utility(params), self._sets.starts, self._sets.case)[:2]
+
+    def _steps(self, params: Array, size: float) -> Array:
+        # A shape parameter can have a large unit at the start, and still bend the function near its value.
+        return size * np.minimum(
+            self._units + np.abs(params), np.maximum(np.abs(params), 0.1 * self._units)
+        )
+
+    def _slopes(self, params: Array) -> Array:
+        return jacobian(
+            lambda point: self._sets.differences(self._utility(point)),
+            params,
+            self._steps(params, _FIRST_STEP),
+        )
+
+    def contributions(self, params: Array) -> Array:
+        return self._sets.total(self._outcome * self._logit(params)[0])
+
+    def scores(self, params: Array) -> Array:
+        residual = self._outcome - self._choices * self._logit(params)[1]
+        return sum_by(self._slopes(params), self._sets.case, self._sets.n_cases, residual)
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        log_prob, prob = self._logit(params)
+        if not np.isfinite(log_prob).all():
+            return impossible(len(params))
+        value = float(self._outcome @ log_prob)
+        if not order:
+            return Evaluation(value)
+        residual, slopes = self._outcome - self._choices * prob, self._slopes(params)
+        if order == 1:
+            return Evaluation(value, residual @ slopes)
+        centred = slopes - self._sets.spread(self._sets.total(prob[:, None] * slopes))
+        bending = jacobian(
+            lambda point: residual @ self._slopes(point), params, self._steps(params, _SECOND_STEP)
+        )
+        return Evaluation(
+            value,
+            residual @ slopes,
+            (bending + bending.T) / 2 - gram(centred, self._choices * prob),
+        )
+
+
+class _NonlinearPredictor(Predictor):
+    def __init__(self, sample: Sample, family: Nonlinear) -> None:
+        super().__init__(sample)
+        self._family = family
+
+    def utility(self, params: Array, values: Array) -> Array:
+        return self._family.utility(params, self._family.frame(self.sample, values))
+
+    def utility_slope(self, params: Array, values: Array, direction: Array) -> Array:
+        """One-sided where the function does not exist on both sides, as for a power at 0."""
+        sizes = np.maximum(np.abs(values), 1e-3 * np.abs(values).mean(axis=0) + 1e-300)
+        reach = np.max(np.abs(direction) / sizes, axis=1)
+        step = _FIRST_STEP / np.where(reach > 0, reach, 1.0)
+        low, here, high = (
+            self.utility(params, values + sign * step[:, None] * direction) for sign in (-1, 0, 1)
+        )
+        return np.nanmean([here - low, high - here], axis=0) / step
+
+    def slopes(self, params: Array, values: Array, directions: Iterable[Array]) -> Iterator[Array]:
+        sets, prob = self.sample.sets, np.exp(self.log_prob(params, values))
+        for direction in directions:
+            change = self.utility_slope(params, values, direction)
+            yield (change - sets.spread(sets.total(prob * change)))[None]
+
+    def log_prob(self, params: Array, values: Array) -> Array:
+        return log_softmax(
+            self.utility(params, values), self.sample.sets.starts, self.sample.sets.case
+        )[0]
+
+    def logsum(self, params: Array, values: Array) -> Array:
+        return log_softmax(
+            self.utility(params, values), self.sample.sets.starts, self.sample.sets.case
+        )[2]

@@ -1,0 +1,57 @@
+"""Quasi-random draws: one set of points, shifted at random for each person.
+
+The shifts make simulation errors independent between people, and memory does not grow with
+people times draws. The first draws of a longer run are those of a shorter one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array
+
+SEQUENCES = ("sobol", "halton")
+_BITS = 30
+
+
+@dataclass(frozen=True)
+class Draws:
+    number: int
+    dimensions: int
+    seed: int
+    sequence: str
+
+    @cached_property
+    def _points(self) -> Array:
+        """By dimension and draw, as integers of _BITS bits."""
+        from scipy.stats import qmc
+
+        engine = qmc.Sobol if self.sequence == "sobol" else qmc.Halton
+        source = engine(max(self.dimensions, 1), seed=self.seed)
+        # Sobol warns unless its first request is for a power of two.
+        points = (
+            np.vstack([source.random(1), source.random(self.number - 1)])
+            if self.number > 1
+            else source.random(1)
+        )
+        return (points.T[: self.dimensions] * 2**_BITS).astype(np.uint32)
+
+    def shifts(self, people: Array) -> Array:
+        """By person and dimension. Hashing (SplitMix64) makes each depend on its person alone."""
+        state = people.astype(np.uint64)[:, None] + np.random.SeedSequence(
+            self.seed
+        ).generate_state(self.dimensions, np.uint64)
+        state *= np.uint64(0x9E3779B97F4A7C15)
+        for bits, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            state = (state ^ (state >> np.uint64(bits))) * np.uint64(multiplier)
+        return (state >> np.uint64(64 - _BITS)).astype(np.uint32)
+
+    def uniform(self, shifts: Array, draws: slice = slice(None)) -> Array:
+        """By person, dimension and draw, strictly between 0 and 1."""
+        points, shifts = self._points[None, :, draws], shifts[:, :, None]
+        # A digital shift keeps the balance of a Sobol net, and a rotation that of Halton points.
+        moved = points ^ shifts if self.sequence == "sobol" else (points + shifts) & (2**_BITS - 1)
+        return (moved + 0.5) / 2**_BITS

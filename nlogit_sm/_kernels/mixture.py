@@ -1,0 +1,212 @@
+"""The simulated likelihood of a mixed logit on panels, with its exact score and Hessian.
+
+A person's coefficient on column k is, for each draw, b_k = sum of params[p] * multiplier[p] over
+the parameters of that column, or the exponential of that sum. A multiplier is 1 or a draw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .arrays import Array
+from .draws import Draws
+from .likelihood import Evaluation
+
+# The most numbers that one working array holds, so that memory does not grow with the draws.
+CELLS = 150_000
+_NOTHING = np.zeros(0)
+
+
+def _triangular(uniform: Array) -> Array:
+    return np.copysign(1 - np.sqrt(2 * np.minimum(uniform, 1 - uniform)), uniform - 0.5)
+
+
+# Each has mean 0 and standard deviation 1.
+STANDARD = {
+    "normal": special.ndtri,
+    "lognormal": special.ndtri,
+    "uniform": lambda uniform: np.sqrt(12) * (uniform - 0.5),
+    "triangular": lambda uniform: np.sqrt(6) * _triangular(uniform),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    column: Array  # by parameter
+    source: Array  # by parameter: the dimension of its draw, or -1 for the multiplier 1
+    exponential: Array  # by column
+    distributions: tuple[str, ...]  # by dimension
+    draws: Draws
+
+    def standard(self, uniform: Array) -> Array:
+        """By person, dimension and draw, with a last dimension of ones."""
+        result = np.ones((len(uniform), len(self.distributions) + 1, uniform.shape[2]))
+        for dimension, name in enumerate(self.distributions):
+            result[:, dimension] = STANDARD[name](uniform[:, dimension])
+        return result
+
+    def coefficients(self, params: Array, standard: Array) -> Array:
+        """By person, column and draw."""
+        loadings = np.zeros((len(self.exponential), len(self.distributions) + 1))
+        loadings[self.column, self.source] = params
+        result = loadings @ standard
+        result[:, self.exponential] = np.exp(result[:, self.exponential])
+        return result
+
+
+class _Sums(NamedTuple):
+    """For each person, over some draws: the log of the summed likelihood, and posterior means."""
+
+    log_total: Array
+    first: Array
+    second: Array
+
+
+class PanelBlock:
+    """People side by side, padded to (people, cases, alternatives).
+
+    ``design`` has the columns last, ``offered`` marks real rows, and ``weight`` is by person.
+    """
+
+    def __init__(
+        self,
+        mixing: Mixing,
+        design: Array,
+        outcome: Array,
+        offered: Array,
+        people: Array,
+        weight: Array,
+        keep_draws: bool = False,
+    ) -> None:
+        self._mixing, self._weight, self._keep_draws = mixing, weight, keep_draws
+        self._shape = outcome.shape
+        self._design = design.reshape(len(design), -1, design.shape[-1])
+        self._chosen = np.einsum("ptj,ptjk->pk", outcome, design)
+        self._choices = outcome.sum(axis=2)
+        # A padded case keeps one row, so that its sum is not empty. It has no choices.
+        offered = offered | (
+            ~offered.any(axis=2, keepdims=True) & (np.arange(offered.shape[2]) == 0)
+        )
+        self._absent = None if offered.all() else np.where(offered, 0.0, -np.inf)[..., None]
+        self._shifts = mixing.draws.shifts(people)
+
+    def _fresh_draws(self) -> Iterator[Array]:
+        mixing, (n, cases, size) = self._mixing, self._shape
+        batch = max(CELLS // (n * cases * max(size, len(mixing.exponential))), 16)
+        for start in range(0, mixing.draws.number, batch):
+            yield mixing.standard(mixing.draws.uniform(self._shifts, slice(start, start + batch)))
+
+    @cached_property
+    def _kept_draws(self) -> list[Array]:
+        return list(self._fresh_draws())
+
+    def _logits(self, params: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """For each batch of draws: standard draws, coefficients, probabilities and log-sums."""
+        for standard in self._kept_draws if self._keep_draws else self._fresh_draws():
+            coefficients = self._mixing.coefficients(params, standard)
+            prob = (self._design @ coefficients).reshape(*self._shape, -1)
+            if self._absent is not None:
+                prob += self._absent
+            top = prob.max(axis=2)
+            prob -= top[:, :, None]
+            np.exp(prob, out=prob)
+            total = prob.sum(axis=2)
+            prob *= (1 / total)[:, :, None]
+            yield standard, coefficients, prob, top + np.log(total)
+
+    def averages(self, params: Array) -> tuple[Array, Array]:
+        """The unconditional probabilities, and each case's mean log-sum."""
+        prob, logsum = np.zeros(self._shape), np.zeros(self._shape[:2])
+        for _, _, some, sums in self._logits(params):
+            prob += some.sum(axis=3)
+            logsum += sums.sum(axis=2)
+        return prob / self._mixing.draws.number, logsum / self._mixing.draws.number
+
+    def _integrate(self, params: Array, order: int, means: bool = False) -> _Sums:
+        total = None
+        for standard, coefficients, prob, logsum in self._logits(params):
+            log_like = (self._chosen[:, None] @ coefficients - self._choices[:, None] @ logsum)[
+                :, 0
+            ]
+            top = log_like.max(axis=1, keepdims=True)
+            posterior = np.exp(log_like - top)
+            mass = posterior.sum(axis=1, keepdims=True)
+            posterior /= mass
+            first = second = _NOTHING
+            if means:
+                first = np.einsum("pkr,pr->pk", coefficients, posterior)
+            elif order:
+                first, second = self._derivatives(standard, coefficients, prob, posterior, order)
+            part = _Sums((top + np.log(mass))[:, 0], first, second)
+            total = part if total is None else _merge(total, part)
+        assert total is not None
+        return total._replace(log_total=total.log_total - np.log(self._mixing.draws.number))
+
+    def _derivatives(
+        self, standard: Array, coefficients: Array, prob: Array, posterior: Array, order: int
+    ) -> tuple[Array, Array]:
+        """Posterior means of each draw's score, and of its Hessian plus its score's outer product."""
+        mixing, (n, cases, size) = self._mixing, self._shape
+        column, design = mixing.column, self._design
+        choices = np.repeat(self._choices, size, axis=1)[:, None]
+        flat, across = prob.reshape(n, cases * size, -1), design.transpose(0, 2, 1)
+        by_column = self._chosen[:, :, None] - (across * choices) @ flat
+        multiplier = standard[:, mixing.source]
+        curved = np.flatnonzero(mixing.exponential[column])
+        slope = multiplier.copy() if len(curved) else multiplier
+        slope[:, curved] *= coefficients[:, column[curved]]
+        score = by_column[:, column] * slope
+        weighted = score * posterior[:, None]
+        if order == 1:
+            return weighted.sum(axis=2), _NOTHING
+        second = weighted @ score.transpose(0, 2, 1)
+        for p in curved:
+            same = np.flatnonzero(column == column[p])
+            second[:, p, same] += np.einsum("pr,pqr->pq", weighted[:, p], multiplier[:, same])
+        # Each draw's logit information, for each pair of columns with i >= j.
+        mean = design.reshape(n, cases, size, -1).transpose(0, 1, 3, 2) @ prob
+        mean *= np.sqrt(self._choices)[:, :, None, None]
+        for i in range(design.shape[2]):
+            information = (across[:, : i + 1] * (across[:, i : i + 1] * choices)) @ flat
+            information -= np.einsum("ptkr,ptr->pkr", mean[:, :, : i + 1], mean[:, :, i])
+            own, lower = np.flatnonzero(column == i), np.flatnonzero(column <= i)
+            terms = (slope[:, own] * posterior[:, None]) @ (
+                information[:, column[lower]] * slope[:, lower]
+            ).transpose(0, 2, 1)
+            second[:, own[:, None], lower] -= terms
+            below = column[lower] < i
+            second[:, lower[below], own[:, None]] -= terms[:, :, below]
+        return weighted.sum(axis=2), second
+
+    def contributions(self, params: Array) -> Array:
+        return self._weight * self._integrate(params, 0).log_total
+
+    def scores(self, params: Array) -> Array:
+        return self._weight[:, None] * self._integrate(params, 1).first
+
+    def evaluate(self, params: Array, order: int) -> Evaluation:
+        value, score, second = self._integrate(params, order)
+        weight = self._weight
+        hessian = (
+            np.tensordot(weight, second, 1) - (score.T * weight) @ score if order == 2 else _NOTHING
+        )
+        return Evaluation(weight @ value, weight @ score if order else _NOTHING, hessian)
+
+    def conditional_means(self, params: Array) -> Array:
+        """Each person's coefficients, averaged given that person's choices."""
+        return self._integrate(params, 0, means=True).first
+
+
+def _merge(one: _Sums, other: _Sums) -> _Sums:
+    log_total = np.logaddexp(one.log_total, other.log_total)
+    share = np.exp(other.log_total - log_total)
+    means = (
+        a + ((b - a).T * share).T if a.size else a for a, b in zip(one[1:], other[1:], strict=True)
+    )
+    return _Sums(log_total, *means)

@@ -1,0 +1,1 @@
+"""Shortcuts to each model's ``from_formula``, in ``nlogit_sm.formula.api``."""

@@ -1,0 +1,319 @@
+"""Plots of fitted models. They need matplotlib, from the ``plot`` extra.
+
+Each draws on ``ax`` if it is given one, and returns the figure.
+"""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ._analysis.changes import base_sample, changed_sample
+from ._analysis.elasticities import Elasticities
+from ._analysis.scenarios import Scenario, count_function
+from ._data.labels import position
+from ._data.nests import Nest
+from ._estimation.estimate import Request
+from ._estimation.restrictions import Restrictions
+from ._messages import check_alpha
+from ._results.results import ChoiceResults
+from .exceptions import SpecificationError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["heatmap", "profile", "scenario", "shares", "tree"]
+
+_MOST_ANNOTATED = 12
+
+
+def _axes(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> tuple[Any, Axes]:
+    if ax is not None:
+        return ax.figure, ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            "Plots need matplotlib. Install the 'plot' extra, nlogit_sm[plot], or run: pip install matplotlib"
+        ) from None
+    return pyplot.subplots(figsize=(width, height), layout="constrained")
+
+
+def _text(label: Any, width: int = 18) -> str:
+    """Wrapped, and with no dollar sign left to start a formula."""
+    return textwrap.fill(str(label), width).replace("$", r"\$")
+
+
+def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
+    """The nests with their lambdas, and the predicted share of each nest and alternative.
+
+    A lambda that disagrees with utility maximisation is red.
+
+    Parameters
+    ----------
+    results : results of a NestedLogit or SequentialNestedLogit
+    ax : Axes, optional
+    """
+    fit = results._fit
+    if not hasattr(fit.family, "tree"):
+        raise SpecificationError(
+            "Only a NestedLogit or a SequentialNestedLogit has a tree to draw."
+        )
+    root, sample, lambdas = fit.family.tree.root, base_sample(fit), results.nest_parameters()
+    share = dict(
+        zip(
+            sample.alternatives,
+            count_function(fit.family, sample)(fit.params) / sample.weight.sum(),
+            strict=True,
+        )
+    )
+    leaves, depth = root.alternatives(), root.depth()
+    figure, axes = _axes(ax, 2.2 * depth + 2, max(0.75 * len(leaves), 2.5))
+
+    def draw(node: Any, level: int) -> tuple[float, float]:
+        """Draw a node and what is below it; return its place."""
+        if not isinstance(node, Nest):
+            place, text, colour = (
+                (depth, leaves.index(node)),
+                f"{_text(node, 26)}\n{share[node]:.1%}",
+                "white",
+            )
+        else:
+            below = [draw(member, level + 1) for member in node.members]
+            place = (level, (below[0][1] + below[-1][1]) / 2)
+            for x, y in below:
+                axes.plot(
+                    [level, level + 0.5, level + 0.5, x],
+                    [place[1], place[1], y, y],
+                    color="0.5",
+                    linewidth=1,
+                )
+            text, colour = "all", "0.92"
+            if level:
+                text = f"{_text(node.name)}\n{sum(share[a] for a in node.alternatives()):.1%}"
+            if level and node.name in lambdas.index:
+                row = lambdas.loc[node.name]
+                text += f"\nλ = {row['lambda']:.3f}"
+                colour = "#dbe9f6" if row["consistent"] else "#f9d5d3"
+        box = {"boxstyle": "round,pad=0.3", "facecolor": colour, "edgecolor": "0.5"}
+        axes.text(*place, text, ha="center", va="center", fontsize=9, bbox=box)
+        return place
+
+    draw(root, 0)
+    axes.set(xlim=(-0.25, depth + 0.5), ylim=(len(leaves) - 0.4, -0.6))
+    axes.set_axis_off()
+    return figure
+
+
+def heatmap(table: Elasticities | pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """A matrix of elasticities or diversion ratios, with white at zero.
+
+    Parameters
+    ----------
+    table : from ``results.elasticities`` or ``results.diversion_ratios``
+    ax : Axes, optional
+    """
+    frame = table.mean if isinstance(table, Elasticities) else table
+    if not isinstance(frame, pd.DataFrame):
+        raise SpecificationError(
+            "heatmap draws results.elasticities(...) or results.diversion_ratios(...)."
+        )
+    values = frame.to_numpy(float)
+    figure, axes = _axes(ax, min(3 + 1.05 * frame.shape[1], 14), min(1.8 + 0.6 * len(frame), 11))
+    reach = np.nanmax(np.abs(values)) or 1.0
+    image = axes.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
+    bar = figure.colorbar(image, ax=axes)
+    bar.ax.set_ylim(min(np.nanmin(values), 0), max(np.nanmax(values), 0) or reach)
+    if max(frame.shape) <= 4 * _MOST_ANNOTATED:
+        many = frame.shape[1] > _MOST_ANNOTATED
+        axes.set_xticks(
+            range(frame.shape[1]),
+            [_text(label, 40 if many else 12) for label in frame.columns],
+            rotation=90 * many,
+        )
+        axes.set_yticks(
+            range(len(frame)), [_text(label, 40 if many else 22) for label in frame.index]
+        )
+    if max(frame.shape) <= _MOST_ANNOTATED:
+        for row, column in np.argwhere(np.isfinite(values)):
+            value = values[row, column]
+            axes.text(
+                column,
+                row,
+                f"{value:.2f}",
+                ha="center",
+                va="center",
+                color="white" if abs(value) > 0.6 * reach else "black",
+            )
+    axes.set(xlabel=frame.columns.name, ylabel=frame.index.name)
+    if isinstance(table, Elasticities):
+        axes.set_title(_text(f"Elasticities with respect to {table._variable}", 60))
+    elif frame.index.name == "from":
+        axes.set_title("Diversion ratios")
+    return figure
+
+
+def shares(
+    results: ChoiceResults,
+    variable: Any,
+    alternative: Any = None,
+    values: Sequence[float] | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Figure:
+    """Predicted shares as a variable changes, with delta-method bands.
+
+    Parameters
+    ----------
+    results : fitted results
+    variable : column name
+    alternative : label, optional
+        Whose variable changes. By default, every alternative's.
+    values : sequence, optional
+        Values to give every case. By default each case's own is scaled, from 0.5 to 1.5.
+    alpha : float
+        One minus the coverage of the bands.
+    ax : Axes, optional
+    """
+    fit = results._fit
+    grid = np.linspace(0.5, 1.5, 21) if values is None else np.sort(np.asarray(values, dtype=float))
+    tables = []
+    for amount in grid:
+        change = {variable: amount if alternative is None else {alternative: amount}}
+        sample = (
+            changed_sample(fit, scale=change)
+            if values is None
+            else changed_sample(fit, replace_with=change)
+        )
+        tables.append(
+            fit.intervals(count_function(fit.family, sample), alpha) / sample.weight.sum()
+        )
+    figure, axes = _axes(ax, 7.2)
+    estimate, lower, upper = (
+        np.array([table[end] for table in tables]).T for end in ("estimate", "lower", "upper")
+    )
+    lines = []
+    for j in range(len(estimate)):
+        lines += axes.plot(grid, estimate[j])
+        axes.fill_between(
+            grid,
+            lower[j].clip(0, 1),
+            upper[j].clip(0, 1),
+            color=lines[-1].get_color(),
+            alpha=0.2,
+            linewidth=0,
+        )
+    label = (
+        f"{variable}"
+        + ("" if alternative is None else f" of {alternative}")
+        + ", as a multiple of its own value" * (values is None)
+    )
+    axes.set(xlabel=_text(label, 70), ylabel="share", xlim=(grid[0], grid[-1]), ylim=(0, None))
+    axes.legend(
+        lines,
+        [_text(label) for label in fit.family.alternatives],
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+    )
+    return figure
+
+
+def scenario(outcome: Scenario, ax: Axes | None = None) -> Figure:
+    """Shares in the base and in a scenario, with their intervals.
+
+    Parameters
+    ----------
+    outcome : from ``results.scenario``
+    ax : Axes, optional
+    """
+    if not isinstance(outcome, Scenario):
+        raise SpecificationError("scenario draws what results.scenario(...) returns.")
+    table = outcome.table
+    figure, axes = _axes(ax, 6.4, 1.2 + 0.65 * len(table))
+    places = np.arange(len(table))
+    for name, shift, colour in (("base", -0.2, "0.7"), ("scenario", 0.2, "C0")):
+        lower, upper = (table[f"{name}_{end}"].clip(0, 1) for end in ("lower", "upper"))
+        axes.barh(places + shift, table[name], 0.38, color=colour, label=name)
+        axes.hlines(places + shift, lower, upper, color="black", linewidth=1)
+    axes.set_yticks(places, [_text(label, 24) for label in table.index])
+    axes.set(xlabel="share", ylim=(len(table) - 0.5, -0.5))
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return figure
+
+
+def profile(
+    results: ChoiceResults,
+    parameter: str,
+    values: Sequence[float] | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Figure:
+    """The log likelihood as one parameter is held at each value and the others are refitted.
+
+    Values above the dashed line form the likelihood-ratio interval. A fit that does not converge
+    leaves a gap.
+
+    Parameters
+    ----------
+    results : fitted results
+    parameter : str
+        Such as ``"lambda:ground"``.
+    values : sequence, optional
+        By default, three standard errors each way.
+    alpha : float
+        One minus the coverage of the interval.
+    ax : Axes, optional
+    """
+    fit, names = results._fit, results.model.exog_names
+    if not fit.family.maximises_likelihood:
+        raise SpecificationError(
+            "Two-step estimates have no profile likelihood. Use to_fiml() first."
+        )
+    slot = position(parameter, names, "parameter")
+    if fit.estimate.fixed[slot]:
+        raise SpecificationError(f"{parameter!r} is fixed by a constraint, so it has no profile.")
+    centre, error = fit.params[slot], results.bse.iloc[slot]
+    is_lambda = parameter.startswith("lambda")
+    if values is None:
+        reach = 3 * error if error > 0 else 0.5 * abs(centre) or 0.5
+        is_scale = (
+            centre > 0
+            and slot >= len(fit.family.coefficients)
+            and fit.family.positive[slot - len(fit.family.coefficients)]
+        )
+        grid = np.linspace(
+            max(centre - reach, 0.05 * centre) if is_scale else centre - reach, centre + reach, 31
+        )
+    else:
+        grid = np.sort(np.asarray(values, dtype=float))
+    heights, held = np.full(len(grid), np.nan), np.eye(len(names))[[slot]]
+    # Walk outwards from the estimate, so that each fit starts beside the last.
+    for side in (np.flatnonzero(grid >= centre), np.flatnonzero(grid < centre)[::-1]):
+        start = fit.params
+        for i in side:
+            restrictions = fit.request.restrictions + Restrictions.equalities(held, grid[[i]])
+            try:
+                params, converged = fit.objective.point(Request(restrictions, start=start))
+            except ValueError:  # the value is outside the bounds or the model
+                continue
+            if converged:
+                start, heights[i] = params, results.model.loglike(params)
+    figure, axes = _axes(ax)
+    axes.plot(grid, heights)
+    axes.plot(centre, results.llf, "o", color="C0", label="estimate")
+    if not results._fact("not_a_likelihood"):
+        cutoff = results.llf - special.chdtri(1, check_alpha(alpha)) / 2
+        axes.axhline(cutoff, color="0.4", linestyle="--", label=f"{100 * (1 - alpha):g}% interval")
+    if is_lambda and grid[0] <= 1 <= grid[-1]:
+        axes.axvline(1, color="0.7", linestyle=":", label="λ = 1")
+    axes.set(xlabel=_text(parameter, 70), ylabel="profile log likelihood")
+    axes.ticklabel_format(useOffset=False)
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,67 @@
+import io
+
+import numpy as np
+import pytest
+from helpers import SMALL, TRAVEL, quietly
+
+import nlogit_sm as nl
+
+Figure = pytest.importorskip("matplotlib.figure").Figure
+
+
+def drawn(plot, *args, **options):
+    ax = Figure().subplots()
+    assert plot(*args, ax=ax, **options) is ax.figure
+    ax.figure.savefig(io.BytesIO())
+    return ax
+
+
+def test_tree(travel):
+    travel["mode"] = travel["mode"].replace("bus", "$x^$")
+    results = quietly(
+        nl.NestedLogit.from_formula(
+            SMALL, travel, nests={"ground": ["car", {"public": ["train", "$x^$"]}]}, **TRAVEL
+        ).fit
+    )
+    texts = [text.get_text() for text in drawn(nl.plots.tree, results).texts]
+    assert len(texts) == 7
+    assert any(
+        text.startswith("public") and f"{results.params['lambda:public']:.3f}" in text
+        for text in texts
+    )
+
+
+def test_heatmaps(ru1):
+    for table, values in (
+        (ru1.elasticities("invc"), ru1.elasticities("invc").mean),
+        (ru1.diversion_ratios(),) * 2,
+    ):
+        np.testing.assert_allclose(drawn(nl.plots.heatmap, table).images[0].get_array(), values)
+
+
+def test_shares(ru1):
+    ax = drawn(nl.plots.shares, ru1, "invc", "air", values=[50, 100])
+    expected = ru1.scenario(replace={"invc": {"air": 100}}).table["scenario"]
+    np.testing.assert_allclose([line.get_ydata()[1] for line in ax.lines], expected)
+    assert len(ax.collections) == 4
+
+
+def test_scenario(ru1):
+    outcome = ru1.scenario(remove="bus")
+    widths = [bar.get_width() for bar in drawn(nl.plots.scenario, outcome).patches]
+    np.testing.assert_allclose(widths, [*outcome.table["base"], *outcome.table["scenario"]])
+
+
+def test_profile(ru1):
+    heights = drawn(nl.plots.profile, ru1, "lambda:public", [1, 2]).lines[0].get_ydata()
+    assert heights[0] == pytest.approx(quietly(ru1.model.fit_constrained, "lambda:public = 1").llf)
+    assert np.nanmax(
+        drawn(nl.plots.profile, ru1, "lambda:public").lines[0].get_ydata()
+    ) == pytest.approx(ru1.llf)
+
+
+def test_a_plot_makes_its_own_figure(ru1):
+    import matplotlib
+
+    matplotlib.use("agg")
+    assert isinstance(nl.plots.tree(ru1), Figure)

@@ -1,0 +1,98 @@
+import io
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FLY_GROUND, ROOT, SMALL, TRAVEL, assert_printed
+from statsmodels.iolib.smpickle import load_pickle
+
+import nlogit_sm as nl
+
+SAVE = """
+import sys, numpy, patsy, nlogit_sm as nl
+UNIT = 60
+def hours(minutes):
+    return numpy.sqrt(minutes / UNIT)
+travel = nl.datasets.travel_mode()
+travel["size"] = numpy.where(travel["psize"] > 1, "party", "single")
+formula = "choice ~ center(gc) + bs(ttme, df=3) + hours(invt) + cr(invc, df=2, constraints='center') | standardize(hinc) + C(size, Sum)"
+results = nl.NestedLogit.from_formula(formula, travel, nests={"g": ["train", "bus"]}, case="individual", alt="mode").fit()
+results.save(sys.argv[1], remove_data=True)
+travel.assign(expected=results.predict()).to_csv(sys.argv[2])
+"""
+
+
+def test_a_new_process_predicts_with_the_fitted_transforms(tmp_path):
+    saved, table = tmp_path / "results.pickle", tmp_path / "travel.csv"
+    subprocess.run([sys.executable, "-W", "ignore", "-c", SAVE, saved, table], check=True)
+    few = pd.read_csv(table).head(8).drop(columns="choice")
+    for load in (nl.load, nl.ChoiceResults.load, load_pickle):
+        np.testing.assert_allclose(load(str(saved)).predict(few), few["expected"], rtol=1e-10)
+
+
+def test_a_saved_file_names_only_the_entry_point(mnl):
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.append(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    found = []
+    Recorder(io.BytesIO(pickle.dumps(mnl))).load()
+    assert found == ["nlogit_sm._restore.restore"]
+
+
+def test_a_loaded_result_is_whole(travel, tmp_path):
+    data = (
+        travel.convert_dtypes()
+        .assign(mode=travel["mode"].astype("category"), tags=[[1]] * 840)
+        .set_index(["individual", "group"])
+    )
+    results = nl.NestedLogit.from_formula(
+        SMALL, data, nests=FLY_GROUND, weights="psize", **TRAVEL
+    ).fit_constrained("invt = -0.01")
+    results.bootstrap(3, seed=0)
+    results.save(tmp_path / "results")
+    loaded = nl.load(tmp_path / "results")
+    pd.testing.assert_series_equal(loaded.predict(), results.predict())
+    for analysis in (
+        lambda r: r.elasticities("gc").bse,
+        lambda r: r.scenario(scale={"gc": 2}).table,
+        lambda r: r.bootstrap_results,
+        lambda r: r.model.fit(cov_type="cluster", cov_kwds={"groups": "group"}).cov_params(),
+    ):
+        pd.testing.assert_frame_equal(analysis(loaded), analysis(results))
+
+
+def test_saving_without_data_leaves_the_results_and_the_model_theirs(mnl):
+    small, full = io.BytesIO(), io.BytesIO()
+    mnl.save(small, remove_data=True)
+    mnl.save(full)
+    assert len(small.getvalue()) < len(full.getvalue()) / 10
+    mnl.model.fit().remove_data()
+    assert len(mnl.predict()) == 840
+
+
+def test_a_later_format_is_refused(mnl):
+    restore, (_, *rest) = mnl.__reduce__()
+    with pytest.raises(ValueError, match="format 99"):
+        restore(99, *rest)
+
+
+def test_format_1_still_opens(travel):
+    """data/format1.pickle was written by the first release. Never write it again."""
+    saved = pickle.loads((ROOT / "tests" / "data" / "format1.pickle").read_bytes())
+    nested = saved["nested"]
+    assert_printed(nested.llf, "-166.64835")
+    assert_printed(nested.bse["lambda:private"], ".47193")
+    assert_printed(nested.elasticities("invc").mean.loc["air", "air"], "-5.547")
+    assert saved["sequential"].lower.llf + saved["sequential"].upper.llf == pytest.approx(
+        saved["sequential"].llf
+    )
+    for name, results in saved.items():
+        assert f"{results.llf:.5f}" in results.summary().as_text()
+        if name not in ("ranked", "best-worst"):
+            chosen = results.predict(travel)[travel["choice"] == 1]
+            assert np.log(chosen).sum() == pytest.approx(results.llf, abs=1e-4)

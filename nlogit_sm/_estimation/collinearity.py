@@ -23,6 +23,7 @@ from .logit import logit_likelihood
 _COMFORTABLE = 1e-3
 _SUSPICIOUS = 1e-5
 _DEPENDENT = 1e-11
+_PROBED_ROWS = 6_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,7 @@ def find_dependence(triangle: Array, order: Iterable[int] | None = None) -> Depe
 def condition(sample: Sample, names: Sequence[str], untouched: Sequence[int] = ()) -> Conditioning:
     """Check the design. The ``untouched`` columns are never recombined with others."""
     sample = sample.weighted_cases()
-    thinned = sample.thinned(BLOCK_ROWS)
+    thinned = sample.thinned(max(_PROBED_ROWS, 30 * len(names)))
     # A design that has full rank on some cases has it on all.
     for part in (thinned, sample)[: 1 + (thinned is not sample)]:
         n_cases = part.sets.n_cases

@@ -13,13 +13,21 @@ from .._kernels.design import Design, Layout
 from .._kernels.likelihood import BlockSum
 from .._kernels.network import Network, Topology
 from .._kernels.network_likelihood import NetworkBlock
+from .._kernels.sets import BLOCK_ROWS
 from .._kernels.threads import map_blocks
+
+_PROBED_CASES, _HARMLESS_LEVEL = 50, 30.0
 
 
 def centred_values(sample: Sample) -> Array:
     """With each case's level taken out of the generic columns, so that offsets cost no digits."""
+    generic = sample.layout.generic
+    probe, rows = sample.sets.take(slice(0, min(sample.sets.n_cases, _PROBED_CASES)))
+    spread = np.abs(probe.differences(sample.values[rows])).mean(axis=0)
     level = sample.values[sample.sets.starts]
-    level[:, np.setdiff1d(np.arange(level.shape[1]), sample.layout.generic)] = 0.0
+    if (np.abs(level).max(axis=0) <= _HARMLESS_LEVEL * spread)[generic].all():
+        return sample.values  # a copy would cost memory and gain nothing
+    level[:, np.setdiff1d(np.arange(level.shape[1]), generic)] = 0.0
     centred = sample.sets.spread(level)
     return np.subtract(sample.values, centred, out=centred)
 
@@ -33,9 +41,9 @@ def tree_block(sample: Sample, topology: Topology) -> NetworkBlock:
 
 
 def tree_likelihood(sample: Sample, topology: Topology, owner: Array | None = None) -> BlockSum:
-    blocks = map_blocks(
-        lambda cases: tree_block(sample.take(cases), topology), sample.sets.blocks()
-    )
+    # Each block fills a whole Hessian, so a model with very many parameters needs fewer blocks.
+    cuts = sample.sets.blocks(max(BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
+    blocks = map_blocks(lambda cases: tree_block(sample.take(cases), topology), cuts)
     return BlockSum(list(blocks), owner)
 
 

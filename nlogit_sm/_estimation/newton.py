@@ -33,6 +33,7 @@ class Problem:
     units: Array
     positive: Array
     restrictions: Restrictions
+    tolerance: float = _DONE
 
     @property
     def flat(self) -> float:
@@ -62,45 +63,45 @@ class _Step(NamedTuple):
     active: Array
 
 
-def maximise(problem: Problem, start: Array, maxiter: int, report: Report | None = None) -> Optimum:
-    """Where the Hessian is costly, BFGS from the outer product does all but the last steps."""
-    likelihood, units = problem.likelihood, problem.units
-    params = problem.restrictions.nearest(start, units)
-    exact = likelihood.exact_hessian or maxiter == 0
+def maximise(
+    problem: Problem,
+    start: Array,
+    maxiter: int,
+    report: Report | None = None,
+    curvature: Array | None = None,
+) -> Optimum:
+    """Given a guess at the ``curvature``, or where the Hessian is costly, BFGS does all but the end."""
+    likelihood = problem.likelihood
+    params = problem.restrictions.nearest(start, problem.units)
+    exact = (likelihood.exact_hessian and curvature is None) or maxiter == 0
     here = likelihood.evaluate(params, 2 if exact else 1)
-    iterations = idle = 0
     if not _is_finite(here):
         nothing = np.zeros(len(problem.restrictions.floor), dtype=bool)
         return Optimum(params, here, "undefined", 0, nothing, np.zeros(len(params)))
-    curvature = -here.hessian if exact else _outer_product(problem, params, here.value)
-    first_value = abs(here.value)
+    if exact:
+        curvature = -here.hessian
+    elif curvature is None:
+        curvature = _outer_product(problem, params, here.value)
+    least_size = max(1e-6 * abs(here.value), 1e-300)
+    iterations, idle, last_gain = 0, 0, 0.0
     while True:
         step = _choose_step(problem, params, here.gradient, curvature)
-        size = max(abs(here.value), 1e-6 * first_value, 1e-300)
-        status = ""
-        if step.gain <= size * (_DONE if likelihood.exact_hessian else _NEARLY_DONE):
-            idle += 1
-            drifting = (np.abs(step.move) > _DRIFT * (np.abs(params) + _NEAR_ZERO * units)).any()
-            if not exact or not step.concave:
-                status = "flat"
-            elif not drifting:
-                status = "maximum"
-            elif idle >= _PATIENCE:
-                status = "drift"
-        running_off = problem.positive & (np.abs(params) > _FAR * units) & (params * step.move > 0)
-        if not status and iterations > _PATIENCE and running_off.any():
-            status = "drift"
-        if not status and iterations >= maxiter:
-            status = "maxiter"
+        size = max(abs(here.value), least_size)
+        enough = size * (problem.tolerance if likelihood.exact_hessian else _NEARLY_DONE)
+        idle += step.gain <= enough
+        status = _verdict(problem, params, step, step.gain <= enough, idle, iterations, maxiter)
         if not status:
-            found = _search_line(problem, params, here, step, 2 if exact else 1, size)
+            # If the gains keep shrinking at this rate, the next point is the last.
+            finishing = likelihood.exact_hessian and step.gain**2 <= enough * last_gain
+            found = _search_line(problem, params, here, step, 2 if exact or finishing else 1, size)
             if found is not None:
-                if not exact:
-                    curvature = _bfgs(
-                        curvature, found[0] - params, here.gradient - found[1].gradient
-                    )
-                params, here = found
-                curvature = -here.hessian if exact else curvature
+                exact = exact or finishing
+                curvature = (
+                    -found[1].hessian
+                    if exact
+                    else _bfgs(curvature, found[0] - params, here.gradient - found[1].gradient)
+                )
+                (params, here), last_gain = found, step.gain
                 iterations += 1
                 if report:
                     report(iterations, here.value, params)
@@ -112,17 +113,33 @@ def maximise(problem: Problem, start: Array, maxiter: int, report: Report | None
                 curvature = -here.hessian
                 continue
             status = "stalled"
-        if (
-            status == "maximum"
-            and maxiter
-            and (problem.restrictions.slack(params + step.move) >= 0).all()
-        ):
+        last = params + step.move
+        if status == "maximum" and maxiter and (problem.restrictions.slack(last) >= 0).all():
             # The last step is too small to change the Hessian, and doubles the correct digits.
-            params = params + step.move
-            here = Evaluation(
-                here.value + step.gain / 2, here.gradient + here.hessian @ step.move, here.hessian
-            )
+            gradient = here.gradient + here.hessian @ step.move
+            params, here = last, Evaluation(here.value + step.gain / 2, gradient, here.hessian)
         return Optimum(params, here, status, iterations, step.active, step.move)
+
+
+def _verdict(
+    problem: Problem,
+    params: Array,
+    step: _Step,
+    is_level: bool,
+    idle: int,
+    iterations: int,
+    maxiter: int,
+) -> str:
+    """Why to stop here, or nothing. ``idle`` counts the steps that had nothing left to gain."""
+    units = problem.units
+    if is_level and not step.concave:
+        return "flat"
+    if is_level and (np.abs(step.move) <= _DRIFT * (np.abs(params) + _NEAR_ZERO * units)).all():
+        return "maximum"
+    running_off = problem.positive & (np.abs(params) > _FAR * units) & (params * step.move > 0)
+    if idle >= _PATIENCE or (iterations > _PATIENCE and running_off.any()):
+        return "drift"
+    return "maxiter" if iterations >= maxiter else ""
 
 
 def _is_finite(evaluation: Evaluation) -> bool:
@@ -204,7 +221,7 @@ def _search_line(
     reach = np.max(np.abs(move) / (np.abs(params) + units), initial=1e-300)
     length = min(1.0, (5.0 if step.concave and order == 2 else 1.0) / reach)
     shrinking = problem.positive & (params * move < 0) & (np.abs(params) > _NEAR_ZERO * units)
-    length = np.min(-0.75 * params[shrinking] / move[shrinking], initial=length)
+    length = np.min(-0.5 * params[shrinking] / move[shrinking], initial=length)
     slack, closing = problem.restrictions.slack(params), -problem.restrictions.above @ move
     blocking = (slack > 0) & (closing > 0)
     length = np.min(slack[blocking] / closing[blocking], initial=length)

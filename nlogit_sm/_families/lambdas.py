@@ -13,12 +13,12 @@ from .._data.sample import Sample
 from .._estimation.estimate import Estimate
 from .._estimation.restrictions import Restrictions, free_directions
 from .._kernels.arrays import Array
-from .._kernels.sets import BLOCK_ROWS
 from .._messages import Note, listing, quote
 from ..exceptions import IdentificationError
 from .base import Family
 
 _ROUNDING = 1e-9
+_PROBED_ROWS = 3_000
 
 
 class NestParameter(NamedTuple):
@@ -64,7 +64,7 @@ class LambdaFamily(Family):
         if not basis[len(self.coefficients) :].any():
             return []
         sample = sample.weighted_cases()
-        thinned = sample.thinned(BLOCK_ROWS // 5)
+        thinned = sample.thinned(max(_PROBED_ROWS, 30 * len(units)))
         rng = np.random.default_rng(0)
         for part in (thinned, thinned, sample):
             point = self._ordinary_point(units, rng)
@@ -99,7 +99,7 @@ class LambdaFamily(Family):
         return rng.uniform(0.6, 0.9, len(self.extras))
 
     def doubt_functional_form(self, sample: Sample) -> list[Note]:
-        sample = sample.thinned(BLOCK_ROWS // 5)
+        sample = sample.thinned(_PROBED_ROWS)
         if (sample.sets.sizes < len(sample.alternatives)).any() or _has_attribute(sample):
             return []
         text = (

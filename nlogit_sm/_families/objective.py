@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -28,8 +30,16 @@ from .base import Family
 _NEWTON_ITERATIONS = 300
 _OTHER_ITERATIONS = 20_000
 # Above this many rows, a fit to one case in _THINNING supplies the start.
-_THIN_FROM_ROWS = 150_000
-_THINNING = 12
+_THIN_FROM_ROWS = 60_000
+_THINNING, _CASES_PER_PARAMETER = 12, 15
+_LOGIT_START_ROWS = 3_000
+# A start needs few digits. A large sample's last step changes its errors by under 1e-5 of their size.
+_START_TOLERANCE, _LARGE_TOLERANCE = 1e-6, 1e-11
+
+
+class _Start(NamedTuple):
+    point: Array
+    curvature: Array | None = None  # a guess at minus the Hessian there
 
 
 class Objective:
@@ -72,7 +82,8 @@ class Objective:
         if self._to_params is not None:
             restrictions = restrictions.through(self._to_params)
         positive = np.append(np.zeros(self._n_coefficients, dtype=bool), self.family.positive)
-        return Problem(self._likelihood, self.units, positive, restrictions)
+        problem = Problem(self._likelihood, self.units, positive, restrictions)
+        return replace(problem, tolerance=_LARGE_TOLERANCE) if self._is_large else problem
 
     def estimate(self, request: Request) -> Estimate:
         problem = self._problem(request.restrictions)
@@ -156,9 +167,9 @@ class Objective:
         if family.linear and family.has_constants and not request.restrictions:
             refuse_unchosen(family.stages(self.sample).weighted_cases())
         starts = self._starts(problem, request)
-        first = next(starts)
+        first, curvature = next(starts)
         notes = family.check_identified(self._working, self.units, first, problem.restrictions)
-        optima = [self._climb(problem, first, request)]
+        optima = [self._climb(problem, request, first, curvature)]
         if optima[0].status == "undefined":
             raise SpecificationError(
                 "The log likelihood is not finite at the starting values. Check start_params and "
@@ -167,25 +178,27 @@ class Objective:
         if not self._is_clearly_finite(optima[0]):
             self._refuse_separation(problem)
         if request.maxiter is None and request.method == "newton":
-            while not _best(optima).converged and (start := next(starts, None)) is not None:
-                optima.append(self._climb(problem, start, request))
+            while not _best(optima).converged and (other := next(starts, None)) is not None:
+                optima.append(self._climb(problem, request, *other))
             # A large sample's start comes from a smaller one, where the rivals have had their turn.
-            if request.start is None and not self._is_large:
+            if request.start is None and curvature is None:
                 for start in family.rival_starts(first, _best(optima).params):
-                    optima.append(self._climb(problem, start, request))
+                    optima.append(self._climb(problem, request, start))
         rng = np.random.default_rng(request.seed)
         for _ in range(request.n_starts - 1):
-            optima.append(self._climb(problem, self._scatter(problem, first, rng), request))
+            optima.append(self._climb(problem, request, self._scatter(problem, first, rng)))
         return optima, notes
 
-    def _climb(self, problem: Problem, start: Array, request: Request) -> Optimum:
+    def _climb(
+        self, problem: Problem, request: Request, start: Array, curvature: Array | None = None
+    ) -> Optimum:
         def report(iteration: int, value: float, point: Array) -> None:
             if request.report:
                 request.report(iteration, value, self.to_params(point))
 
         if request.method == "newton":
             maxiter = _NEWTON_ITERATIONS if request.maxiter is None else request.maxiter
-            return maximise(problem, start, maxiter, report)
+            return maximise(problem, start, maxiter, report, curvature)
         steps = itertools.count(1)
 
         def callback(point: Array) -> None:
@@ -219,43 +232,66 @@ class Objective:
     def _is_large(self) -> bool:
         return self.family.can_thin and self.sample.sets.n_rows > _THIN_FROM_ROWS
 
-    def _starts(self, problem: Problem, request: Request) -> Iterator[Array]:
+    def _starts(self, problem: Problem, request: Request) -> Iterator[_Start]:
         given = request.start
         if given is None:
             yield from self._own_starts(problem, request)
             return
         if np.isnan(given).any():
             given = np.where(
-                np.isnan(given), self.to_params(next(self._own_starts(problem, request))), given
+                np.isnan(given),
+                self.to_params(next(self._own_starts(problem, request)).point),
+                given,
             )
-        yield self._working_point(given)
+        yield _Start(self._working_point(given))
 
-    def _own_starts(self, problem: Problem, request: Request) -> Iterator[Array]:
+    def _own_starts(self, problem: Problem, request: Request) -> Iterator[_Start]:
         family = self.family
         if self._is_large:
-            thinned = self.sample.thinned(self.sample.sets.n_rows // _THINNING)
-            try:
-                rough, converged = Objective(family, thinned, self._conditioning).point(
-                    Request(request.restrictions)
-                )
-                if converged:
-                    yield self._working_point(rough)
-            except IdentificationError:
-                pass  # the whole sample may still identify the model
-        logit = np.zeros(self._n_coefficients)
-        if family.extras and family.linear:
-            stages = family.stages(self._working)
+            yield from self._thinned_start(request)
+        needs_logit = family.extras and family.linear
+        logit = self._logit_start(problem) if needs_logit else np.zeros(self._n_coefficients)
+        yield from map(_Start, family.starts(logit, self._working, self.units))
+
+    def _logit_start(self, problem: Problem) -> Array:
+        zeros, stages = np.zeros(self._n_coefficients), self.family.stages(self._working)
+        few = stages.thinned(_LOGIT_START_ROWS)
+        is_enough = (
+            few.sets.n_cases >= 10 * _CASES_PER_PARAMETER * len(zeros) and self.family.can_thin
+        )
+        # A maximum that is finite on some of the cases is finite on all.
+        for sample in (few, stages) if is_enough and few is not stages else (stages,):
             plain = Problem(
-                logit_likelihood(stages),
+                logit_likelihood(sample),
                 self._conditioning.units,
-                logit > 0,
+                zeros > 0,
                 self._on_coefficients(problem),
+                _START_TOLERANCE,
             )
-            optimum = maximise(plain, logit, 100)
-            if not self._is_clearly_finite(optimum):
-                self._refuse_separation(problem)
-            logit = optimum.params
-        yield from family.starts(logit, self._working, self.units)
+            optimum = maximise(plain, zeros, 100)
+            if self._is_clearly_finite(optimum):
+                return optimum.params
+        self._refuse_separation(problem)
+        return optimum.params
+
+    def _thinned_start(self, request: Request) -> Iterator[_Start]:
+        sample = self.sample.thinned(self.sample.sets.n_rows // _THINNING)
+        # With few cases for each parameter, a subsample is a poor guide.
+        if sample.sets.n_cases < _CASES_PER_PARAMETER * len(self.units) or not sample.weight.any():
+            return
+        small = Objective(self.family, sample, self._conditioning)
+        try:
+            rough = _best(
+                small._search(small._problem(request.restrictions), Request(request.restrictions))[
+                    0
+                ]
+            )
+        except IdentificationError:
+            return  # the whole sample may still identify the model
+        if rough.converged:
+            growth = self.sample.weight.sum() / sample.weight.sum()
+            is_concave = not rough.active.any() and not request.restrictions
+            yield _Start(rough.params, -growth * rough.evaluation.hessian if is_concave else None)
 
     def _on_coefficients(self, problem: Problem) -> Restrictions:
         return problem.restrictions.only(np.arange(len(self.units)) < self._n_coefficients)

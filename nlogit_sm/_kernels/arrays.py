@@ -27,13 +27,26 @@ def sum_by(matrix: Matrix, group: Array, n_groups: int, weight: Array | None = N
 
 def scale_rows(matrix: Matrix, weight: Array) -> Matrix:
     if sparse.issparse(matrix):
-        return sparse.csr_array(matrix.multiply(weight[:, None]))
+        matrix = sparse.csc_array(matrix)
+        scaled = matrix.data * weight[matrix.indices]
+        return sparse.csc_array((scaled, matrix.indices, matrix.indptr), shape=matrix.shape)
     return np.einsum("ij,i->ij", matrix, weight)
 
 
 def gram(matrix: Matrix, weight: Array) -> Array:
     """The weighted sum of each row's outer product with itself."""
-    return dense(scale_rows(matrix, weight).T @ matrix)
+    if not sparse.issparse(matrix):
+        # Unlike np.dot, @ keeps Python's lock when its result is small, which stalls the threads.
+        return np.dot(scale_rows(matrix, weight).T, matrix)
+    # The few full columns go through BLAS, and only the rest through a sparse product.
+    matrix = sparse.csc_array(matrix)
+    is_full = np.diff(matrix.indptr) > matrix.shape[0] / 8
+    full, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full)
+    result, thin = np.empty((len(is_full),) * 2), matrix[:, rest]
+    result[np.ix_(rest, rest)] = dense(scale_rows(thin, weight).T @ thin)
+    result[:, full] = matrix.T @ scale_rows(matrix[:, full].toarray(), weight)
+    result[full] = result[:, full].T
+    return result
 
 
 def add_entries(matrix: Matrix, rows: Array, columns: Array, amounts: Array) -> Matrix:

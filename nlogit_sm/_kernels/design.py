@@ -54,7 +54,6 @@ class Design:
     alt: Array
     layout: Layout
 
-    @cached_property
     def _entries(self) -> list[tuple[Array, Array]]:
         """Coefficient and value by row, for each specific column. No coefficient means value 0."""
         entries = []
@@ -70,37 +69,40 @@ class Design:
         generic = np.zeros(self.values.shape[1])
         generic[self.layout.generic] = params[self.layout.generic_slots]
         utility = self.values @ generic
-        for slot, value in self._entries:
-            utility += params.take(slot) * value
+        padded = np.append(params, 0.0)
+        for column in self.layout.specific:
+            utility += padded[self.layout.slots[column]].take(self.alt) * self.values[:, column]
         return utility
 
     def total(self, weight: Array, width: int) -> Array:
         """The weighted sum of all rows, padded with zeros to the given width."""
         total = np.zeros(width)
-        total[self.layout.generic_slots] = (weight @ self.values)[self.layout.generic]
-        for slot, value in self._entries:
-            total += np.bincount(slot, weight * value, width)
+        total[self.layout.generic_slots] = np.dot(weight, self.values)[self.layout.generic]
+        for column in self.layout.specific:
+            slots = self.layout.slots[column]
+            by_alt = np.bincount(self.alt, weight * self.values[:, column], len(slots))
+            total += np.bincount(slots[slots >= 0], by_alt[slots >= 0], width)
         return total
 
     def sum_by(self, group: Array, n_groups: int, weight: Array, width: int) -> Matrix:
         """The weighted sum of each group's rows, padded with zeros to the given width."""
-        layout = self.layout
+        layout, entries = self.layout, self._entries()
         generic = sum_by(self.values, group, n_groups, weight)[:, layout.generic]
-        filled = generic.size + len(group) * len(self._entries) + n_groups
+        filled = generic.size + len(group) * len(entries) + n_groups
         if n_groups * width > _SPARSE_RATIO * filled:
             rows = [
                 np.repeat(np.arange(n_groups), generic.shape[1]),
-                *(group for _ in self._entries),
+                *(group for _ in entries),
             ]
-            slots = [np.tile(layout.generic_slots, n_groups), *(slot for slot, _ in self._entries)]
-            data = [generic.ravel(), *(weight * value for _, value in self._entries)]
+            slots = [np.tile(layout.generic_slots, n_groups), *(slot for slot, _ in entries)]
+            data = [generic.ravel(), *(weight * value for _, value in entries)]
             cells = np.concatenate(rows), np.concatenate(slots)
             return sparse.csr_array((np.concatenate(data), cells), shape=(n_groups, width))
         sums = (
             np.bincount(group * width + slot, weight * value, n_groups * width)
-            for slot, value in self._entries
+            for slot, value in entries
         )
-        total = next(sums) if self._entries else np.zeros(n_groups * width)
+        total = next(sums) if entries else np.zeros(n_groups * width)
         for more in sums:
             total += more
         total = total.reshape(n_groups, width)
@@ -115,7 +117,8 @@ class Design:
         total[shared[:, None], shared] = gram(self.values, weight)[
             layout.generic[:, None], layout.generic
         ]
-        for column, (_, value) in zip(layout.specific, self._entries, strict=True):
+        for column in layout.specific:
+            value = self.values[:, column]
             alts = np.flatnonzero(layout.slots[column] >= 0)
             own, slots = layout.slots[column, alts], layout.slots[:, alts].T
             sums = sum_by(self.values, self.alt, layout.slots.shape[1], weight * value)[alts]
@@ -128,6 +131,6 @@ class Design:
         """The design in full."""
         full = np.zeros((len(self.alt), width or self.layout.n_coefficients))
         full[:, self.layout.generic_slots] = self.values[:, self.layout.generic]
-        for slot, value in self._entries:
+        for slot, value in self._entries():
             full[np.arange(len(slot)), slot] += value
         return full

@@ -14,6 +14,7 @@ from .threads import map_blocks
 
 _NOTHING = np.zeros(0)
 _SCORE_STEP = 1e-5
+_LARGE_BLOCK = 2_000_000
 
 
 class Evaluation(NamedTuple):
@@ -62,6 +63,9 @@ class BlockSum(Likelihood):
     ) -> None:
         self._blocks, self._owner, self._sizes = blocks, owner, sizes
         self.exact_hessian = sizes is None
+        # glibc hands freed memory back to the system until it has seen one large block come and
+        # go. Without this, a mid-sized fit spends a quarter of its time faulting pages back in.
+        np.empty(_LARGE_BLOCK)
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
         if order == 2 and self._sizes is not None:

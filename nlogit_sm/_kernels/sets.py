@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import Array, offsets_of, ranges
 
 # Small enough that a block's working arrays stay in cache, large enough to hide call overhead.
-BLOCK_ROWS = 30_000
+BLOCK_ROWS = 60_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,208 @@
+"""Times this package beside larch, xlogit and Biogeme, and prints the tables of docs/performance.md.
+
+Each other package is installed into an environment of its own under .work/ on the first run.
+"""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+WORK = HERE / ".work"
+PEERS = {"larch": "larch==6.0.46", "xlogit": "xlogit==0.2.7", "biogeme": "biogeme==3.3.5"}
+
+# Workload, model, and each peer with its setting.
+RACES = [
+    ("travel", "nested", ["larch unbounded", "biogeme unbounded"]),
+    ("swissmetro", "nested", ["larch", "larch bhhh", "biogeme"]),
+    ("swissmetro", "cross-nested", ["biogeme"]),
+    ("electricity", "mixed", ["xlogit opg"]),
+    ("100k", "mnl", ["larch", "larch bhhh", "xlogit", "xlogit opg", "biogeme"]),
+    ("100k", "nested", ["larch", "larch bhhh", "biogeme"]),
+    ("100k-text", "mnl", ["xlogit opg"]),
+    ("100k-text", "nested", ["larch bhhh"]),
+    ("1m", "mnl", ["larch bhhh", "xlogit", "xlogit opg"]),
+    ("1m", "nested", ["larch bhhh"]),
+    ("1m-text", "nested", ["larch bhhh"]),
+]
+GROWTH = [
+    ("", "mnl", ""),
+    *(("", "nested", setting) for setting in ("", "robust", "predict", "elasticities")),
+    ("-text", "nested", ""),
+]
+SHAPES = ["100k", "sparse", "sparse-constants", "wide"]
+
+
+def python_for(peer, given):
+    if peer == "nlogit_sm":
+        return sys.executable
+    python = WORK / peer / "bin" / "python"
+    if not (WORK / peer / "installed").exists():
+        # Biogeme needs Python 3.12.
+        base = (
+            given or shutil.which("python3.12")
+            if peer == "biogeme" and sys.version_info < (3, 12)
+            else sys.executable
+        )
+        subprocess.run([base or sys.executable, "-m", "venv", WORK / peer], check=True)
+        subprocess.run(
+            [python, "-m", "pip", "install", "-q", PEERS[peer], "pandas", "pyarrow"], check=True
+        )
+        (WORK / peer / "installed").touch()
+    return python
+
+
+@cache
+def workload(name):
+    path = WORK / f"{name}.parquet"
+    if not path.exists():
+        subprocess.run(
+            [sys.executable, HERE / "workloads.py", name, WORK], check=True, capture_output=True
+        )
+    return path
+
+
+@cache
+def measure(contender, name, model, setting="", python=None):
+    """The figures, or None with the reason on standard error."""
+    # Arrow's own allocator would keep a second copy of the frame resident.
+    environment = {**os.environ, "ARROW_DEFAULT_MEMORY_POOL": "system"}
+    try:
+        command = [
+            python_for(contender, python),
+            HERE / "timing.py",
+            contender,
+            workload(name),
+            model,
+            setting,
+        ]
+        run = subprocess.run(
+            command, cwd=WORK, env=environment, capture_output=True, text=True, check=True
+        )
+    except subprocess.CalledProcessError as error:
+        print(
+            f"Skipped {contender} on {name}: {str(error.stderr or error)[-300:]}", file=sys.stderr
+        )
+        return None
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def races(names, python):
+    heading(
+        "workload",
+        "model",
+        "package",
+        "seconds",
+        "first fit",
+        "peak MB",
+        "log likelihood",
+        "time ratio",
+        "memory ratio",
+    )
+    for name, model, peers in (race for race in RACES if race[0] in names):
+        ours = measure("nlogit_sm", name, model, "")
+        for entry in ["nlogit_sm", *peers] if ours else []:
+            contender, _, setting = entry.partition(" ")
+            if (
+                found := ours
+                if entry == "nlogit_sm"
+                else measure(contender, name, model, setting, python)
+            ):
+                ratios = [
+                    "" if found is ours else f"{found[key] / ours[key]:.1f}"
+                    for key in ("seconds", "megabytes")
+                ]
+                figures = (
+                    f"{found['seconds']:.3g}",
+                    f"{found['first']:.3g}",
+                    f"{found['megabytes']:.0f}",
+                    f"{found['llf']:.3f}",
+                )
+                row(
+                    name,
+                    model,
+                    f"{contender} {found['version']} {setting}".strip(),
+                    *figures,
+                    *ratios,
+                )
+
+
+def growth():
+    heading("task", "100,000 cases", "1,000,000 cases", "time ratio", "memory ratio")
+    for suffix, model, setting in GROWTH:
+        small, large = (
+            measure("nlogit_sm", size + suffix, model, setting) for size in ("100k", "1m")
+        )
+        ratios = (f"{large[key] / small[key]:.1f}" for key in ("seconds", "megabytes"))
+        sizes = (
+            f"{found['seconds']:.3g} s, {found['megabytes']:.0f} MB" for found in (small, large)
+        )
+        row(", ".join(filter(None, [model, setting, suffix[1:]])), *sizes, *ratios)
+
+
+def shapes():
+    heading("workload", "rows", "seconds", "peak MB", "seconds per million rows")
+    for name in SHAPES:
+        found, rows = (
+            measure("nlogit_sm", name, "nested", ""),
+            json.loads(workload(name).with_suffix(".json").read_text())["rows"],
+        )
+        row(
+            name,
+            f"{rows:,}",
+            f"{found['seconds']:.3g}",
+            f"{found['megabytes']:.0f}",
+            f"{found['seconds'] / rows * 1e6:.2f}",
+        )
+
+
+def import_seconds():
+    code = "import statsmodels.base.model, time; t = time.perf_counter(); import nlogit_sm; print(time.perf_counter() - t)"
+    return statistics.median(
+        float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    names = list(dict.fromkeys(race[0] for race in RACES))
+    parser.add_argument(
+        "only", nargs="*", help=f"some of {[*names, 'growth', 'shapes']}; by default all"
+    )
+    parser.add_argument("--biogeme-python", help="a Python of 3.12 or later, if this one is older")
+    options = parser.parse_args()
+    wanted = options.only or [*names, "growth", "shapes"]
+    if unknown := set(wanted) - {*names, "growth", "shapes"}:
+        parser.error(f"unknown workloads {sorted(unknown)}")
+    WORK.mkdir(exist_ok=True)
+    subprocess.run(
+        [sys.executable, "-m", "compileall", "-q", HERE.parent / "nlogit_sm"], check=True
+    )
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}.")
+    print(f"Importing nlogit_sm after statsmodels takes {import_seconds():.2f} s.")
+    if set(wanted) & set(names):
+        races(wanted, options.biogeme_python)
+    for part in (growth, shapes):
+        if part.__name__ in wanted:
+            part()
+
+
+if __name__ == "__main__":
+    main()

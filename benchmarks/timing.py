@@ -1,0 +1,69 @@
+"""Times one contender on one workload, in a process of its own, and prints a line of JSON.
+
+    python timing.py CONTENDER WORKLOAD.parquet MODEL [SETTING]
+
+The clock runs from a long DataFrame in memory to estimates with standard errors.
+"""
+
+import contextlib
+import importlib
+import json
+import resource
+import statistics
+import sys
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+
+REPEATS, REPEAT_SECONDS = 9, 40
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def numbered(frame, spec):
+    """The sorted rows and integer labels that the other packages need."""
+    if "label" not in spec:
+        return frame
+    codes, labels = pd.factorize(frame["alt"])
+    numbers = pd.Index([int(label.split()[-1]) for label in labels])
+    frame = frame.assign(case=pd.factorize(frame["case"])[0] + 1, alt=numbers[codes])
+    return frame.sort_values(["case", "alt"], ignore_index=True)
+
+
+def main(contender, path, model, setting=""):
+    fit = importlib.import_module(f"fit_{contender}").fit
+    frame, spec = pd.read_parquet(path), json.loads(Path(path).with_suffix(".json").read_text())
+
+    def timed():
+        started = time.perf_counter()
+        with contextlib.redirect_stdout(sys.stderr):
+            llf = fit(
+                frame if contender == "nlogit_sm" else numbered(frame, spec), spec, model, setting
+            )
+        return time.perf_counter() - started, float(llf)
+
+    first, llf = timed()
+    megabytes, repeats = peak_megabytes(), []
+    while len(repeats) < REPEATS and sum(repeats) + (repeats or [first])[-1] <= REPEAT_SECONDS:
+        repeats.append(timed()[0])
+    seconds = statistics.median(repeats or [first])
+    print(
+        json.dumps(
+            {
+                "first": first,
+                "seconds": seconds,
+                "megabytes": megabytes,
+                "llf": llf,
+                "version": version(contender),
+            }
+        )
+    )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Times this package beside larch, xlogit and Biogeme, and prints the tables of docs/performance.md.
+"""Times this package beside larch, xlogit and Biogeme, for docs/performance.md.
 
 Each other package is installed into an environment of its own under .work/ on the first run.
 """
@@ -174,7 +174,10 @@ def shapes():
 
 
 def import_seconds():
-    code = "import statsmodels.base.model, time; t = time.perf_counter(); import nlogit_sm; print(time.perf_counter() - t)"
+    code = (
+        "import statsmodels.base.model, time; t = time.perf_counter(); import nlogit_sm; "
+        "print(time.perf_counter() - t)"
+    )
     return statistics.median(
         float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)
     )

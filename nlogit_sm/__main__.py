@@ -17,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 if every figure holds, 1 on a mismatch, and 2 if a named table lacks its data."""
     parser = argparse.ArgumentParser(
         prog="python -m nlogit_sm",
-        description="Refit published tables and compare. With no arguments, tour Greene's travel mode models.",
+        description="Refit published tables. With no arguments, tour Greene's travel mode models.",
     )
     parser.add_argument("names", nargs="*", metavar="table", help="tables to refit")
     parser.add_argument("--list", action="store_true", help="name the tables")

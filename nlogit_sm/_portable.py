@@ -72,7 +72,7 @@ def _pack_array(array: np.ndarray) -> tuple[Any, ...]:
 
 
 def _pack_function(function: types.FunctionType, within: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A library's function goes by name. The user's own goes with its code and what it refers to."""
+    """A library's function goes by name. The user's goes with its code and what that uses."""
     named = ("named", function.__module__, function.__qualname__)
     is_library = function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
     if is_library and "<" not in function.__qualname__ and function.__module__ != "__main__":

@@ -17,6 +17,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_SIDES = {"l": "left", "r": "right"}
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -37,13 +38,13 @@ def number(value: Any, decimals: int = 5) -> str:
     """Fixed decimals, unless they would leave fewer than three digits or far too many."""
     if not isinstance(value, (float, np.floating)):
         return str(value)
-    if value == 0 or not np.isfinite(value) or 10.0 ** (2 - decimals) <= abs(value) < 1e9:
+    if value == 0 or not np.isfinite(value) or 10.0 ** (2 - decimals) <= abs(float(value)) < 1e9:
         return f"{value + 0.0:.{decimals}f}"
     return f"{value:.{max(decimals - 2, 2)}e}"
 
 
 class Table(SimpleTable):
-    """Cells that are already text. ``aligns`` has an l or r, and ``least`` a width, for each column."""
+    """Cells that are already text. By column, ``aligns`` has l or r, and ``least`` a width."""
 
     def __init__(
         self,
@@ -104,7 +105,7 @@ class Table(SimpleTable):
         for row in self._rows:
             tag = "th" if row is self._header else "td"
             cells = (
-                f'<{tag} style="text-align: {"left" if align == "l" else "right"}">{html.escape(cell, quote=False)}</{tag}>'
+                f'<{tag} style="text-align: {_SIDES[align]}">{html.escape(cell, False)}</{tag}>'
                 for cell, align in zip(row, self._aligns, strict=True)
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")
@@ -164,6 +165,18 @@ class Report(Summary):
         title = rf"\begin{{center}}\textbf{{{escape_latex(self.title)}}}\end{{center}}"
         tables = (table.as_latex_tabular() for table in self.tables)
         return "\n\n".join([title, *tables, *map(escape_latex, self._paragraphs())])
+
+
+class WideFrame(pd.DataFrame):
+    """A DataFrame that wraps in a terminal, where pandas would hide its middle columns."""
+
+    @property
+    def _constructor(self) -> type[WideFrame]:
+        return WideFrame
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.max_columns", 40):
+            return super().__repr__()
 
 
 class Displayed(ABC):

@@ -13,7 +13,8 @@ def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
     """Rebuild a saved model or result. A new format adds its migration here."""
     if version != FORMAT:
         raise ValueError(
-            f"This file has format {version}, and this nlogit_sm reads format {FORMAT}. Upgrade nlogit_sm."
+            f"This file has format {version}, and this nlogit_sm reads format {FORMAT}. Upgrade "
+            "nlogit_sm."
         )
     state = unpack(packed)
     model = unpack(model_type)._from_state(state["model"])

@@ -18,10 +18,10 @@ def travel_mode() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        ``individual``; ``mode`` (air, train, bus, car); ``choice``; waiting time ``ttme``; in-vehicle
-        cost ``invc`` and time ``invt``; generalised cost ``gc``; household income ``hinc``; party
-        size ``psize``; and ``group``, which numbers the travellers in threes, as Greene's panel
-        examples do.
+        ``individual``; ``mode`` (air, train, bus, car); ``choice``; waiting time ``ttme``;
+        in-vehicle cost ``invc`` and time ``invt``; generalised cost ``gc``; household income
+        ``hinc``; party size ``psize``; and ``group``, which numbers the travellers in threes, as
+        Greene's panel examples do.
     """
     from statsmodels.datasets import modechoice
 
@@ -67,8 +67,8 @@ def fishing(wide: bool = False) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        ``case``; ``alt`` (beach, pier, private, charter); ``choice``; ``price``; the ``catch`` rate;
-        and monthly ``income`` in thousands.
+        ``case``; ``alt`` (beach, pier, private, charter); ``choice``; ``price``; the ``catch``
+        rate; and monthly ``income`` in thousands.
     """
     source = _ecdat("Fishing")
     sites = {"beach": "beach", "pier": "pier", "boat": "private", "charter": "charter"}

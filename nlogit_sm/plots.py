@@ -40,7 +40,8 @@ def _axes(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> tuple[Any
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
-            "Plots need matplotlib. Install the 'plot' extra, nlogit_sm[plot], or run: pip install matplotlib"
+            "Plots need matplotlib. Install the 'plot' extra, nlogit_sm[plot], or run: pip "
+            "install matplotlib"
         ) from None
     return pyplot.subplots(figsize=(width, height), layout="constrained")
 

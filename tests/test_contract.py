@@ -39,7 +39,7 @@ MODELS = {
     "BestWorstLogit": ({}, {"scale:worst": 0.7}),
     "HeteroscedasticLogit": ({}, {"scale:b": 1.3, "scale:c": 0.8, "scale:d": 1.0}),
     "MultinomialProbit": (
-        {"covariance": "heteroscedastic", "draws": 16},
+        {"covariance": "heteroscedastic", "scale_alt": "b", "draws": 16},
         {"sd:c": 1.3, "sd:d": 1.1},
     ),
     "MixedLogit": ({"random": {"x": "normal"}, "panel": "person", "draws": 32}, {"sd:x": 1.0}),

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import FLY_GROUND, FORMULA, KEYS, TRAVEL, assert_printed, differences, quietly
-from scipy import special
+from scipy import optimize, special
 
 import nlogit_sm as nl
 
@@ -42,14 +42,12 @@ COOLING = {"cooling": ["gcc", "ecc", "erc", "hpc"], "other": ["gc", "ec", "er"]}
 
 @pytest.mark.parametrize(("lam", "inside", "outside"), [(1.0, ".10", ".10"), (0.7, ".117", ".074")])
 def test_the_rebate(lam, inside, outside):
-    from scipy.optimize import brentq
-
     results = market(SYSTEMS, COOLING, lam)
 
     def table(price):
         return results.scenario(replace={"price": {"hpc": price}}).table
 
-    found = table(brentq(lambda price: table(price).loc["hpc", "scenario"] - 0.133, -3, 1))
+    found = table(optimize.brentq(lambda price: table(price).loc["hpc", "scenario"] - 0.133, -3, 1))
     loss = -found["change"] / found["base"]
     for label in SYSTEMS.keys() - {"hpc"}:
         assert_printed(loss[label], inside if label in COOLING["cooling"] else outside)

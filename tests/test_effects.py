@@ -164,3 +164,10 @@ def test_within_groups(travel):
         found = results.elasticities("gc", average).mean
         assert pd.isna(found.loc["air", "bus"])
         assert found.loc["air", "air"] * found.loc["air", "car"] < 0
+    dearer = results.predict(
+        travel.assign(gc=travel["gc"] * np.where(travel["mode"] == "bus", 1.1, 1))
+    )
+    expected = dearer.groupby(travel["mode"], sort=False).mean()
+    np.testing.assert_allclose(
+        results.scenario(scale={"gc": {"bus": 1.1}}).table["scenario"], expected
+    )

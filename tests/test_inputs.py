@@ -173,6 +173,25 @@ def test_offsets(travel, clean, column, offset):
     assert results.lr_test().statistic == pytest.approx(clean.lr_test().statistic, abs=1e-4)
 
 
+def test_offsets_in_two_steps_and_under_ru1(travel):
+    def steps(data):
+        return nl.SequentialNestedLogit.from_formula(
+            FORMULA, data, nests=FLY_GROUND, **TRAVEL
+        ).fit()
+
+    moved, plain = (
+        steps(travel.assign(gc=travel["gc"] + 1e8, hinc=travel["hinc"] + 1e8)),
+        steps(travel),
+    )
+    slopes = ~plain.params.index.str.startswith("Intercept")
+    np.testing.assert_allclose(moved.tvalues[slopes], plain.tvalues[slopes], rtol=1e-5)
+    assert fit(travel.assign(gc=travel["gc"] + 3000), normalization="RU1").llf == pytest.approx(
+        -148.63860, abs=1e-5
+    )
+    with pytest.raises(ValueError, match=r"center\(gc\)"):
+        fit(travel.assign(gc=travel["gc"] + 1e7), normalization="RU1")
+
+
 def test_small_integers_do_not_overflow(travel):
     formula = "choice ~ gc + ttme + invt + invc | I(hinc ** 2)"
     assert_same_fit(fit(travel.astype({"hinc": "int8"}), formula), fit(travel, formula))

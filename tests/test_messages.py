@@ -95,6 +95,7 @@ REFUSED = {
     "thousands": (as_text(lambda x: f"{x * 100:,}"), SMALL, {}, "numbers as text"),
     "currency": (as_text(lambda x: f"${x}"), "choice ~ np.log(gc)", {}, "numbers as text"),
     "units": (as_text(lambda x: f"{x} min"), "choice ~ I(gc * 2)", {}, "numbers as text"),
+    "many categories": (lambda d: d.astype({"gc": "category"}), SMALL, {}, r"write C\(gc\)"),
     "a dot": (lambda d: put(d, 3, gc="."), SMALL, {}, r"numbers as text, such as '\.'"),
     "lookalike": (lambda d: put(d, 4, mode="Air "), SMALL, {}, "'air', 'Air '"),
     "lookalike level": (

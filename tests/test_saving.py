@@ -18,8 +18,10 @@ def hours(minutes):
     return numpy.sqrt(minutes / UNIT)
 travel = nl.datasets.travel_mode()
 travel["size"] = numpy.where(travel["psize"] > 1, "party", "single")
-formula = "choice ~ center(gc) + bs(ttme, df=3) + hours(invt) + cr(invc, df=2, constraints='center') | standardize(hinc) + C(size, Sum)"
-results = nl.NestedLogit.from_formula(formula, travel, nests={"g": ["train", "bus"]}, case="individual", alt="mode").fit()
+formula = "choice ~ center(gc) + bs(ttme, df=3) + hours(invt)"
+formula += "+ cr(invc, df=2, constraints='center') | standardize(hinc) + C(size, Sum)"
+options = {"nests": {"g": ["train", "bus"]}, "case": "individual", "alt": "mode"}
+results = nl.NestedLogit.from_formula(formula, travel, **options).fit()
 results.save(sys.argv[1], remove_data=True)
 travel.assign(expected=results.predict()).to_csv(sys.argv[2])
 """

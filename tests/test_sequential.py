@@ -10,16 +10,19 @@ from helpers import (
     assert_derivatives_agree,
     assert_printed,
     assert_same_fit,
+    load,
     quietly,
     random_frame,
     random_nests,
     with_simulated,
 )
-from test_published import load
 
 import nlogit_sm as nl
 
-HEATING = "choice ~ 0 + ich + och + income:among('erc', 'er') + (icca + occa + income):among('cooling') + among('cooling')"
+HEATING = (
+    "choice ~ 0 + ich + och + income:among('erc', 'er') + (icca + occa + "
+    "income):among('cooling') + among('cooling')"
+)
 COOLING = {"cooling": ["gcc", "ecc", "erc", "hpc"], "other": ["gc", "ec", "er"]}
 
 

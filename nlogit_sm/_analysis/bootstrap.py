@@ -109,9 +109,13 @@ def bootstrap(
     failed = int(replicates.iloc[:, 0].isna().sum())
     if failed > nrep - 2:
         raise DataError(
-            f"{failed} of {nrep} resamples had no maximum. The sample is too small for this model's bootstrap."
+            f"{failed} of {nrep} resamples had no maximum. The sample is too small for this "
+            "model's bootstrap."
         )
     if failed:
-        text = f"{failed} of {nrep} resamples had no maximum and are left out, so the spread is understated."
+        text = (
+            f"{failed} of {nrep} resamples had no maximum and are left out, so the spread is "
+            "understated."
+        )
         warn([Note(text, ConvergenceWarning)])
     return Bootstrap(replicates.mean(), replicates.std(), replicates)

@@ -86,7 +86,9 @@ def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
                 f"Say which alternative {quote(label)} takes its coefficients from, with 'like'."
             )
         additions.append(
-            Addition(label, position(spec["like"], alternatives), spec.get("nest"), lam)
+            Addition(
+                label, position(spec["like"], alternatives), spec.get("nest"), spec.get("lambda")
+            )
         )
     return additions
 
@@ -110,7 +112,8 @@ def new_weights(fit: Fit, reading: Reading) -> Array:
                 or sample.sets.differences(per_row).any()
             ):
                 raise DataError(
-                    f"The weights {quote(name)} must be finite, at least 0, and the same down each case."
+                    f"The weights {quote(name)} must be finite, at least 0, and the same down "
+                    "each case."
                 )
             weight *= per_row[sample.sets.starts]
         elif (known >= 0).all():
@@ -185,7 +188,8 @@ def _change(column: pd.Series, rows: Array, amount: Any, option: str) -> pd.Seri
         return column.mask(rows, column * amount if option == "scale" else amount)
     if option == "scale" or column.dtype.kind == "f" or not np.isscalar(amount):
         raise SpecificationError(
-            f"Cannot {option} {quote(column.name)} by {amount!r}: it needs a numeric column and one number."
+            f"Cannot {option} {quote(column.name)} by {amount!r}: it needs a numeric column and "
+            "one number."
         )
     return column.astype(object).mask(rows, amount)
 
@@ -197,6 +201,9 @@ def _without(sample: Sample, labels: list[Any]) -> Sample:
     if not kept.sets.n_cases:
         raise SpecificationError(f"Removing {listing(labels)} leaves nothing to choose.")
     if stranded := sample.sets.n_cases - kept.sets.n_cases:
-        text = f"Removing {listing(labels)} leaves {count(stranded, 'case')} with no alternative; they choose nothing."
+        text = (
+            f"Removing {listing(labels)} leaves {count(stranded, 'case')} with no alternative; "
+            "they choose nothing."
+        )
         warn([Note(text, ValueWarning)])
     return kept

@@ -110,7 +110,10 @@ class Fit:
                 values = np.array([function(point) for point in self.params + shocks @ factor.T])
             usable = np.isfinite(values[:, np.isfinite(value)]).all(axis=1)
             if not usable.all():
-                text = f"Left out {(~usable).sum()} of {draws} Krinsky-Robb draws that fell outside the model."
+                text = (
+                    f"Left out {(~usable).sum()} of {draws} Krinsky-Robb draws that fell outside "
+                    "the model."
+                )
                 warn([Note(text, EstimationWarning)])
             error = values[usable].std(axis=0, ddof=1)
             lower, upper = np.quantile(values[usable], [alpha / 2, 1 - alpha / 2], axis=0)

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._data.sample import Sample
 from .._estimation.collinearity import depends_on_alternative_only
 from .._estimation.covariance import ROBUST_TYPES
-from .._estimation.restrictions import free_directions
+from .._families.base import Family
 from .._kernels.arrays import Array
 from .._limits import check_cells
 from .._messages import count
@@ -55,12 +55,12 @@ def set_sizes(sample: Sample) -> tuple[int, float, int]:
     )
 
 
-def n_null_parameters(fit: Fit) -> int:
+def n_null_parameters(family: Family, sample: Sample, equal: Array | None = None) -> int:
     """The number of constants if the constants-only model is a special case of this one, else 0."""
-    family, recipe = fit.family, fit.family.recipe
+    recipe = family.recipe
     if not family.linear:
         return 0
-    constants = depends_on_alternative_only(fit.sample)
+    constants = depends_on_alternative_only(sample)
     n_groups = (
         sum(bool(set(m) & set(recipe.alternatives)) for m in recipe.groups.values())
         if recipe.censored
@@ -69,9 +69,8 @@ def n_null_parameters(fit: Fit) -> int:
     if constants.sum() < len(recipe.alternatives) - n_groups:
         return 0
     own = np.isin(family.names, np.array(recipe.names)[constants])
-    equal = fit.request.restrictions.equal
-    lost = len(family.names) - free_directions(equal * own).shape[1] if len(equal) else 0
-    return 0 if lost else int(constants.sum())
+    is_constrained = equal is not None and equal[:, own].any()
+    return 0 if is_constrained else int(constants.sum())
 
 
 def fingerprint(sample: Sample) -> int:
@@ -114,7 +113,8 @@ def data_notes(fit: Fit) -> list[str]:
     sample, notes = fit.sample, [note.text for note in fit.reading.notes]
     if captive := int(sample.frequency @ (sample.sets.sizes == 1)):
         notes.append(
-            f"Counted, though they say nothing about the parameters: {count(captive, 'case')} with one alternative."
+            f"Counted, though they say nothing about the parameters: {count(captive, 'case')} "
+            "with one alternative."
         )
     if (
         fit.family.recipe.kind == "counts"
@@ -122,6 +122,7 @@ def data_notes(fit: Fit) -> list[str]:
         and fit.request.cov_type not in ROBUST_TYPES
     ):
         notes.append(
-            "The errors take each case's total as its number of choices. For shares, use cov_type='HC0'."
+            "The errors take each case's total as its number of choices. For shares, use "
+            "cov_type='HC0'."
         )
     return notes

@@ -77,7 +77,10 @@ def why_not_a_likelihood(fit: Fit) -> str:
         sample.sampling_weights is not None
         and (sample.sampling_weights[sample.weight > 0] != 1).any()
     ):
-        return "under sampling weights this is a pseudo-likelihood, so the statistic is not chi-squared."
+        return (
+            "under sampling weights this is a pseudo-likelihood, so the statistic is not "
+            "chi-squared."
+        )
     if fit.family.recipe.kind == "counts" and (sample.observed % 1).any():
         return "shares do not say how many choices were made, so the statistic has no known scale."
     return ""

@@ -171,12 +171,13 @@ def _hausman(fit: Fit, sample: Sample, full: _Logit, drop: Any, method: str) -> 
     elif statistic < 0:
         reason = (
             "the statistic is negative. The estimated difference of the two covariances is not "
-            "positive definite, which happens in finite samples and under misspecification, so it is "
-            "no evidence for IIA. Use method='robust', which cannot be negative."
+            "positive definite, which happens in finite samples and under misspecification, so "
+            "it is no evidence for IIA. Use method='robust', which cannot be negative."
         )
     elif (eigenvalues[used] < 0).any():
         remarks.append(
-            "The difference of the covariances is not positive definite; method='robust' avoids that."
+            "The difference of the covariances is not positive definite; method='robust' avoids "
+            "that."
         )
     name = "Hausman-McFadden test" + " (robust)" * (method == "robust")
     return ChiSquaredTest(name, _null(fit, reduced.labels), statistic, used.sum(), reason, remarks)
@@ -197,7 +198,10 @@ def small_hsiao(fit: Fit, drop: Any, seed: Any) -> ChiSquaredTest:
     # Drawing in the order of the labels keeps the split independent of the row order.
     order = np.argsort(natural_rank(sample.case_labels))
     first = np.empty(len(order))
-    first[order] = rng.multivariate_hypergeometric(frequency[order], frequency.sum() // 2)
+    if frequency.sum() < 10**9:  # NumPy's limit for exact halves
+        first[order] = rng.multivariate_hypergeometric(frequency[order], frequency.sum() // 2)
+    else:
+        first[order] = rng.binomial(frequency[order], 0.5)
     share = first / np.maximum(frequency, 1)
     halves = [
         replace(sample, freq_weights=sample.weight * part).weighted_cases()
@@ -252,7 +256,8 @@ def score_test(fit: Fit, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
     basis = vectors[:, eigenvalues > _RANK * np.diag(information)[size:].max()]
     if not basis.size:
         raise IdentificationError(
-            f"{listing(family.extras)} cannot be identified with this utility, so it cannot be tested."
+            f"{listing(family.extras)} cannot be identified with this utility, so it cannot be "
+            "tested."
         )
     robust = fit.request.cov_type in ROBUST_TYPES or bool(why_not_a_likelihood(fit))
     if robust:

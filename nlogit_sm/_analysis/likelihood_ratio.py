@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from .._families.objective import Objective
 from .._messages import listing
 from ..exceptions import DataError, SpecificationError
 from .fit import Fit
-from .hypothesis import ChiSquaredTest, cluster_remark
+from .hypothesis import ChiSquaredTest, cluster_remark, why_not_a_likelihood
 
 _NAME = "Likelihood ratio test"
 _USE_WALD = " Use wald_test instead."
@@ -37,18 +37,33 @@ def require_linear(fit: Fit) -> None:
         )
 
 
-def against_logit(fit: Fit, not_a_likelihood: str) -> ChiSquaredTest:
-    family, restrictions = fit.family, fit.request.restrictions
+def for_summary(fit: Fit) -> tuple[Any, ...] | None:
+    """The test against the MNL as plain data, for a model that contains the MNL."""
+    if not fit.family.extras or fit.family.logit_extras is None:
+        return None
+    test = against_logit(fit)
+    return test.name, test.null, test.statistic, test.df, test.reason, test.remarks
+
+
+def against_logit(fit: Fit) -> ChiSquaredTest:
+    family, restrictions, not_a_likelihood = (
+        fit.family,
+        fit.request.restrictions,
+        why_not_a_likelihood(fit),
+    )
     require_linear(fit)
     if not family.extras:
         raise SpecificationError(
-            "This model is already a multinomial logit, so there is no default to test against. Pass "
-            "restricted=, or see llr for the test against the constants alone."
+            "This model is already a multinomial logit, so there is no default to test against. "
+            "Pass restricted=, or see llr for the test against the constants alone."
         )
     null, reason = family.logit_extras, ""
     is_coefficient = np.arange(len(family.names)) < len(family.coefficients)
     if not family.maximises_likelihood:
-        reason = "two-step estimates do not maximise this likelihood. Use to_fiml().lr_test(), or test lambda = 1."
+        reason = (
+            "two-step estimates do not maximise this likelihood. Use to_fiml().lr_test(), or "
+            "test lambda = 1."
+        )
         implied = Request(restrictions.none(len(family.recipe.names)))
     else:
         implied = Request(restrictions.only(is_coefficient, null))
@@ -84,16 +99,17 @@ def against_logit(fit: Fit, not_a_likelihood: str) -> ChiSquaredTest:
 def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
     if larger.fingerprint != smaller.fingerprint:
         raise DataError(
-            "The two results come from different samples (cases, choice sets, outcomes or weights), so "
-            "their likelihoods cannot be compared. If one dropped cases for missing values, fit both "
-            "on the same cases."
+            "The two results come from different samples (cases, choice sets, outcomes or "
+            "weights), so their likelihoods cannot be compared. If one dropped cases for missing "
+            "values, fit both on the same cases."
         )
     big, small = larger.fit, smaller.fit
     df = big.estimate.n_free - small.estimate.n_free
     if df <= 0:
         raise SpecificationError(
-            f"The restricted model must have fewer free parameters, but it has {small.estimate.n_free} "
-            f"against {big.estimate.n_free}. Call lr_test on the larger one; compare equals by AIC."
+            "The restricted model must have fewer free parameters, but it has "
+            f"{small.estimate.n_free} against {big.estimate.n_free}. Call lr_test on the larger "
+            "one; compare equals by AIC."
         )
     reason = ""
     if not_a_likelihood := larger.not_a_likelihood or smaller.not_a_likelihood:
@@ -103,7 +119,10 @@ def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
     elif not small.estimate.converged:
         reason = "the restricted fit is not at a maximum."
     elif not (big.family.contains(small.family) and _spans(big, small) and _obeys(big, small)):
-        reason = "the restricted model is not a special case of the larger one. Compare their AIC or BIC."
+        reason = (
+            "the restricted model is not a special case of the larger one. Compare their AIC or "
+            "BIC."
+        )
     dropped = [name for name in big.family.names if name not in small.family.names]
     null = "the restricted model is enough" + (
         f" (it has no {listing(dropped)})." if dropped else "."
@@ -123,7 +142,10 @@ def _test(
     elif not reason and not fit.estimate.converged:
         reason = "the fit is not at a maximum."
     elif not reason and statistic < 0:
-        reason = "the restricted model fits better, so the larger one is at a local maximum. Raise n_starts."
+        reason = (
+            "the restricted model fits better, so the larger one is at a local maximum. Raise "
+            "n_starts."
+        )
     return ChiSquaredTest(_NAME, null, statistic, df, reason, remarks)
 
 

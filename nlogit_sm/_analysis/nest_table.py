@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._families.lambdas import LambdaFamily
+from .._report import WideFrame
 from ..exceptions import SpecificationError
 from .fit import Fit, label_index, z_test
 
@@ -14,7 +15,8 @@ def nest_parameters(fit: Fit) -> pd.DataFrame:
     family, params = fit.family, fit.params
     if not isinstance(family, LambdaFamily):
         raise SpecificationError(
-            f"A {family.title.lower()} has no nest parameters. Fit a NestedLogit, or try score_test(nests=)."
+            f"A {family.title.lower()} has no nest parameters. Fit a NestedLogit, or try "
+            "score_test(nests=)."
         )
     nests = family.nest_parameters
     slots = [nest.slot for nest in nests]
@@ -36,4 +38,4 @@ def nest_parameters(fit: Fit) -> pd.DataFrame:
         "correlation": np.where(has_pairs & (on_root > 0) & (on_root <= 1), 1 - on_root**2, np.nan),
         "consistent": agrees,
     }
-    return pd.DataFrame(columns, label_index((nest.nest for nest in nests), "nest"))
+    return WideFrame(columns, label_index((nest.nest for nest in nests), "nest"))

@@ -43,7 +43,8 @@ def new_table(
         names = recipe.features.variables
         if not recipe.from_arrays or np.ndim(data) != 2 or np.shape(data)[1] != len(names):
             raise DataError(
-                f"Pass a DataFrame with the columns {names}, or for an array model that many columns."
+                f"Pass a DataFrame with the columns {names}, or for an array model that many "
+                "columns."
             )
         data = pd.DataFrame(np.asarray(data), columns=names)
     table = Table(as_frame(data))

@@ -1,4 +1,4 @@
-"""How each alternative responds when each alternative's variable moves, case by case and on average."""
+"""How each alternative responds when each alternative's variable moves."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pandas as pd
 from .._data.sample import Sample
 from .._families.base import Family, Predictor
 from .._kernels.arrays import Array
-from .._kernels.threads import map_blocks
+from .._kernels.threads import sum_blocks
 from .._limits import check_cells
 from .fit import label_index
 
@@ -30,7 +30,7 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True)
 class Responses:
-    """To a move along ``direction`` or, if ``origin`` is given, to a jump from there to ``direction``.
+    """To a move along ``direction`` or, given ``origin``, to a jump from there to ``direction``.
 
     A move changes log probabilities and a jump changes probabilities. A case-level variable moves
     on all of its case's rows at once.
@@ -95,8 +95,7 @@ class Responses:
                     np.add.at(total, cell, weight * amount)
             return np.asarray(sums)
 
-        parts = map_blocks(work, self.sample.sets.blocks())
-        return sum(parts, next(parts))
+        return sum_blocks(work, self.sample.sets.blocks())
 
 
 def _jump(block: Predictor, params: Array, mask: Array, low: Array, high: Array) -> Array:

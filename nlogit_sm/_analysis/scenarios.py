@@ -17,9 +17,9 @@ from .._estimation.estimate import Estimate
 from .._families.base import Family
 from .._kernels.arrays import Array
 from .._kernels.likelihood import jacobian
-from .._kernels.threads import map_blocks
+from .._kernels.threads import sum_blocks
 from .._messages import Note, listing, quote
-from .._report import Displayed, Report, Table
+from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import SpecificationError
 from .changes import base_sample
 from .fit import Fit, Function, label_index
@@ -37,7 +37,7 @@ def count_function(family: Family, sample: Sample, size: int | None = None) -> F
             chosen = np.exp(block.log_prob(params, part.values)) * part.sets.spread(part.weight)
             return np.bincount(part.sets.alt, chosen, size or len(sample.alternatives))
 
-        return np.sum(list(map_blocks(work, blocks)), axis=0)
+        return sum_blocks(work, blocks)
 
     return counts
 
@@ -67,7 +67,7 @@ class Scenario(Displayed):
             name: rows.iloc[i * size : (i + 1) * size].reset_index(drop=True)
             for i, name in enumerate(("base", "scenario", "change"))
         }
-        table = pd.DataFrame({name: part["estimate"] for name, part in parts.items()})
+        table = WideFrame({name: part["estimate"] for name, part in parts.items()})
         table["base_count"] = table["base"] * base.weight.sum()
         table["scenario_count"] = table["scenario"] * changed.weight.sum()
         table["change_count"] = table["scenario_count"] - table["base_count"]
@@ -117,7 +117,8 @@ def diversion_ratios(fit: Fit, variable: Any) -> pd.DataFrame:
         responses = Responses(family, sample, False, sensitivity.derivative(variable))
         if sensitivity.is_case_level(variable):
             raise SpecificationError(
-                f"{quote(variable)} belongs to the case. Diversion needs an attribute of the alternatives."
+                f"{quote(variable)} belongs to the case. Diversion needs an attribute of the "
+                "alternatives."
             )
         changes = responses.sums(
             fit.params, lambda pairs: [pairs.prob * pairs.effect.sum(axis=0)]
@@ -133,7 +134,7 @@ def recalibrate(fit: Fit, shares: Any, sample: Sample) -> Estimate:
     """The estimate with its constants moved until the sample's predicted shares are these."""
     family, labels = fit.family, fit.family.alternatives
     target = _read_shares(shares, labels)
-    names = (
+    names: Any = (
         np.array(family.recipe.names)[depends_on_alternative_only(fit.sample)]
         if family.linear
         else []
@@ -164,8 +165,8 @@ def recalibrate(fit: Fit, shares: Any, sample: Sample) -> Estimate:
     )
     if np.abs(solution.fun).max() > 1e-8:
         raise SpecificationError(
-            "No constants give these shares. An alternative's share cannot exceed that of the cases "
-            "that offer it, nor fall below that of the cases with no other choice."
+            "No constants give these shares. An alternative's share cannot exceed that of the "
+            "cases that offer it, nor fall below that of the cases with no other choice."
         )
     params = moved(solution.x)
     # The constants now follow from the other estimates, and so does their uncertainty.
@@ -183,7 +184,8 @@ def recalibrate(fit: Fit, shares: Any, sample: Sample) -> Estimate:
         factor[constants] = -np.linalg.solve(own, drift)
     value, gradient, _ = fit.objective.likelihood.evaluate(params, 1)
     note = Note(
-        "The constants were recalibrated to given shares, which are taken as exact. This is not the maximum."
+        "The constants were recalibrated to given shares, which are taken as exact. This is not "
+        "the maximum."
     )
     return replace(
         calibrated.estimate,

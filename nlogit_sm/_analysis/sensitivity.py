@@ -38,8 +38,8 @@ class Sensitivity:
     def check(self, name: Any) -> None:
         if not pd.api.types.is_hashable(name) or name not in self._recipe.features.variables:
             raise SpecificationError(
-                f"{unknown('variable', name, self._recipe.features.variables)} Name a column of the "
-                "data that the model uses, not a term."
+                f"{unknown('variable', name, self._recipe.features.variables)} Name a column of "
+                "the data that the model uses, not a term."
             )
 
     def column(self, name: Any) -> pd.Series:
@@ -92,7 +92,8 @@ class Sensitivity:
         self.check(name)
         if not self.is_numeric(name):
             raise SpecificationError(
-                f"{quote(name)} is categorical, so it has no derivative. get_margeff() gives its discrete changes."
+                f"{quote(name)} is categorical, so it has no derivative. get_margeff() gives its "
+                "discrete changes."
             )
         observed = np.nan_to_num(self.column(name).to_numpy(float), posinf=0.0, neginf=0.0)
         if all(factor.is_column for factor in self._factors(name)):
@@ -116,7 +117,7 @@ class Sensitivity:
         return self._collapse(slope)
 
     def _difference(self, name: Any, at: Array, step: Array, low: float, high: float) -> Array:
-        """Slopes just left and right of the point, so that a threshold on it is not seen as a slope."""
+        """Slopes just left and right of the point, so that a threshold on it is no slope."""
         rise, run = np.zeros(1), np.zeros(1)
         for multiple, sign in ((2, 1), (1, -1), (-1, 1), (-2, -1)):
             moved = np.clip(at + multiple * step, low, high)
@@ -139,8 +140,9 @@ class Sensitivity:
             atol=0,
         ):
             raise SpecificationError(
-                f"A term makes one row's utility depend on other rows' {quote(name)} (a mean, say), so it "
-                "has no row-by-row derivative. Use center() or standardize(), or store the term as a column."
+                f"A term makes one row's utility depend on other rows' {quote(name)} (a mean, "
+                "say), so it has no row-by-row derivative. Use center() or standardize(), or "
+                "store the term as a column."
             )
 
     def _means(self, per_row: Array) -> Array:

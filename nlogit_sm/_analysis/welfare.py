@@ -33,8 +33,9 @@ def _cost_slope(fit: Fit, changes: Sensitivity, cost: Any) -> _MarginalUtility:
     direction = changes.derivative(cost)
     if random := fit.family.random_among(direction):
         raise SpecificationError(
-            f"The cost coefficient {listing(random)} is random, and the mean of a ratio is not the ratio "
-            "of the means (under a normal it does not exist). Refit with a fixed cost coefficient."
+            f"The cost coefficient {listing(random)} is random, and the mean of a ratio is not "
+            "the ratio of the means (under a normal it does not exist). Refit with a fixed cost "
+            "coefficient."
         )
     slope = _MarginalUtility(fit, direction)
     if not slope.enters.any():
@@ -42,7 +43,10 @@ def _cost_slope(fit: Fit, changes: Sensitivity, cost: Any) -> _MarginalUtility:
             f"{quote(cost)} has no effect on utility, so it cannot serve as the cost."
         )
     if (slope(fit.params) > 0).any():
-        text = f"Utility rises with {quote(cost)} on some rows, so money values there have the wrong sign."
+        text = (
+            f"Utility rises with {quote(cost)} on some rows, so money values there have the wrong "
+            "sign."
+        )
         warn([Note(text, EstimationWarning)])
     return slope
 
@@ -125,13 +129,14 @@ def consumer_surplus(
     if (match < 0).any() or changed.sets.n_cases != sets.n_cases:
         different = base.case_labels.symmetric_difference(changed.case_labels, sort=False)
         raise DataError(
-            "Consumer surplus compares each case with itself, but the base and the scenario do not both "
-            f"have the cases {listing(different)}."
+            "Consumer surplus compares each case with itself, but the base and the scenario do "
+            f"not both have the cases {listing(different)}."
         )
     money = _cost_slope(fit, Sensitivity(family.recipe, fit.reading), cost)
     if not (paying := np.bincount(sets.case, money.enters) > 0).all():
         raise DataError(
-            f"{quote(cost)} has no effect in the cases {listing(base.case_labels[~paying])}, so their utility has no money value."
+            f"{quote(cost)} has no effect in the cases {listing(base.case_labels[~paying])}, so "
+            "their utility has no money value."
         )
     before, after = family.predictor(base), family.predictor(changed)
 
@@ -148,8 +153,8 @@ def consumer_surplus(
     ):
         text = (
             f"The marginal utility of {quote(cost)} differs between alternatives (a nonlinear or "
-            "alternative-specific cost, or RU1 with unequal lambdas). The log-sum is divided by its "
-            "probability-weighted mean, which is only an approximation."
+            "alternative-specific cost, or RU1 with unequal lambdas). The log-sum is divided by "
+            "its probability-weighted mean, which is only an approximation."
         )
         warn([Note(text, EstimationWarning)])
 

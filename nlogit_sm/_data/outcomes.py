@@ -76,10 +76,11 @@ def read_choice(
         return np.append(np.maximum(flags, 0), np.nan)[codes]
     strange = labels[matters & (flags < 0) & (named < 0)]
     raise DataError(
-        f"The outcome {quote(column.name)} must be 0/1, boolean, yes/no, or the chosen alternative's "
-        f"label repeated down the case, but it holds {listing(strange if len(strange) else labels)}. "
-        f"The alternatives are {listing(alternatives)}. For quantities or shares pass "
-        "outcome='counts'; for ranks use RankOrderedLogit."
+        f"The outcome {quote(column.name)} must be 0/1, boolean, yes/no, or the chosen "
+        "alternative's label repeated down the case, but it holds "
+        f"{listing(strange if len(strange) else labels)}. The alternatives are "
+        f"{listing(alternatives)}. For quantities or shares pass outcome='counts'; for ranks use "
+        "RankOrderedLogit."
     )
 
 

@@ -128,8 +128,8 @@ def _chosen(column: pd.Series, alternatives: list[Any]) -> Any:
     for label in labels:
         if label not in alternatives:
             raise DataError(
-                f"In {quote(column.name)}: {unknown('alternative', label, alternatives)} Drop these "
-                "rows, or pass alternatives as a map from code to name."
+                f"In {quote(column.name)}: {unknown('alternative', label, alternatives)} Drop "
+                "these rows, or pass alternatives as a map from code to name."
             )
     return np.array([*(alternatives.index(label) for label in labels), -1])[codes]
 

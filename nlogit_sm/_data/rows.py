@@ -44,6 +44,7 @@ class Rows:
         self.outcome: Array | None = None
         self.notes: list[Note] = []
         self._kind = "choice"
+        self._uncensored: Array | None = None
         self._gaps: dict[Any, Array] = {}
         self.live = np.ones(len(table), dtype=bool)
         self.void = np.zeros(len(table), dtype=bool)
@@ -127,8 +128,10 @@ class Rows:
         group = np.append(group_of_alt, -1)[self.alt]
         n_groups = group_of_alt.max() + 1
         if self.outcome is None:
-            self.case = np.where(self.case < 0, -1, self.case * n_groups + np.maximum(group, 0))
-            self.case_labels = self.case_labels.repeat(n_groups)
+            known = self.case >= 0
+            split = self.case[known] * n_groups + np.maximum(group[known], 0)
+            self.case[known], pairs = pd.factorize(split)
+            self.case_labels = self.case_labels[pairs // n_groups]
             return
         chosen = self.live & (self.outcome > 0) & (group >= 0)
         own = np.full(len(self.case_labels) + 1, -1)
@@ -138,6 +141,7 @@ class Rows:
             "choices in more than one group of within=",
             "Give the choices in each group their own case id.",
         )
+        self._uncensored = self.live.copy()
         self.live &= (own[self.case] == group) | (own[self.case] < 0) | (group < 0)
 
     def drop_missing(self, variables: Mapping[Any, Array]) -> None:
@@ -179,9 +183,11 @@ class Rows:
             raise DataError(f"Every case has missing values in {names}, so none is left.")
 
     def alternatives(self) -> list[Any]:
-        codes = self.alt if self.live.all() else self.alt[self.live]
-        column = self.table.column(self.keys.alt)
-        return self.alt_labels[used_levels(column, codes, self.alt_labels)].tolist()
+        """Those in use, in an order that does not depend on which group the first case chose."""
+        listed = self.live if self._uncensored is None else self._uncensored & ~self.void
+        codes = self.alt if listed.all() else self.alt[listed]
+        used = used_levels(self.table.column(self.keys.alt), codes, self.alt_labels)
+        return self.alt_labels[used[self._present(self.alt, len(self.alt_labels))[used]]].tolist()
 
     def named_alternatives(self) -> list[Any]:
         """Every alternative that the table mentions, available or not."""
@@ -209,7 +215,7 @@ class Rows:
             case, alt = self.case[source], alt[source]
         key = case * len(alternatives) + alt
         if not (key[1:] > key[:-1]).all():
-            order = self._order(key, len(alternatives), alternatives)
+            order = self._order(key, alternatives)
             source, alt = source.take(order), alt.take(order)
         sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
         if self.outcome is not None:
@@ -217,11 +223,12 @@ class Rows:
             outcomes.check_outcome(self._kind, self.outcome, sets, self.complain)
         return sets, source
 
-    def _order(self, key: Array, n_alternatives: int, alternatives: Sequence[Any]) -> Array:
+    def _order(self, key: Array, alternatives: Sequence[Any]) -> Array:
+        n_alternatives = len(alternatives)
         cells = len(self.case_labels) * n_alternatives
         if cells <= 4 * len(key):
             # Nearly full choice sets are placed in linear time.
-            place = np.full(cells, -1, dtype=np.int32 if len(key) < 2**31 else np.intp)
+            place: Array = np.full(cells, -1, dtype=np.int32 if len(key) < 2**31 else np.intp)
             place[key] = np.arange(len(key), dtype=place.dtype)
             order = place[place >= 0]
             if len(order) == len(key):
@@ -232,7 +239,8 @@ class Rows:
         if len(repeats):
             self.complain(
                 np.bincount(repeats // n_alternatives, minlength=len(self.case_labels)) > 0,
-                f"a repeated alternative (such as {quote(alternatives[repeats[0] % n_alternatives])})",
+                "a repeated alternative (such as "
+                f"{quote(alternatives[repeats[0] % n_alternatives])})",
                 "Remove the duplicate rows. If a person chooses several times, give each choice "
                 "its own case id.",
             )

@@ -22,8 +22,8 @@ _NUMBER = _SIGNS + r"[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[\s%$€£¥₹)\"\-]*
 _NUMBER_TEXT = re.compile(_NUMBER)
 _NUMBER_WITH_UNIT = re.compile(_NUMBER + r"[^\W\d]{1,8}\.?")
 _PLACEHOLDER = re.compile(r"\s*(|\.[a-z]?|[-–—?*]+|#.*|n/?a|nan|null|none|missing)\s*", re.I)
-# More distinct values than this, each a number and a unit, are measurements and not categories.
-_MOST_LEVELS_WITH_UNITS = 12
+# More numbers than this are measurements, even if they have units or a categorical dtype.
+_MOST_NUMBERED_LEVELS = 12
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -211,11 +211,13 @@ def as_numbers(column: pd.Series, role: str) -> Array:
 
 
 def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
-    if column.dtype.kind in "fbmM" or isinstance(column.dtype, pd.CategoricalDtype):
+    if column.dtype.kind in "fbmM":
         return
     distinct = [str(value) for value in column.dropna().unique()[:2000]]
+    if isinstance(column.dtype, pd.CategoricalDtype) and len(distinct) <= _MOST_NUMBERED_LEVELS:
+        return
     real = [text for text in distinct if not _PLACEHOLDER.fullmatch(text)]
-    with_units = len(real) > _MOST_LEVELS_WITH_UNITS
+    with_units = len(real) > _MOST_NUMBERED_LEVELS
     numeric = sum(
         bool(_NUMBER_TEXT.fullmatch(text) or (with_units and _NUMBER_WITH_UNIT.fullmatch(text)))
         for text in real
@@ -225,7 +227,7 @@ def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
     unreadable = pd.to_numeric(pd.Series(distinct), errors="coerce").isna()
     examples = [text for text, bad in zip(distinct, unreadable, strict=True) if bad] or distinct
     raise DataError(
-        f"Column {quote(name)} holds numbers as text, such as {listing(examples, 3)}. Read the file "
-        "with the decimal=, thousands= or na_values= that it needs, or clean the column and use "
-        f"pd.to_numeric. If the values really are categories, write C({name})."
+        f"Column {quote(name)} holds numbers as text, such as {listing(examples, 3)}. Read the "
+        "file with the decimal=, thousands= or na_values= that it needs, or clean the column and "
+        f"use pd.to_numeric. If the values really are categories, write C({name})."
     )

@@ -28,7 +28,7 @@ _PROBED_ROWS = 6_000
 
 @dataclass(frozen=True, eq=False)
 class Conditioning:
-    """The working coefficients are ``matrix @ params``, or the parameters themselves if it is None."""
+    """The working coefficients are ``matrix @ params``. None stands for the identity."""
 
     units: Array
     matrix: Array | None = None
@@ -53,11 +53,15 @@ class Dependence(NamedTuple):
     weights: Array
 
 
+def _upper(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def triangle_of(blocks: Iterable[Array], width: int) -> Array:
     """R of the QR factorisation of the stacked blocks. A Gram matrix would lose half the digits."""
-    triangle = np.zeros((0, width))
+    triangle: Array = np.zeros((0, width))
     for block in blocks:
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r") if width else triangle
+        triangle = _upper(np.vstack([triangle, block])) if width else triangle
     return np.vstack([triangle, np.zeros((width - len(triangle), width))])
 
 
@@ -131,13 +135,13 @@ def _orthogonalise(
     triangle: Array, sample: Sample, names: Sequence[str], untouched: Sequence[int]
 ) -> Conditioning:
     free = np.setdiff1d(np.arange(len(names)), untouched)
-    root = np.linalg.qr(triangle[:, free], mode="r") if len(free) else np.zeros((0, 0))
+    root = _upper(triangle[:, free]) if len(free) else np.zeros((0, 0))
     matrix, spread = np.eye(len(names)), np.linalg.norm(triangle, axis=0)
     matrix[free[:, None], free] = root / np.diag(root)[:, None]
     lengths, spread[free] = spread.copy(), np.abs(np.diag(root))
     # Nearness to the constants is only a large offset, which does no harm.
     varying = ~depends_on_alternative_only(sample)
-    unexplained = np.linalg.qr(triangle[:, np.argsort(varying, kind="stable")], mode="r")
+    unexplained = _upper(triangle[:, np.argsort(varying, kind="stable")])
     own = unexplained[(~varying).sum() :, (~varying).sum() :]
     weak = np.abs(np.diag(own)) < _SUSPICIOUS * np.linalg.norm(own, axis=0)
     notes: tuple[Note, ...] = ()
@@ -175,13 +179,14 @@ def depends_on_alternative_only(sample: Sample) -> Array:
 def _explain_constant(sample: Sample, coefficient: int, name: str, all_zero: bool) -> str:
     if all_zero:
         return (
-            f"{quote(name)} is 0 on every available row, so it has no coefficient to estimate. Remove "
-            "it, or name the alternatives where the variable matters (x:among('a') + x:among('b'))."
+            f"{quote(name)} is 0 on every available row, so it has no coefficient to estimate. "
+            "Remove it, or name the alternatives where the variable matters (x:among('a') + "
+            "x:among('b'))."
         )
     if sample.layout.column_of(coefficient) not in sample.layout.generic:
         return (
-            f"{quote(name)} is nonzero only in cases that have no other alternative, so it cannot be "
-            "estimated. Drop those cases."
+            f"{quote(name)} is nonzero only in cases that have no other alternative, so it cannot "
+            "be estimated. Drop those cases."
         )
     return (
         f"{quote(name)} is the same for every alternative of a case, so it cancels out of every "

@@ -34,8 +34,7 @@ def centred_values(sample: Sample) -> Array:
 
 def tree_block(sample: Sample, topology: Topology) -> NetworkBlock:
     network = Network(sample.sets, topology)
-    # Under RU1 a constant added to every utility does not cancel.
-    values = centred_values(sample) if topology.normalised else sample.values
+    values = centred_values(sample) if topology.level_cancels else sample.values
     design = Design(network.to_leaves(values), network.to_leaves(sample.sets.alt), sample.layout)
     return NetworkBlock(network, design, sample.weighted_outcome)
 
@@ -44,7 +43,7 @@ def tree_likelihood(sample: Sample, topology: Topology, owner: Array | None = No
     # Each block fills a whole Hessian, so a model with very many parameters needs fewer blocks.
     cuts = sample.sets.blocks(max(BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
     blocks = map_blocks(lambda cases: tree_block(sample.take(cases), topology), cuts)
-    return BlockSum(list(blocks), owner)
+    return BlockSum(blocks, owner)
 
 
 def logit_likelihood(sample: Sample, owner: Array | None = None) -> BlockSum:

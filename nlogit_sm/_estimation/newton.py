@@ -70,7 +70,7 @@ def maximise(
     report: Report | None = None,
     curvature: Array | None = None,
 ) -> Optimum:
-    """Given a guess at the ``curvature``, or where the Hessian is costly, BFGS does all but the end."""
+    """Given a guess at the ``curvature``, or if the Hessian is costly, BFGS does most steps."""
     likelihood = problem.likelihood
     params = problem.restrictions.nearest(start, problem.units)
     exact = (likelihood.exact_hessian and curvature is None) or maxiter == 0

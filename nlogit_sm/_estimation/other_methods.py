@@ -36,7 +36,7 @@ def maximise_by(
     options: Mapping[str, Any],
     callback: Callable[[Array], None] | None,
 ) -> Optimum:
-    """A method that ends of its own accord is finished by Newton steps, which verify the maximum."""
+    """If the method ends of its own accord, Newton steps then verify the maximum."""
     likelihood, restrictions = problem.likelihood, problem.restrictions
     origin = restrictions.nearest(start, problem.units)
     basis = problem.units[:, None] * free_directions(restrictions.equal * problem.units)

@@ -103,7 +103,7 @@ def _unit_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def free_directions(rows: Array) -> Array:
-    """A basis of the moves that keep ``rows @ x`` as it is. A fixed parameter's row is exactly 0."""
+    """A basis of the moves that keep ``rows @ x`` as it is. A fixed parameter's row is 0."""
     n_params = rows.shape[1]
     if not len(rows):
         return np.eye(n_params)

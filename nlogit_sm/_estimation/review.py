@@ -26,14 +26,15 @@ def review(
     """``sizes`` are natural sizes (inf for none), and ``moving`` is the last step, relatively."""
 
     def named(mask: Array) -> str:
-        return listing([names[i] for i in np.flatnonzero(mask)], 8)
+        return listing([names[i] for i in np.flatnonzero(mask).tolist()], 8)
 
     if not estimate.converged:
         cause = {
-            "maxiter": "it reached maxiter. Raise maxiter, or continue with start_params=results.params",
+            "maxiter": "it reached maxiter. Raise it, or pass start_params=results.params",
             "flat": "the likelihood is flat or curves upwards here. Fix or remove a parameter",
-            "drift": "the likelihood rises without end, so there is no finite maximum. Bound or remove a parameter",
-            "stalled": "no step improves on this point. Try other start_params, n_starts= or bounds=",
+            "drift": "the likelihood rises without end, so there is no finite maximum. Bound or "
+            "remove a parameter",
+            "stalled": "no step improves on this point. Try start_params, n_starts or bounds",
         }[estimate.status]
         text = f"The fit did not converge after {count(estimate.iterations, 'iteration')}: {cause}."
         if moving.max(initial=0) > 0:
@@ -41,8 +42,9 @@ def review(
         yield Note(text + " Do not report these estimates.", ConvergenceWarning)
     if estimate.on_bound.any():
         yield Note(
-            f"On a bound: {named(estimate.on_bound)}. An estimate there has no standard error (NaN), "
-            "and the other errors treat it as fixed. Widen the bound if you set it, or simplify the model.",
+            f"On a bound: {named(estimate.on_bound)}. An estimate there has no standard error "
+            "(NaN), and the other errors treat it as fixed. Widen the bound if you set it, or "
+            "simplify the model.",
             EstimationWarning,
         )
     if (singular := estimate.covariance.unknown & ~estimate.on_bound).any():
@@ -57,8 +59,9 @@ def review(
         factor = estimate.covariance.factor
         together = np.abs(factor @ factor[loose].T) > 0.95 * errors[:, None] * errors[loose]
         yield Note(
-            f"The likelihood is a nearly flat ridge: {named(together.any(axis=1))} can move far with "
-            "almost no loss of fit, so their values mean little. Simplify the model, or fix one.",
+            f"The likelihood is a nearly flat ridge: {named(together.any(axis=1))} can move far "
+            "with almost no loss of fit, so their values mean little. Simplify the model, or fix "
+            "one.",
             EstimationWarning,
         )
     distinct = np.unique(np.round(np.array(estimate.maxima) / sampling.mean_sampling_weight, 3))[
@@ -67,8 +70,8 @@ def review(
     if len(distinct) > 1 and distinct[0] - distinct[-1] > 2e-3:
         values = listing((distinct * sampling.mean_sampling_weight).round(3))
         yield Note(
-            f"The starts reached several local maxima (log likelihoods {values}). The best is shown; "
-            "raise n_starts to look for a better one.",
+            f"The starts reached several local maxima (log likelihoods {values}). The best is "
+            "shown; raise n_starts to look for a better one.",
             EstimationWarning,
         )
     yield from review_sampling(sampling, estimate.n_free)
@@ -88,7 +91,7 @@ def review_sampling(sampling: Sampling, n_free: int) -> Iterator[Note]:
         > 1e-9 * sampling.mean_sampling_weight
     ):
         yield Note(
-            f"cov_type={sampling.cov_type!r} is not valid under sampling weights (it treats them as "
-            "frequencies with mean 1). Leave cov_type out for the sandwich.",
+            f"cov_type={sampling.cov_type!r} is not valid under sampling weights (it treats them "
+            "as frequencies with mean 1). Leave cov_type out for the sandwich.",
             EstimationWarning,
         )

@@ -62,11 +62,11 @@ def refuse_separation(
     unchosen = [sample.alternatives[j] for j in np.flatnonzero(totals == 0)]
     raise SeparationError(
         "The likelihood has no finite maximum (complete or quasi-complete separation): "
-        f"{listing([names[i] for i in np.flatnonzero(direction)], 12)} can rule out alternatives "
-        f"perfectly in {count(len(decided), 'case')} ({listing(sample.case_labels[decided])}) and never "
-        "predicts wrongly, so the estimate would be infinite. Remove the term, merge rare "
-        "categories, or limit it with bounds= or fit_constrained."
-        + (f" Nobody chose {listing(unchosen)}." if unchosen else "")
+        f"{listing([names[i] for i in np.flatnonzero(direction).tolist()], 12)} can rule out "
+        f"alternatives perfectly in {count(len(decided), 'case')} "
+        f"({listing(sample.case_labels[decided])}) and never predicts wrongly, so the estimate "
+        "would be infinite. Remove the term, merge rare categories, or limit it with bounds= or "
+        "fit_constrained." + (f" Nobody chose {listing(unchosen)}." if unchosen else "")
     )
 
 

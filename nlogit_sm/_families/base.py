@@ -48,7 +48,7 @@ class Predictor(ABC):
         return 1.0
 
     def log_conditional(self, params: Array, values: Array) -> Array:
-        """The log probability within the alternative's own nest. Without nests, that is the case."""
+        """The log probability within the alternative's own nest, or without nests its case."""
         return self.log_prob(params, values)
 
     def inclusive(self, params: Array, values: Array) -> Array:
@@ -111,8 +111,8 @@ class Family(ABC):
             )
         if names.has_duplicates:
             raise SpecificationError(
-                f"Two parameters are named {listing(names[names.duplicated()].unique())}. Use a term "
-                "in one part of the formula only, and give columns and nests distinct names."
+                f"Two parameters are named {listing(names[names.duplicated()].unique())}. Use a "
+                "term in one part of the formula only, and give columns and nests distinct names."
             )
 
     @abstractmethod
@@ -125,7 +125,7 @@ class Family(ABC):
         parts = map_blocks(
             lambda cases: work(self.predictor(sample.take(cases))), sample.sets.blocks()
         )
-        return np.concatenate(list(parts))
+        return np.concatenate(parts)
 
     def log_prob(self, params: Array, sample: Sample) -> Array:
         return self.over_blocks(sample, lambda block: block.log_prob(params, block.sample.values))
@@ -151,7 +151,7 @@ class Family(ABC):
 
     @property
     def logit_extras(self) -> Array | None:
-        """The extras at which this is the MNL (NaN for any value), or None if there are none such."""
+        """The extras at which this is the MNL (NaN for any value), or None if it never is."""
         return np.ones(len(self.extras))
 
     def random_among(self, direction: Array) -> list[str]:
@@ -238,7 +238,7 @@ class Family(ABC):
         return self.draw_outcome(self.log_prob(params, sample), sample, rng)
 
     def draw_outcome(self, log_prob: Array, sample: Sample, rng: np.random.Generator) -> Array:
-        """One choice a case or, for counts, as many as were observed. Shares are their expectation."""
+        """One choice a case or, for counts, as many as were observed."""
         sets = sample.sets
         if self.recipe.kind != "counts":
             return (places(log_prob + rng.gumbel(size=sets.n_rows), sample) == 1).astype(float)
@@ -266,8 +266,9 @@ def refuse_new_nests(sample: Sample, needs: str | None) -> None:
             )
         if needs and new.like < 0:
             raise DataError(
-                f"The unseen alternative {quote(new.label)} needs {needs}. To lend it that of a fitted one, use "
-                f"scenario(data, add={{{quote(new.label)}: {{'like': {quote(sample.alternatives[0])}}}}})."
+                f"The unseen alternative {quote(new.label)} needs {needs}. To lend it that of a "
+                "fitted one, use scenario(data, "
+                f"add={{{quote(new.label)}: {{'like': {quote(sample.alternatives[0])}}}}})."
             )
 
 

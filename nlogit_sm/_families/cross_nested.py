@@ -75,8 +75,8 @@ class CrossNested(LambdaFamily):
         )
         if len(self._root.members) == 1:
             raise IdentificationError(
-                f"Nest {quote(self._root.members[0].name)} holds every alternative, so its lambda cannot be "
-                "identified. Add another nest, or use MultinomialLogit."
+                f"Nest {quote(self._root.members[0].name)} holds every alternative, so its lambda "
+                "cannot be identified. Add another nest, or use MultinomialLogit."
             )
         fixed = _read_allocation(allocation, self._root, recipe.named)
         self._arrange(fixed, check_flag("shared_lambda", shared_lambda))
@@ -106,8 +106,8 @@ class CrossNested(LambdaFamily):
             free, left = own[np.isnan(share[own])], 1 - np.nansum(share[own])
             if left < -1e-9 or (left > 1e-9) != bool(len(free)):
                 raise SpecificationError(
-                    f"The allocations of {quote(label)} must sum to 1, with something left for any nest that "
-                    f"is not given, but those given sum to {1 - left:g}."
+                    f"The allocations of {quote(label)} must sum to 1, with something left for "
+                    f"any nest that is not given, but those given sum to {1 - left:g}."
                 )
             if len(free) == 1:
                 share[free] = left
@@ -278,7 +278,7 @@ class PairedCombinatorial(CrossNested):
 
 
 def _read_allocation(given: Any, root: Nest, known: list[Any]) -> dict[tuple[Any, Any], float]:
-    """By (alternative, nest), from ``{alternative: {nest: share}}`` or ``{(alternative, nest): share}``."""
+    """By (alternative, nest), from ``{alt: {nest: share}}`` or ``{(alt, nest): share}``."""
     if given is None:
         return {}
     form = "allocation must look like {'train': {'existing': 0.5}}, with shares from 0 to 1."
@@ -306,7 +306,8 @@ def _read_allocation(given: Any, root: Nest, known: list[Any]) -> dict[tuple[Any
             )
         if key[1] not in homes:
             raise SpecificationError(
-                f"In allocation: {quote(key[0])} is not in the nest {quote(key[1])}, but in {listing(homes) or 'none'}."
+                f"In allocation: {quote(key[0])} is not in the nest {quote(key[1])}, but in "
+                f"{listing(homes) or 'none'}."
             )
     return shares
 

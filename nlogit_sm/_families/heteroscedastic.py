@@ -64,8 +64,8 @@ class Heteroscedastic(Family):
         kept = find_dependence(triangle_of([design], design.shape[1])).kept
         if lost := [name for i, name in enumerate(self._covariates, 1) if i not in kept]:
             raise IdentificationError(
-                f"In scale_formula, {listing(lost)} is constant or collinear with the terms before it, so it "
-                "only rescales utility. Remove it."
+                f"In scale_formula, {listing(lost)} is constant or collinear with the terms "
+                "before it, so it only rescales utility. Remove it."
             )
         return values.std(axis=0)
 
@@ -130,9 +130,10 @@ class Heteroscedastic(Family):
         if error < _VISIBLE_ERROR:
             return []
         text = (
-            f"The {self._laguerre}-point Laguerre rule is visibly inaccurate here: a probability is off by {error:.3f}, "
-            f"and they sum to between {totals.min():.3f} and {totals.max():.3f}. Use it only to replicate other "
-            "programs; leave laguerre out for an accurate integral."
+            f"The {self._laguerre}-point Laguerre rule is visibly inaccurate here: a probability "
+            f"is off by {error:.3f}, and they sum to between {totals.min():.3f} and "
+            f"{totals.max():.3f}. Use it only to replicate other programs; leave laguerre out for "
+            "an accurate integral."
         )
         return [Note(text, PrecisionWarning)]
 

@@ -84,10 +84,11 @@ class LambdaFamily(Family):
         if not extras:
             return []
         raise IdentificationError(
-            f"{listing(extras, 8)} cannot be identified: other values fit exactly as well. A lambda "
-            "needs cases that offer two members of its nest and something outside it, and a variable "
-            "that moves the nest's members apart from case to case. Add such a variable, change the "
-            f"nests, or fix one value with fit_constrained({quote(extras[-1] + ' = 1')})."
+            f"{listing(extras, 8)} cannot be identified: other values fit exactly as well. A "
+            "lambda needs cases that offer two members of its nest and something outside it, and "
+            "a variable that moves the nest's members apart from case to case. Add such a "
+            "variable, change the nests, or fix one value with "
+            f"fit_constrained({quote(extras[-1] + ' = 1')})."
         )
 
     def _ordinary_point(self, units: Array, rng: np.random.Generator) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from .._estimation.newton import Problem, maximise
 from .._estimation.restrictions import Restrictions
 from .._formula.recipe import Recipe
 from .._kernels.arrays import Array, log_softmax
-from .._kernels.likelihood import BlockSum, Likelihood, Reparameterised, jacobian
+from .._kernels.likelihood import BlockSum, Likelihood, Reparameterised
+from .._kernels.loadings import GREATEST_CORRELATION, Loadings
 from .._kernels.mixture import STANDARD, Mixing
 from .._messages import Note, check_flag, check_option, listing, quote, unknown
 from ..exceptions import DataError, IdentificationError, SpecificationError
@@ -25,69 +26,6 @@ from .panels import Panels
 from .simulation import SimulatedFamily
 
 _ROUGH_DRAWS = 64
-_GREATEST_CORRELATION = 0.999
-
-
-@dataclass(frozen=True, eq=False)
-class _Loadings:
-    """From standard deviations and correlations to the Cholesky factor that the kernel uses."""
-
-    first: int  # the place of the first sd
-    size: int  # the number of dimensions
-    pairs: list[tuple[int, int]]  # the correlated ones, the lower index first
-
-    def cells(self) -> tuple[Array, Array]:
-        """The rows and columns of the factor's entries, in the order of the parameters."""
-        lower, upper = np.array(self.pairs, dtype=int).reshape(-1, 2).T
-        return np.append(np.arange(self.size), upper), np.append(np.arange(self.size), lower)
-
-    def _root(self, params: Array) -> tuple[Array, Array]:
-        rows, columns = self.cells()
-        correlation = np.eye(self.size)
-        correlation[rows[self.size :], columns[self.size :]] = params[self.first + self.size :]
-        try:
-            return params[self.first : self.first + self.size], np.linalg.cholesky(correlation)
-        except np.linalg.LinAlgError:
-            return np.ones(self.size), correlation * np.nan
-
-    def __call__(self, params: Array) -> Array:
-        sd, root = self._root(params)
-        return np.append(params[: self.first], (sd[:, None] * root)[self.cells()])
-
-    def jacobian(self, params: Array) -> Array:
-        (sd, root), cells, result = self._root(params), self.cells(), np.eye(len(params))
-        inverse = np.linalg.inv(root) if np.isfinite(root).all() else root
-        slopes = [(np.arange(self.size) == i)[:, None] * root for i in range(self.size)]
-        for a, b in self.pairs:
-            inner = np.outer(inverse[:, a], inverse[:, b])
-            slopes.append(
-                sd[:, None] * (root @ (np.tril(inner + inner.T) * (1 - np.eye(self.size) / 2)))
-            )
-        result[self.first :, self.first :] = np.column_stack([slope[cells] for slope in slopes])
-        return result
-
-    def curvature(self, params: Array, gradient: Array) -> Array:
-        result, head = np.zeros((len(params), len(params))), params[: self.first]
-
-        def slope(tail: Array) -> Array:
-            return (gradient @ self.jacobian(np.append(head, tail)))[self.first :]
-
-        tail = params[self.first :]
-        own = jacobian(
-            slope,
-            tail,
-            np.where(np.arange(len(tail)) < self.size, 1e-6 * np.abs(tail) + 1e-12, 1e-6),
-        )
-        result[self.first :, self.first :] = (own + own.T) / 2
-        return result
-
-    def invert(self, loadings: Array) -> Array:
-        """The parameters for a factor, with the correlations pulled inside their limits."""
-        root = np.zeros((self.size, self.size))
-        root[self.cells()] = loadings[self.first :]
-        sd = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
-        correlation = _GREATEST_CORRELATION * (root / sd[:, None]) @ (root / sd[:, None]).T
-        return np.concatenate([loadings[: self.first], sd, correlation[self.cells()][self.size :]])
 
 
 class Mixed(SimulatedFamily):
@@ -119,12 +57,14 @@ class Mixed(SimulatedFamily):
         self.terms = [*self.random, *map(str, self.components)]
         if not self.terms:
             raise SpecificationError(
-                "MixedLogit needs random={'term': 'normal'} or error_components={'name': [alternatives]}."
+                "MixedLogit needs random={'term': 'normal'} or "
+                "error_components={'name': [alternatives]}."
             )
         for name, members in self.components.items():
             if len(members) == len(self.alternatives):
                 raise IdentificationError(
-                    f"The error component {quote(name)} covers every alternative, so it cancels. Remove it."
+                    f"The error component {quote(name)} covers every alternative, so it cancels. "
+                    "Remove it."
                 )
         self._set_draws(draws, len(self.terms), seed, sequence)
         size = len(self.coefficients)
@@ -133,7 +73,7 @@ class Mixed(SimulatedFamily):
             dtype=int,
         )
         self._distributions = (*self.random.values(), *["normal"] * len(self.components))
-        self._loadings = _Loadings(
+        self._loadings = Loadings(
             size, len(self.terms), list(itertools.combinations(self._correlated(correlated), 2))
         )
         self.extras = [f"sd:{name}" for name in self.terms]
@@ -153,8 +93,8 @@ class Mixed(SimulatedFamily):
             )
         if others := [self.terms[i] for i in chosen if "normal" not in self._distributions[i]]:
             raise SpecificationError(
-                f"Only normal and lognormal terms can be correlated, and {listing(others)} is neither. "
-                "List the correlated ones: correlated=['a', 'b']."
+                f"Only normal and lognormal terms can be correlated, and {listing(others)} is "
+                "neither. List the correlated ones: correlated=['a', 'b']."
             )
         return chosen
 
@@ -208,8 +148,9 @@ class Mixed(SimulatedFamily):
             for weight in (sample.freq_weights, sample.sampling_weights):
                 if weight is not None and (bad := weight != weight[first]).any():
                     raise DataError(
-                        f"A weight varies within a member of the panel, in the cases {listing(sample.case_labels[bad])}. "
-                        "In a panel a weight belongs to the person."
+                        "A weight varies within a member of the panel, in the cases "
+                        f"{listing(sample.case_labels[bad])}. In a panel a weight belongs to the "
+                        "person."
                     )
 
     def observations(self, sample: Sample) -> Array | None:
@@ -220,7 +161,8 @@ class Mixed(SimulatedFamily):
         for new in sample.additions:
             if new.lam is not None or (new.nest is not None and new.nest not in self.components):
                 raise SpecificationError(
-                    "In a mixed logit a new alternative takes 'like', and as its 'nest' an error component."
+                    "In a mixed logit a new alternative takes 'like', and as its 'nest' an error "
+                    "component."
                 )
         return _MixedPredictor(sample, self)
 
@@ -271,7 +213,7 @@ class Mixed(SimulatedFamily):
         )
 
     def limits(self) -> Restrictions:
-        return self.box(0.0, _GREATEST_CORRELATION)
+        return self.box(0.0, GREATEST_CORRELATION)
 
     def starts(self, logit: Array, sample: Sample, units: Array) -> Iterator[Array]:
         size, start = len(logit), np.append(logit, 0.5 * units[len(logit) :] * self.positive)
@@ -279,8 +221,9 @@ class Mixed(SimulatedFamily):
             if logit[column] <= 0:
                 name = self.coefficients[column]
                 raise SpecificationError(
-                    f"A lognormal coefficient is positive, but the MNL gives {quote(name)} {logit[column]:.3g}. "
-                    f"Use its negative: I(-{name}) in the formula, and the same name in random."
+                    f"A lognormal coefficient is positive, but the MNL gives {quote(name)} "
+                    f"{logit[column]:.3g}. Use its negative: I(-{name}) in the formula, and the "
+                    "same name in random."
                 )
             start[column] = np.log(logit[column])
         # Few draws and a free Cholesky factor come close at little cost, and never meet a boundary.
@@ -317,9 +260,10 @@ class Mixed(SimulatedFamily):
                     self.names[size + free[i]] for i in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-6)
                 ]
                 raise IdentificationError(
-                    f"{listing(names)} are not separately identified: only differences of utility count, so when "
-                    "two components between them cover all alternatives, only the root of the sum of their "
-                    "squares is. Remove one; the other then estimates that root."
+                    f"{listing(names)} are not separately identified: only differences of utility "
+                    "count, so when two components between them cover all alternatives, only the "
+                    "root of the sum of their squares is. Remove one; the other then estimates "
+                    "that root."
                 )
         return []
 
@@ -377,7 +321,8 @@ def _read_random(given: Any, names: list[str]) -> dict[str, str]:
         return {}
     if not isinstance(given, Mapping):
         raise SpecificationError(
-            f"random must map coefficients to distributions, as in {{'cost': 'normal'}}, not {given!r}."
+            "random must map coefficients to distributions, as in {'cost': 'normal'}, not "
+            f"{given!r}."
         )
     for name in given:
         if name not in names:

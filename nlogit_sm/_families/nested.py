@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.nests import complete, read_nests
 from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning
 from .._estimation.estimate import Estimate
 from .._estimation.logit import tree_likelihood
 from .._formula.recipe import Recipe
@@ -20,14 +21,16 @@ from .base import Family, Predictor
 from .lambdas import LambdaFamily, NestParameter
 from .tree import Tree, TreePredictor, grow, level_names
 
+_PROBED_ROWS, _FURTHEST_ORIGIN = 3_000, 300.0
+
 
 def read_tree(nests: Any, recipe: Recipe) -> Tree:
     root = complete(read_nests(nests, recipe.named), recipe.alternatives)
     if len(root.members) == 1:
         raise IdentificationError(
-            f"Nest {quote(root.members[0].name)} holds every alternative, so its lambda only rescales "
-            "utility and cannot be identified. Leave some alternatives out of it, or use "
-            "MultinomialLogit."
+            f"Nest {quote(root.members[0].name)} holds every alternative, so its lambda only "
+            "rescales utility and cannot be identified. Leave some alternatives out of it, or "
+            "use MultinomialLogit."
         )
     return Tree(root, recipe.alternatives)
 
@@ -67,6 +70,19 @@ class Nested(LambdaFamily):
                 )
             )
             above[nest.name] = nest.name, slot
+
+    def condition(self, sample: Sample) -> Conditioning:
+        conditioning = super().condition(sample)
+        if not self.tree.topology(self._slots, self._normalised).level_cancels:
+            layout, few = sample.layout, sample.thinned(_PROBED_ROWS)
+            level = np.abs(few.values.mean(axis=0))[layout.generic]
+            if (far := level * conditioning.units[layout.generic_slots] > _FURTHEST_ORIGIN).any():
+                name = self.coefficients[layout.generic_slots[far.argmax()]]
+                raise SpecificationError(
+                    f"Under RU1 the level of {quote(name)} does not cancel, and its offset is too "
+                    f"large against its spread to estimate with. Write center({name}), or use RU2."
+                )
+        return conditioning
 
     def likelihood(self, sample: Sample, units: Array) -> Likelihood:
         return tree_likelihood(sample, self.tree.topology(self._slots, self._normalised))
@@ -108,7 +124,7 @@ class Nested(LambdaFamily):
         yield np.append(logit, np.full(len(self.extras), -2.0))
 
     def rival_starts(self, first: Array, found: Array) -> Iterator[Array]:
-        """Without constants, a lambda can also stand in for its nest's, which makes a second peak."""
+        """Without constants a lambda can act as its nest's, which makes a second peak."""
         size = len(self.coefficients)
         if self.extras and (not self.has_constants or (found[size:] <= 0).any()):
             for lam in (0.4, 8.0):

@@ -33,7 +33,8 @@ class Parameters(dict[str, float]):
 
     def __missing__(self, name: str) -> float:
         raise SpecificationError(
-            f"The utility reads the parameter {name!r}, which start_params lacks. It has {listing(self, 20)}."
+            f"The utility reads the parameter {name!r}, which start_params lacks. It has "
+            f"{listing(self, 20)}."
         )
 
 
@@ -101,19 +102,20 @@ class Nonlinear(Multinomial):
             isinstance(result, pd.Series) and not result.index.equals(frame.index)
         ):
             raise SpecificationError(
-                f"The utility must return one number for each of the {len(frame):,} rows, in their order, "
-                f"but its result has shape {np.shape(result)}."
+                f"The utility must return one number for each of the {len(frame):,} rows, in "
+                f"their order, but its result has shape {np.shape(result)}."
             )
         return np.asarray(result, dtype=float)
 
     def condition(self, sample: Sample) -> Conditioning:
-        """A parameter's unit is the change that moves utility differences by about 1, if that is small."""
+        """A parameter's unit is the change that moves utility differences by about 1."""
         frame, sets = self.frame(sample, sample.values), sample.sets
         utility = self.utility(self._start, frame)
         if not np.isfinite(utility).all():
             cases = sample.case_labels[np.unique(sets.case[~np.isfinite(utility)])]
             raise SpecificationError(
-                f"The utility is infinite or undefined at start_params, in the cases {listing(cases)}."
+                "The utility is infinite or undefined at start_params, in the cases "
+                f"{listing(cases)}."
             )
         steps = _FIRST_STEP * np.where(self._start == 0, 1e-3, np.abs(self._start))
         slopes = jacobian(
@@ -151,7 +153,8 @@ class _NonlinearLikelihood(Likelihood):
             return log_softmax(self._utility(params), self._sets.starts, self._sets.case)[:2]
 
     def _steps(self, params: Array, size: float) -> Array:
-        # A shape parameter can have a large unit at the start, and still bend the function near its value.
+        # A shape parameter can have a large unit at the start, and still bend the function near its
+        # value.
         return size * np.minimum(
             self._units + np.abs(params), np.maximum(np.abs(params), 0.1 * self._units)
         )

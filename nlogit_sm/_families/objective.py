@@ -33,7 +33,8 @@ _OTHER_ITERATIONS = 20_000
 _THIN_FROM_ROWS = 60_000
 _THINNING, _CASES_PER_PARAMETER = 12, 15
 _LOGIT_START_ROWS = 3_000
-# A start needs few digits. A large sample's last step changes its errors by under 1e-5 of their size.
+# A start needs few digits. A large sample's last step changes its errors by under 1e-5 of their
+# size.
 _START_TOLERANCE, _LARGE_TOLERANCE = 1e-6, 1e-11
 
 

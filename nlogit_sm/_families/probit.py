@@ -60,10 +60,11 @@ class Probit(SimulatedFamily):
         self._set_draws(_DEFAULT_DRAWS if draws is None else draws, len(labels), seed, sequence)
         self._base = labels.index(recipe.base)
         others = [j for j in range(len(labels)) if j != self._base]
-        self._scale = others[0] if scale_alt is None else position(scale_alt, labels, "scale_alt")
+        self._scale = others[-1] if scale_alt is None else position(scale_alt, labels, "scale_alt")
         if self._scale == self._base:
             raise SpecificationError(
-                "scale_alt must differ from base: one fixes the level of utility, and the other its scale."
+                "scale_alt must differ from base: one fixes the level of utility, and the other "
+                "its scale."
             )
         free = [j for j in others if j != self._scale]
         if self.form == "cholesky":
@@ -79,7 +80,7 @@ class Probit(SimulatedFamily):
             ]
 
     def _table(self, params: Array) -> Array:
-        """The extras in their cells: the Cholesky factor, or sd on the diagonal and correlations above."""
+        """The Cholesky factor, or else sd on the diagonal and correlations above it."""
         table = np.eye(len(self.alternatives))
         if self.form == "cholesky":
             # As the difference of two independent errors of sd 1, which the other forms have.
@@ -144,8 +145,9 @@ class Probit(SimulatedFamily):
         refuse_new_nests(sample, "its standard deviation")
         if sample.additions and self.form in ("full", "cholesky"):
             raise SpecificationError(
-                "A probit with correlated errors does not say how a new alternative's errors relate to the "
-                "others. Use covariance='heteroscedastic', NestedLogit or MixedLogit."
+                "A probit with correlated errors does not say how a new alternative's errors "
+                "relate to the others. Use covariance='heteroscedastic', NestedLogit or "
+                "MixedLogit."
             )
         return _ProbitPredictor(sample, self)
 
@@ -193,8 +195,9 @@ class Probit(SimulatedFamily):
         ):
             return []
         text = (
-            "The covariance ended on the boundary of this form, which cannot express every covariance of the "
-            "utility differences. Refit with covariance='cholesky', which can, or try another base or scale_alt."
+            "The covariance ended on the boundary of this form, which cannot express every "
+            "covariance of the utility differences. Refit with covariance='cholesky', which can, "
+            "or try another base or scale_alt."
         )
         return [Note(text, EstimationWarning)]
 

@@ -108,14 +108,13 @@ class Sequential(LambdaFamily):
         slots = [self._slots.get(key, -1) for key in _keys(tree, labels)]
         return tree.topology({}, normalised=False)._replace(slot=np.array(slots, dtype=np.intp))
 
-    def _lay_out(self, sample: Sample) -> tuple[Network, list[Array]]:
+    def _lay_out(
+        self, sample: Sample, to_params: Array | None = None
+    ) -> tuple[Network, list[Array]]:
         """The network with each step's columns on it, and those columns by step."""
         topology = self._topology(self.tree, self.alternatives)
         network = Network(sample.sets, topology)
-        # With one pooled model and one lambda a level, each case's level of utility cancels.
-        cancels = not self._separate and all(
-            np.ptp(topology.slot[nests]) == 0 for nests in topology.ancestors
-        )
+        cancels = topology.level_cancels and not self._separate
         design = network.to_leaves(
             sample.design_of(centred_values(sample) if cancels else sample.values).matrix()
         )
@@ -126,7 +125,7 @@ class Sequential(LambdaFamily):
             padded[:, self._coefficients_of(height)] = apply_map(
                 design[leaves], alt[leaves], self.plan[height]["map"]
             )
-            columns.append(padded)
+            columns.append(padded if to_params is None else padded @ to_params)
         for level, attributes in zip(network.levels, columns[1:], strict=False):
             level.attributes = attributes
         return network, columns
@@ -142,11 +141,16 @@ class Sequential(LambdaFamily):
             Layout(lowest[:, None], len(self.names)),
         )
 
-    def step_likelihoods(self, sample: Sample, heights: list[int | None]) -> list[Likelihood]:
-        """Each step's own likelihood, or their sum for None, as functions of all the parameters."""
+    def step_likelihoods(
+        self, sample: Sample, heights: list[int | None], to_params: Array | None = None
+    ) -> list[Likelihood]:
+        """Each step's own likelihood, or their sum for None, as functions of all the parameters.
+
+        ``to_params`` gives these from the working parameters that the likelihoods then take.
+        """
         blocks: list[list[NetworkBlock]] = [[] for _ in heights]
         for part in sample.blocks():
-            network, columns = self._lay_out(part)
+            network, columns = self._lay_out(part, to_params)
             design = self._leaf_design(columns[0])
             for own, height in zip(blocks, heights, strict=True):
                 own.append(NetworkBlock(network, design, part.weighted_outcome, only_level=height))
@@ -200,8 +204,8 @@ class Sequential(LambdaFamily):
             new.like < 0 or new.nest is not None or new.lam is not None for new in sample.additions
         ):
             raise SpecificationError(
-                "In a sequential fit a new alternative can only be 'like' a fitted one, in its nest. "
-                "For anything else, use to_fiml() first."
+                "In a sequential fit a new alternative can only be 'like' a fitted one, in its "
+                "nest. For anything else, use to_fiml() first."
             )
         named = {name: slot for (_, (kind, name)), slot in self._slots.items() if kind == "nest"}
         tree = Tree(grow(self.tree.root, sample, named)[0], sample.alternatives)
@@ -214,7 +218,10 @@ class Sequential(LambdaFamily):
             text += " An inner nest's lambda is a ratio to its parent's."
         if contrasts := [pair for step in self.plan for pair in step["contrasts"]]:
             shown = ", ".join(f"{quote(low)} from {quote(high)}" for low, high in contrasts[:6])
-            text += f" Within a nest only differences count, and these are measured from a higher step's: {shown}."
+            text += (
+                " Within a nest only differences count, and these are measured from a higher "
+                f"step's: {shown}."
+            )
         return [Note(text), *super().review(estimate, sample)]
 
     def describe(self) -> list[tuple[str, str]]:

@@ -27,7 +27,7 @@ class SimulatedFamily(Family):
             check_option("sequence", sequence, SEQUENCES),
         )
 
-    def with_draws(self, **changes: int) -> Any:
+    def with_draws(self, **changes: Any) -> Any:
         twin = copy.copy(self)
         twin.draws = replace(self.draws, **changes)
         return twin

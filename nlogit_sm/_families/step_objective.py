@@ -1,18 +1,21 @@
-"""Estimating a sequential nested logit step by step, with errors corrected for the earlier steps."""
+"""Estimating a sequential nested logit step by step, with corrected errors."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import cast
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning, condition
-from .._estimation.covariance import Covariance, covariance
+from .._estimation.covariance import Covariance, Sampling, covariance
 from .._estimation.estimate import Estimate, Request
+from .._estimation.logit import equal_shares_loglike
 from .._estimation.review import review_sampling
 from .._estimation.separation import refuse_unchosen
 from .._kernels.arrays import Array, dense
@@ -22,6 +25,12 @@ from ..exceptions import IdentificationError, SpecificationError
 from .multinomial import Multinomial
 from .objective import Objective
 from .sequential import Sequential
+
+
+class _Step(NamedTuple):
+    own: Array  # marks the parameters that it estimates
+    objective: Objective
+    estimate: Estimate
 
 
 class StepObjective(Objective):
@@ -37,22 +46,24 @@ class StepObjective(Objective):
 
     def point(self, request: Request) -> tuple[Array, bool]:
         params, steps = self._run(request)
-        return params, all(step.converged for _, step in steps)
+        return params, all(step.estimate.converged for step in steps)
 
-    def _run(self, request: Request) -> tuple[Array, list[tuple[Array, Estimate]]]:
+    def _run(self, request: Request) -> tuple[Array, list[_Step]]:
         family, restrictions = self.family, request.restrictions
         for row in np.vstack([restrictions.equal, restrictions.above]):
             if len(set(family.step[row != 0])) > 1:
                 raise SpecificationError(
-                    f"A constraint ties {listing([family.names[i] for i in np.flatnonzero(row)])}, which "
-                    "different steps estimate. Constrain one step at a time, or use NestedLogit."
+                    "A constraint ties "
+                    f"{listing([family.names[i] for i in np.flatnonzero(row)])}, which different "
+                    "steps estimate. Constrain one step at a time, or use NestedLogit."
                 )
         if family.has_constants and not restrictions:
             refuse_unchosen(self.sample.weighted_cases())
         params, steps = np.zeros(len(family.names)), []
         for height in np.unique(family.step):
             own = family.step == height
-            estimate = self._step(height, params).estimate(
+            objective = self._step(height, params)
+            estimate = objective.estimate(
                 replace(
                     request,
                     restrictions=restrictions.only(own),
@@ -63,7 +74,7 @@ class StepObjective(Objective):
                 )
             )
             params[own] = estimate.params
-            steps.append((own, estimate))
+            steps.append(_Step(own, objective, estimate))
         return params, steps
 
     def _step(self, height: int, params: Array) -> Objective:
@@ -89,56 +100,77 @@ class StepObjective(Objective):
     def estimate(self, request: Request) -> Estimate:
         family, sampling = self.family, self.sampling(request)
         params, steps = self._run(request)
-        size = len(params)
-        slope, gradient = np.zeros((size, size)), np.zeros(size)
-        unknown, fixed, on_bound = np.zeros((3, size), dtype=bool)
-        basis = np.zeros((size, 0))
-        parts = family.step_likelihoods(self.sample, np.unique(family.step).tolist())
-        for (own, step), part in zip(steps, parts, strict=True):
-            slope[own] = part.evaluate(params, 2).hessian[own]
-            gradient[own], unknown[own] = step.gradient, step.covariance.unknown
-            fixed[own], on_bound[own] = step.fixed, step.on_bound
-            directions = np.zeros((size, step.covariance.factor.shape[1]))
-            directions[own] = step.covariance.factor
-            basis = np.hstack([basis, directions])
 
-        def scores() -> Array:
-            pairs = zip(steps, parts, strict=True)
-            return cast(Array, sum(dense(part.scores(params)) * own for (own, _), part in pairs))
+        def joined(part: Callable[[Estimate], Array]) -> Array:
+            order = np.concatenate([np.flatnonzero(step.own) for step in steps])
+            return np.concatenate([part(step.estimate) for step in steps])[np.argsort(order)]
 
-        notes = [*self._conditioning.notes, *(note for _, step in steps for note in step.notes)]
-        diagonal = slope * (family.step[:, None] == family.step)
-        # In this basis each step's own information is the identity, unless rounding has spoilt it.
-        if not np.allclose(-basis.T @ diagonal @ basis, np.eye(basis.shape[1]), rtol=0, atol=1e-4):
-            basis, unknown = basis[:, :0], ~fixed
+        unknown, fixed = joined(lambda e: e.covariance.unknown), joined(lambda e: e.fixed)
+        found = [step.estimate for step in steps]
+        notes = [*self._conditioning.notes, *(note for each in found for note in each.notes)]
+        factors = self._factors(params, steps, sampling)
+        if factors is None:
+            factors, unknown = [np.zeros((len(params), 0))] * 2, ~fixed
             text = (
                 "The standard errors are NaN, because a variable's offset is so large against its "
                 "spread that the correction loses its digits. Subtract the offset with center()."
             )
             notes.append(Note(text, HessianInversionWarning))
-        corrected, naive = (
-            Covariance(covariance(matrix, scores, sampling, basis, 1e-12, family.step)[0], unknown)
-            for matrix in (slope, diagonal)
-        )
-        statuses = [step.status for _, step in steps if not step.converged]
+        notes += [
+            *review_sampling(sampling, len(params)),
+            *family.doubt_functional_form(self.sample),
+        ]
         estimate = Estimate(
             params=params,
-            covariance=corrected,
-            llf=self.likelihood.evaluate(params).value,
-            gradient=gradient,
-            status=statuses[0] if statuses else "maximum",
-            iterations=sum(step.iterations for _, step in steps),
-            n_free=sum(step.n_free for _, step in steps),
+            covariance=Covariance(factors[0], unknown),
+            llf=sum(each.llf for each in found) + self._loglike_without_parameters(params),
+            gradient=joined(lambda e: e.gradient),
+            status=next((each.status for each in found if not each.converged), "maximum"),
+            iterations=sum(each.iterations for each in found),
+            n_free=sum(each.n_free for each in found),
             fixed=fixed,
-            on_bound=on_bound,
-            notes=[
-                *notes,
-                *review_sampling(sampling, size),
-                *family.doubt_functional_form(self.sample),
-            ],
+            on_bound=joined(lambda e: e.on_bound),
+            notes=notes,
             maxima=[],
             n_clusters=sampling.n_clusters,
-            uncorrected=naive,
+            uncorrected=Covariance(factors[1], unknown),
         )
         estimate.notes.extend(family.review(estimate, self.sample))
         return estimate
+
+    def _loglike_without_parameters(self, params: Array) -> float:
+        """Of the steps that have nothing to estimate, and so give equal shares."""
+        heights = set(range(self.family.tree.depth)) - set(self.family.step.tolist())
+        samples = (self.family.step_sample(self.sample, height, params) for height in heights)
+        return sum(map(equal_shares_loglike, samples))
+
+    def _factors(self, params: Array, steps: list[_Step], sampling: Sampling) -> list[Array] | None:
+        """Of the corrected and of the naive covariance, or None if rounding has spoilt them."""
+        family, size = self.family, len(params)
+        to_params, columns = np.eye(size), []
+        for own, objective, estimate in steps:
+            # A step's coefficients precede its lambdas, so they can be conditioned on their own.
+            first = np.flatnonzero(own[: len(family.coefficients)])
+            to_params[np.ix_(first, first)] = objective.to_params(np.eye(own.sum()))[
+                : len(first), : len(first)
+            ]
+            columns.append(np.eye(size)[:, own] @ estimate.covariance.factor)
+        point, basis = (linalg.solve_triangular(to_params, x) for x in (params, np.hstack(columns)))
+        parts = family.step_likelihoods(self.sample, np.unique(family.step).tolist(), to_params)
+        pairs = [(step.own, part) for step, part in zip(steps, parts, strict=True)]
+        slope = np.sum(
+            [part.evaluate(point, 2).hessian * own[:, None] for own, part in pairs], axis=0
+        )
+        diagonal = slope * (family.step[:, None] == family.step)
+        # In this basis each step's own information should be the identity.
+        if not np.allclose(-basis.T @ diagonal @ basis, np.eye(basis.shape[1]), rtol=0, atol=1e-4):
+            return None
+
+        @cache
+        def scores() -> Array:
+            return np.sum([dense(part.scores(point)) * own for own, part in pairs], axis=0)
+
+        return [
+            to_params @ covariance(matrix, scores, sampling, basis, 1e-12, family.step)[0]
+            for matrix in (slope, diagonal)
+        ]

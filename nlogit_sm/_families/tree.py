@@ -90,8 +90,8 @@ def grow(root: Nest, sample: Sample, slots: Mapping[Any, int]) -> tuple[Nest, di
             root = _with_members(root, name, (*nests.get(name, root).members, new.label))
         if name in slots and new.lam is not None:
             raise SpecificationError(
-                f"Nest {quote(name)} has an estimated lambda. Leave 'lambda' out, or name a new 'nest' "
-                "to hold the pair inside it."
+                f"Nest {quote(name)} has an estimated lambda. Leave 'lambda' out, or name a new "
+                "'nest' to hold the pair inside it."
             )
         if new.lam is not None:
             fixed[name] = new.lam

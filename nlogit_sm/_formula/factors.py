@@ -153,7 +153,7 @@ class Factor:
             return factor.eval(state, data)
 
     def learn(self, columns: Mapping[Any, pd.Series], among: Any, n_rows: int) -> tuple[Array, Any]:
-        """Fix the type, levels and transforms from these rows; return the value and its contrast."""
+        """Fix the type, levels and transforms from these rows. Returns values and contrast."""
         raw = self.raw(columns, among, learn=True)
         boxed = _is_boxed(raw)
         value = self._shape(raw, n_rows)
@@ -183,8 +183,8 @@ class Factor:
             self.levels = tuple(levels if ordered else sorted(levels, key=SortAnythingKey))
         if len(self.levels) < 2:
             raise DataError(
-                f"The categorical term {quote(self.code)} has only the level {listing(self.levels)} "
-                "in these cases. Remove it."
+                f"The categorical term {quote(self.code)} has only the level "
+                f"{listing(self.levels)} in these cases. Remove it."
             )
         return self._level_codes(codes, labels), raw.contrast if boxed else None
 
@@ -218,8 +218,8 @@ class Factor:
         column = tidy(data if isinstance(data, pd.Series) else pd.Series(data))
         if not column.index.equals(pd.RangeIndex(n_rows)):
             raise SpecificationError(
-                f"{quote(self.code)} returns rows under another index, so they may be out of order. "
-                "Compute it as a column of the frame first."
+                f"{quote(self.code)} returns rows under another index, so they may be out of "
+                "order. Compute it as a column of the frame first."
             )
         if column.dtype.kind == "f" and not _is_boxed(raw):
             return column.to_numpy()[:, None]

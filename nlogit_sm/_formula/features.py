@@ -37,7 +37,7 @@ class Column(NamedTuple):
 
 
 class Among:
-    """``among(...)`` for one set of rows. ``aliases`` are the other names an alternative answers to."""
+    """``among(...)`` for one set of rows. ``aliases`` gives a new alternative's original."""
 
     def __init__(
         self,
@@ -71,7 +71,8 @@ class Among:
             return [name]
         if name in self._known and set(self._groups[name]) - set(self._aliases) != {name}:
             raise SpecificationError(
-                f"among({quote(name)}) is ambiguous: it names an alternative and a nest. Rename the nest."
+                f"among({quote(name)}) is ambiguous: it names an alternative and a nest. Rename "
+                "the nest."
             )
         return self._groups[name]
 

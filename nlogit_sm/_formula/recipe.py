@@ -80,8 +80,9 @@ class Recipe:
         reading = self._finish(rows, (), learn=True)
         if reading.sample.sets.sizes.max() < 2:
             raise DataError(
-                f"Every case has a single row, so nothing is chosen. case={quote(self.keys.case)} must "
-                "repeat down the rows of one choice; for one row per case, use wide_to_long first."
+                f"Every case has a single row, so nothing is chosen. case={quote(self.keys.case)} "
+                "must repeat down the rows of one choice; for one row per case, use wide_to_long "
+                "first."
             )
         return reading._replace(notes=[*reading.notes, *self._doubts(reading.sample)])
 
@@ -214,7 +215,8 @@ class Recipe:
             raise DataError(
                 f"The unseen alternative {quote(label)} needs its own coefficient for "
                 f"{listing(needs)}.{hint} To lend it those of a fitted alternative, use "
-                f"scenario(data, add={{{quote(label)}: {{'like': {quote(self.alternatives[0])}}}}})."
+                "scenario(data, "
+                f"add={{{quote(label)}: {{'like': {quote(self.alternatives[0])}}}}})."
             )
         refuse_lookalikes(self.keys.alt, [*self.alternatives, label])
 
@@ -229,8 +231,8 @@ class Recipe:
             rows.complain(
                 np.bincount(sets.case, bad) > 0,
                 f"infinite or undefined values of {quote(column.name)} (for {listing(where)})",
-                "Look for a log of 0 or of a negative number, or a division by 0. Change the term, or "
-                "limit it to the other alternatives with :among(...).",
+                "Look for a log of 0 or of a negative number, or a division by 0. Change the "
+                "term, or limit it to the other alternatives with :among(...).",
             )
 
     def _doubts(self, sample: Sample) -> list[Note]:
@@ -240,9 +242,9 @@ class Recipe:
                 sample.sets.differences(value)
             ).max() > 1e-9 * np.ptp(value):
                 text = (
-                    f"{quote(column.name)} is in the case-specific part but varies within cases, so "
-                    "the fit depends on the base. Put it first for one coefficient, or after the "
-                    "second bar for one per alternative."
+                    f"{quote(column.name)} is in the case-specific part but varies within cases, "
+                    "so the fit depends on the base. Put it first for one coefficient, or after "
+                    "the second bar for one per alternative."
                 )
                 notes.append(Note(text, SpecificationWarning))
         if sample.freq_weights is not None and (sample.freq_weights % 1).any():

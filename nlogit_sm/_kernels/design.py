@@ -34,9 +34,7 @@ class Layout:
     @cached_property
     def specific(self) -> Array:
         """The other columns that enter utility."""
-        used = (self.slots >= 0).any(axis=1)
-        used[self.generic] = False
-        return np.flatnonzero(used)
+        return np.setdiff1d(np.flatnonzero((self.slots >= 0).any(axis=1)), self.generic)
 
     @cached_property
     def generic_slots(self) -> Array:
@@ -102,7 +100,7 @@ class Design:
             np.bincount(group * width + slot, weight * value, n_groups * width)
             for slot, value in entries
         )
-        total = next(sums) if entries else np.zeros(n_groups * width)
+        total: Array = next(sums) if entries else np.zeros(n_groups * width)
         for more in sums:
             total += more
         total = total.reshape(n_groups, width)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .arrays import Array, Matrix, stack, sum_by
-from .threads import map_blocks
+from .threads import map_blocks, sum_blocks
 
 _NOTHING = np.zeros(0)
 _SCORE_STEP = 1e-5
@@ -23,6 +23,11 @@ class Evaluation(NamedTuple):
     value: float
     gradient: Array = _NOTHING
     hessian: Array = _NOTHING
+
+    def plus(self, other: Evaluation) -> Evaluation:
+        return Evaluation(
+            self.value + other.value, self.gradient + other.gradient, self.hessian + other.hessian
+        )
 
 
 class Block(Protocol):
@@ -73,13 +78,10 @@ class BlockSum(Likelihood):
             steps = _SCORE_STEP * (self._sizes + np.abs(params))
             hessian = jacobian(lambda point: self.evaluate(point, 1).gradient, params, steps)
             return Evaluation(value, gradient, (hessian + hessian.T) / 2)
-        parts = map_blocks(lambda block: block.evaluate(params, order), self._blocks)
-        value, gradient, hessian = next(parts)
-        with np.errstate(all="ignore"):
-            for part in parts:
-                value += part.value
-                gradient, hessian = gradient + part.gradient, hessian + part.hessian
-        return Evaluation(float(value), gradient, hessian)
+        total = sum_blocks(
+            lambda block: block.evaluate(params, order), self._blocks, Evaluation.plus
+        )
+        return total._replace(value=float(total.value))
 
     def contributions(self, params: Array) -> Array:
         return self._gather(lambda block: block.contributions(params))
@@ -88,7 +90,7 @@ class BlockSum(Likelihood):
         return self._gather(lambda block: block.scores(params))
 
     def _gather(self, work: Callable[[Block], Matrix]) -> Matrix:
-        rows = stack(list(map_blocks(work, self._blocks)))
+        rows = stack(map_blocks(work, self._blocks))
         return rows if self._owner is None else sum_by(rows, self._owner, self._owner.max() + 1)
 
 

@@ -151,7 +151,7 @@ class PanelBlock:
     def _derivatives(
         self, standard: Array, coefficients: Array, prob: Array, posterior: Array, order: int
     ) -> tuple[Array, Array]:
-        """Posterior means of each draw's score, and of its Hessian plus its score's outer product."""
+        """Posterior means of each draw's score s, and of its Hessian plus s s'."""
         mixing, (n, cases, size) = self._mixing, self._shape
         column, design = mixing.column, self._design
         choices = np.repeat(self._choices, size, axis=1)[:, None]
@@ -196,7 +196,7 @@ class PanelBlock:
         hessian = (
             np.tensordot(weight, second, 1) - (score.T * weight) @ score if order == 2 else _NOTHING
         )
-        return Evaluation(weight @ value, weight @ score if order else _NOTHING, hessian)
+        return Evaluation(float(weight @ value), weight @ score if order else _NOTHING, hessian)
 
     def conditional_means(self, params: Array) -> Array:
         """Each person's coefficients, averaged given that person's choices."""

@@ -29,6 +29,11 @@ class Topology(NamedTuple):
     fixed: Array  # by nest: its lambda if it is fixed
     normalised: bool = True
 
+    @property
+    def level_cancels(self) -> bool:
+        """Whether a constant added to all of a case's utilities leaves its probabilities alone."""
+        return self.normalised or all(np.ptp(self.slot[nests]) == 0 for nests in self.ancestors)
+
     def lambdas(self, params: Array) -> Array:
         return np.where(self.slot >= 0, np.append(params, 0.0)[self.slot], self.fixed)
 

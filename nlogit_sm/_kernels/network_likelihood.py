@@ -82,9 +82,11 @@ class NetworkBlock:
     def evaluate(self, params: Array, order: int) -> Evaluation:
         shares, counts = self._upward(params)
         if self._network.overlapping:
-            value = self._outcome @ self._network.row_log_prob(shares)[0]
+            value = float(self._outcome @ self._network.row_log_prob(shares)[0])
         else:
-            value = sum(y @ share.log_q for share, (y, _) in zip(shares, counts, strict=True))
+            value = sum(
+                float(np.dot(y, share.log_q)) for share, (y, _) in zip(shares, counts, strict=True)
+            )
         if order == 0:
             return Evaluation(value)
         width = len(params)

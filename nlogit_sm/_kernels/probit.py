@@ -53,7 +53,7 @@ class ProbitIntegral:
         return QUADRATURE[size - 2] ** (size - 2) if self._is_exact(size) else self.draws.number
 
     def _roots(self, params: Array, rows: Array) -> tuple[Array, Array, Array]:
-        """The Cholesky factor for each contest, the differencing matrix, and d covariance / d extra."""
+        """Each contest's Cholesky factor, the differencing matrix, and dSigma / d extra."""
         covariance, derivative = self.covariance(params)
         alt, size = self.alt[rows], rows.shape[1]
         difference = np.column_stack([-np.ones(size - 1), np.eye(size - 1)])
@@ -109,7 +109,7 @@ def _recursion(
         log_masses.append(special.log_ndtr(limits[k]))
         if k < size - 1:
             draws.append(special.ndtri_exp(log_masses[k] + log_points[:, k]))
-    log_prob, share = log_total(sum(log_masses) + log_weight)
+    log_prob, share = log_total(sum(log_masses, np.asarray(log_weight)))
     if not slopes:
         return log_prob, _NOTHING, _NOTHING
     by_lead, by_root = np.empty((n, size)), np.zeros((n, size, size))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -69,4 +70,4 @@ class ChoiceSets:
         """Runs of whole cases with about this many rows, the same for any number of threads."""
         marks = np.linspace(0, self.n_rows, -(-self.n_rows // max(rows, 1)) + 1)
         cuts = np.unique(np.searchsorted(self.offsets, marks)).tolist()
-        return [slice(start, stop) for start, stop in zip(cuts[:-1], cuts[1:], strict=True)]
+        return [slice(start, stop) for start, stop in pairwise(cuts)]

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,7 +75,21 @@ class _SingleBlasThread:
 _single_blas = _SingleBlasThread()
 
 
-def map_blocks(work: Callable[[_Item], _Result], blocks: Sequence[_Item]) -> Iterator[_Result]:
+def map_blocks(work: Callable[[_Item], _Result], blocks: Sequence[_Item]) -> list[_Result]:
+    return list(_in_order(work, blocks))
+
+
+def sum_blocks(
+    work: Callable[[_Item], _Result],
+    blocks: Sequence[_Item],
+    add: Callable[[_Result, _Result], _Result] = operator.add,
+) -> _Result:
+    """Only a few results exist at a time."""
+    with closing(_in_order(work, blocks)) as results, np.errstate(all="ignore"):
+        return reduce(add, results)
+
+
+def _in_order(work: Callable[[_Item], _Result], blocks: Sequence[_Item]) -> Generator[_Result]:
     """Results in the order of the blocks, so that sums do not depend on the threads."""
 
     def quietly(block: _Item) -> _Result:

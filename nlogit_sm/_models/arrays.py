@@ -28,13 +28,15 @@ def table_of_arrays(
         frame = pd.DataFrame(values, index, names or [f"x{i + 1}" for i in range(values.shape[1])])
     else:
         raise DataError(
-            f"exog must have a row for each case and alternative, but its shape is {np.shape(exog)}."
+            "exog must have a row for each case and alternative, but its shape is "
+            f"{np.shape(exog)}."
         )
     keys = [key for key in map(options.get, Keys._fields) if not pd.api.types.is_list_like(key)]
     table, columns = Table(frame), [name for name in frame.columns if name not in keys]
     if not pd.api.types.is_list_like(endog):
         raise DataError(
-            "endog must be an array with the outcome of each row. For column names, use from_formula."
+            "endog must be an array with the outcome of each row. For column names, use "
+            "from_formula."
         )
     name = getattr(endog, "name", None) or "y"
     return table, table.attach("endog", endog, "<endog>" if name in table.names else name), columns

@@ -1,58 +1,34 @@
-"""What every model class shares: construction, the likelihood's interface, fitting and saving."""
+"""What every model class offers: its likelihood, predictions, simulation and fitting."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, ClassVar, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModel
 
 from .._analysis import prediction
-from .._analysis.fit import Loaded, require
-from .._data.rows import MISSING_OPTIONS, Keys, Rows
-from .._data.table import Table, as_frame
+from .._analysis.fit import require
+from .._analysis.goodness import n_null_parameters
 from .._estimation.restrictions import read_params
-from .._families.base import Family
-from .._families.objective import Objective
-from .._formula.factors import Factor, caller_namespace
-from .._formula.features import Features
-from .._formula.parse import Formula, parse_formula
-from .._formula.recipe import Reading, Recipe
 from .._kernels.arrays import Array, dense
 from .._kernels.likelihood import Likelihood
 from .._kernels.threads import use_threads
 from .._limits import check_cells
-from .._messages import check_keywords, check_option, warn
-from .._portable import pack
+from .._messages import warn
 from .._progress import Progress
-from .._restore import FORMAT, restore
-from .._results import state
-from .._results.results import ChoiceResults
 from ..exceptions import SpecificationError
-from .arrays import require_numbers, table_of_arrays
+from .construction import Construction
 from .request import make_request
 
-_Model = TypeVar("_Model", bound="ChoiceModel")
 _SIMULATION_STREAM = 0x5EED
-_COMMON_OPTIONS = (
-    "case",
-    "alt",
-    "base",
-    "available",
-    "freq_weights",
-    "weights",
-    "missing",
-    "outcome",
-)
 
 
-class ChoiceModel(GenericLikelihoodModel):
+class ChoiceModel(Construction):
     """The base of every model here. Use a subclass, usually through `from_formula`.
 
     Parameters
@@ -64,191 +40,6 @@ class ChoiceModel(GenericLikelihoodModel):
     case, alt, **options
         As in `from_formula`.
     """
-
-    _family_type: ClassVar[type[Family]]
-    _objective_type: ClassVar[type[Objective]] = Objective
-    _results_type: ClassVar[type[ChoiceResults]] = ChoiceResults
-    _outcomes: ClassVar[tuple[str, ...]] = ("choice", "counts")
-    _data_options: ClassVar[tuple[str, ...]] = ()  # those that shape the data and not the family
-    _simulated: ClassVar[bool] = False
-    _loaded: Loaded | None
-
-    def __init__(self, endog: Any, exog: Any, *, case: Any, alt: Any, **options: Any) -> None:
-        # statsmodels' own constructor drops rows and not cases, so it is not called.
-        options = {"case": case, "alt": alt, **options}
-        self._check_options(options)
-        table, outcome, columns = table_of_arrays(endog, exog, options)
-        self._build(
-            table,
-            Factor.of_column(outcome),
-            self._array_features(table, columns, options),
-            options,
-            None,
-        )
-
-    @classmethod
-    def from_formula(
-        cls: type[_Model],
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        case: Any,
-        alt: Any,
-        base: Any = None,
-        available: Any = None,
-        freq_weights: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        eval_env: Any = None,
-        **options: Any,
-    ) -> _Model:
-        """Make a model from long data: one row for each case and alternative.
-
-        Parameters
-        ----------
-        formula : str
-            ``outcome ~ generic | case-specific | alternative-specific``, each part a patsy formula.
-            ``among(...)`` is 1 on the alternatives or nests that it names.
-        data : DataFrame
-            pandas or polars. It is never changed.
-        subset : array_like, optional
-            A boolean for each row, or index labels.
-        case, alt : column name, index level or array
-        base : label, optional
-            The alternative with no constant. By default, the first.
-        available : column name or array, optional
-            0 on a row means the same as leaving the row out.
-        freq_weights, weights : column name or array, optional
-            Numbers of identical cases, and sampling weights. The latter make ``"HC0"`` the default
-            covariance.
-        missing : {"drop", "raise", "drop_alternative"}
-            What a missing value does: drop its case, raise, or make its row unavailable.
-        eval_env : mapping, patsy.EvalEnvironment or int, optional
-            Where the formula finds the caller's functions.
-        **options
-            ``outcome="counts"`` for quantities or shares, and the options of the class.
-        """
-        given = dict(
-            case=case,
-            alt=alt,
-            base=base,
-            available=available,
-            freq_weights=freq_weights,
-            weights=weights,
-            missing=missing,
-        )
-        model, options = cls.__new__(cls), {**given, **options}
-        model._check_options(options)
-        namespace = caller_namespace(eval_env)
-        table = Table(as_frame(data), subset)
-        for role in ("case", "alt"):
-            table.resolve(role, options[role])  # a misread file shows first as a missing key
-        outcome, features = model._formula_features(formula, table, namespace, options)
-        model._build(table, Factor.bind(outcome, table, namespace), features, options, formula)
-        return model
-
-    @classmethod
-    def _family_options(cls) -> list[inspect.Parameter]:
-        parameters = inspect.signature(cls._family_type).parameters.values()
-        return [parameter for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
-
-    def _check_options(self, options: Mapping[str, Any]) -> None:
-        own = self._family_options()
-        check_keywords(
-            type(self).__name__,
-            options,
-            [*_COMMON_OPTIONS, *self._data_options, *(p.name for p in own)],
-        )
-        for parameter in own:
-            if parameter.default is parameter.empty and parameter.name not in options:
-                raise SpecificationError(f"{type(self).__name__} needs {parameter.name}=.")
-
-    def _parse(self, formula: str, options: Mapping[str, Any]) -> Formula:
-        return parse_formula(formula)
-
-    def _formula_features(
-        self, formula: str, table: Table, namespace: Mapping[str, Any], options: dict[str, Any]
-    ) -> tuple[str, Features]:
-        parsed = self._parse(formula, options)
-        return parsed.outcome, Features.bind(parsed.parts, parsed.constants, table, namespace)
-
-    def _array_features(
-        self, table: Table, columns: list[Any], options: dict[str, Any]
-    ) -> Features:
-        require_numbers(table, columns)
-        return Features.of_columns({"generic": columns})
-
-    def _groups(self, options: Mapping[str, Any], known: Sequence[Any]) -> dict[Any, list[Any]]:
-        """The names that ``among`` knows besides the alternatives."""
-        return {}
-
-    def _build(
-        self,
-        table: Table,
-        outcome: Factor,
-        features: Features,
-        options: dict[str, Any],
-        formula: str | None,
-    ) -> None:
-        keys = Keys(*(table.attach(role, options.get(role)) for role in Keys._fields))
-        missing = check_option("missing", options.get("missing", "drop"), MISSING_OPTIONS)
-        kind = check_option("outcome", options.get("outcome", self._outcomes[0]), self._outcomes)
-        rows = Rows(table, keys, missing)
-        recipe = Recipe(
-            keys,
-            outcome,
-            kind,
-            features,
-            missing,
-            base=options.get("base"),
-            simulated=self._simulated,
-            from_arrays=formula is None,
-            censored=options.get("within") is not None,
-            groups=self._groups(options, rows.named_alternatives()),
-        )
-        with use_threads(None):
-            reading = recipe.learn(rows)
-            del rows
-            own = {
-                p.name: plain(options[p.name]) for p in self._family_options() if p.name in options
-            }
-            self._assemble(recipe, own, reading, formula)
-        warn(reading.notes)
-
-    def _assemble(
-        self,
-        recipe: Recipe,
-        options: dict[str, Any],
-        reading: Reading | None,
-        formula: str | None,
-        plan: Any = None,
-    ) -> None:
-        self.formula, self._options = formula, options
-        family = self._family = self._family_type(recipe, **options)
-        family.adopt(family.plan_for(reading.sample) if plan is None and reading else plan)
-        family.check_names()
-        self._loaded = (
-            None
-            if reading is None
-            else Loaded(reading, self._objective_type(family, reading.sample))
-        )
-        self.k_constant, self.k_extra = int(family.has_constants), len(family.extras)
-        self.nparams = len(family.names)
-
-    @classmethod
-    def _like(cls: type[_Model], other: ChoiceModel, **options: Any) -> _Model:
-        """Another model of the same utility on the same sample."""
-        model = cls.__new__(cls)
-        model._assemble(
-            other._family.recipe, options, require(other._loaded).reading, other.formula
-        )
-        return model
-
-    def _without_data(self: _Model) -> _Model:
-        model = type(self).__new__(type(self))
-        model._assemble(self._family.recipe, self._options, None, self.formula, self._family.plan)
-        return model
 
     @property
     def data(self) -> SimpleNamespace:
@@ -278,6 +69,16 @@ class ChoiceModel(GenericLikelihoodModel):
         """The number of cases, each counted by its frequency weight."""
         return float(require(self._loaded).reading.sample.frequency.sum())
 
+    @property
+    def df_model(self) -> int:
+        """The parameters, less the constants if there is a full set of them."""
+        return self.nparams - n_null_parameters(self._family, require(self._loaded).reading.sample)
+
+    @property
+    def df_resid(self) -> float:
+        """Cases less parameters."""
+        return self.nobs - self.nparams
+
     @cached_property
     def endog(self) -> Array | None:
         """The outcome on the rows in use, in the frame's order."""
@@ -304,12 +105,12 @@ class ChoiceModel(GenericLikelihoodModel):
         return require(self._loaded).objective.likelihood, read_params(params, self.exog_names)
 
     def loglike(self, params: Any) -> float:
-        """The weighted log likelihood. Parameters go by position, or by name in a dict or Series."""
+        """The weighted log likelihood, for parameters by position or by name."""
         likelihood, point = self._at(params)
         return likelihood.evaluate(point).value
 
     def loglikeobs(self, params: Any) -> Array:
-        """The weighted log likelihood of each case, in order of appearance, or of each panel member."""
+        """The weighted log likelihood of each case or panel member, in order of appearance."""
         likelihood, point = self._at(params)
         return likelihood.contributions(point)
 
@@ -398,7 +199,8 @@ class ChoiceModel(GenericLikelihoodModel):
             By name they may be partial. By default the model starts from the MNL.
         method : str
             ``"newton"``, or statsmodels' ``"bfgs"``, ``"lbfgs"``, ``"cg"``, ``"ncg"``, ``"nm"``,
-            ``"powell"``, ``"basinhopping"`` or ``"minimize"``, whose result Newton steps then verify.
+            ``"powell"``, ``"basinhopping"`` or ``"minimize"``, whose result Newton steps then
+            verify.
         maxiter : int, optional
             0 evaluates the model at `start_params`.
         full_output : bool
@@ -472,41 +274,3 @@ class ChoiceModel(GenericLikelihoodModel):
             As in `fit`.
         """
         return self.fit(start_params, _constraints=constraints, **options)
-
-    def _state(self) -> state.State:
-        return {
-            "formula": self.formula,
-            "options": self._options,
-            "plan": self._family.plan,
-            "recipe": state.dump_recipe(self._family.recipe),
-            "data": self._loaded and state.dump_reading(self._loaded.reading),
-        }
-
-    @classmethod
-    def _from_state(cls: type[_Model], saved: state.State) -> _Model:
-        model, recipe = cls.__new__(cls), state.load_recipe(saved["recipe"])
-        reading = saved["data"] and state.load_reading(saved["data"], recipe)
-        model._assemble(recipe, saved["options"], reading, saved["formula"], saved["plan"])
-        return model
-
-    @classmethod
-    def _packed_type(cls) -> Any:
-        """This package's classes are saved under their public names."""
-        package = __name__.partition(".")[0]
-        return (
-            "named",
-            package if cls.__module__.startswith(package + ".") else cls.__module__,
-            cls.__qualname__,
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (FORMAT, "model", self._packed_type(), pack({"model": self._state()}))
-
-
-def plain(option: Any) -> Any:
-    """A private copy of an option in built-in containers, so that later edits cannot reach the model."""
-    if isinstance(option, (Mapping, pd.Series)):
-        return {key: plain(value) for key, value in option.items()}
-    if isinstance(option, (set, frozenset)):
-        return sorted(option, key=str)
-    return [plain(item) for item in option] if pd.api.types.is_list_like(option) else option

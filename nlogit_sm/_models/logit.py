@@ -32,8 +32,8 @@ class CensoredLogit(ChoiceModel):
     endog, exog, case, alt, **options
         As in `MultinomialLogit`.
     within : dict, optional
-        ``{name: [alternatives]}``, covering every alternative. Each case chooses inside the group of
-        its own choice, as in the lower step of a nested logit. Each group has its own base.
+        ``{name: [alternatives]}``, covering every alternative. Each case chooses inside the group
+        of its own choice, as in the lower step of a nested logit. Each group has its own base.
 
     Notes
     -----

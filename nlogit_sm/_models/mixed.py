@@ -32,9 +32,7 @@ class MixedResults(ChoiceResults):
         sample, loadings = fit.sample, family.loadings(fit.params)
         panels = family.panels(sample)
         blocks = panels.blocks(lambda part: part.sets.differences(family.design(part, part.values)))
-        means = np.concatenate(
-            list(map_blocks(lambda block: block.conditional_means(loadings), blocks))
-        )
+        means = np.concatenate(map_blocks(lambda block: block.conditional_means(loadings), blocks))
         index, name = sample.case_labels, family.recipe.keys.case
         if family.recipe.keys.panel is not None:
             name = family.recipe.keys.panel
@@ -47,16 +45,16 @@ class MixedResults(ChoiceResults):
 
 
 class MixedLogit(ChoiceModel):
-    """A logit with random coefficients and error components, by simulation (Train, 2009, chapter 6).
+    """A logit with random coefficients and error components (Train, 2009, chapter 6).
 
     Parameters
     ----------
     endog, exog, case, alt, **options
         As in `MultinomialLogit`.
     random : dict, optional
-        From a coefficient's name to ``"normal"``, ``"lognormal"``, ``"uniform"`` or ``"triangular"``.
-        The coefficient is then the mean, and ``sd:<name>`` the standard deviation. For a lognormal,
-        which is positive, both are those of its log.
+        From a coefficient's name to ``"normal"``, ``"lognormal"``, ``"uniform"`` or
+        ``"triangular"``. The coefficient is then the mean, and ``sd:<name>`` the standard
+        deviation. For a lognormal, which is positive, both are those of its log.
     error_components : dict, optional
         ``{name: [alternatives]}``. Each adds one normal error to its alternatives' utilities.
     correlated : bool or list

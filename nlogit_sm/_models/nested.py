@@ -21,9 +21,9 @@ class TreeModel(ChoiceModel):
 class NestedLogit(TreeModel):
     r"""The nested logit, for a tree of any depth.
 
-    A nest n has the value :math:`W_n = \lambda_n \log \sum_c \exp(W_c / \lambda_n)` over its members
-    c under RU2, and :math:`W_n = \lambda_n \log \sum_c \exp(W_c)` under RU1. A member's probability
-    within the nest is its share of that sum (McFadden, 1978; Hensher and Greene, 2002).
+    A nest n has the value :math:`W_n = \lambda_n \log \sum_c \exp(W_c / \lambda_n)` over its
+    members c under RU2, and :math:`W_n = \lambda_n \log \sum_c \exp(W_c)` under RU1. A member's
+    probability within the nest is its share of that sum (McFadden, 1978; Hensher and Greene, 2002).
 
     Parameters
     ----------

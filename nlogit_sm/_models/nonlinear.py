@@ -14,7 +14,8 @@ from .._families.nonlinear import Nonlinear, Parameters, read_start
 from .._formula.features import Features
 from .._formula.parse import parse_outcome
 from ..exceptions import DataError, SpecificationError
-from .base import ChoiceModel, plain
+from .base import ChoiceModel
+from .construction import plain
 
 
 class NonlinearLogit(ChoiceModel):
@@ -27,8 +28,8 @@ class NonlinearLogit(ChoiceModel):
     endog, exog, case, alt, **options
         As in `MultinomialLogit`, with `exog` holding the function's variables.
     utility : callable
-        ``utility(params, data)`` returns a number for each row. ``params`` is a dict, and ``data`` a
-        long DataFrame of available rows. A row's utility must depend on that row alone.
+        ``utility(params, data)`` returns a number for each row. ``params`` is a dict, and ``data``
+        a long DataFrame of available rows. A row's utility must depend on that row alone.
     start_params : dict
         Names the parameters, and gives their starting values.
     variables : list, optional
@@ -44,7 +45,8 @@ class NonlinearLogit(ChoiceModel):
         outcome, _, rest = str(formula).partition("~")
         if rest.strip():
             raise SpecificationError(
-                f"The function takes the place of the right side, so the formula is just {outcome.strip()!r}."
+                "The function takes the place of the right side, so the formula is just "
+                f"{outcome.strip()!r}."
             )
         return parse_outcome(outcome), self._array_features(table, table.names, options)
 

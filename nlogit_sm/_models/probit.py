@@ -18,7 +18,7 @@ class MultinomialProbit(ChoiceModel):
         parameters are ``sd:<alt>`` and ``corr:<a>:<b>``. ``"cholesky"`` estimates ``chol:<a>:<b>``,
         the factor of the covariance of the differences from the base, which can be any.
     scale_alt : label, optional
-        By default, the first alternative that is not the base.
+        By default, the last alternative that is not the base.
     draws : int, optional
         By default, choice sets of up to four use quadrature, and larger ones 512 draws.
     seed : int

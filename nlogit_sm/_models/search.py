@@ -22,6 +22,7 @@ from .._families.objective import Objective
 from .._formula.recipe import Recipe
 from .._limits import TREES
 from .._messages import check_count
+from .._report import WideFrame
 from .._results.results import ChoiceResults
 from ..exceptions import IdentificationError, LimitError, SpecificationError
 from .base import ChoiceModel
@@ -47,7 +48,8 @@ def search_nests(
     model : model or results
         Supplies the utility and the sample.
     candidates : list or dict of trees, optional
-        Each as in ``nests=``. By default, every way to group the alternatives into a two-level tree.
+        Each as in ``nests=``. By default, every way to group the alternatives into a two-level
+        tree.
     normalization, shared_lambda : optional
         By default the model's own, or else RU2 with a lambda for each nest.
     bounds, n_starts
@@ -62,7 +64,8 @@ def search_nests(
     DataFrame
         The best tree first, ranked from 1, with ``tree``, ``llf``, ``n_params``, ``aic``, ``bic``,
         ``bic_vs_mnl`` (negative if it beats the MNL), ``lambda_min``, ``lambda_max``, whether it is
-        ``consistent`` with utility maximisation, ``converged``, a ``note``, and the ``nests`` to refit.
+        ``consistent`` with utility maximisation, ``converged``, a ``note``, and the ``nests`` to
+        refit.
     """
     source = model.model if isinstance(model, ChoiceResults) else model
     if (
@@ -79,14 +82,14 @@ def search_nests(
     if total > check_count("max_trees", max_trees):
         size = f"{total:,}" if total < 10**24 else f"more than 10^{len(str(total)) - 1}"
         raise LimitError(
-            f"The search has {size} trees, and the limit is {max_trees:,}. Pass the plausible ones as "
-            "candidates=, or raise max_trees."
+            f"The search has {size} trees, and the limit is {max_trees:,}. Pass the plausible "
+            "ones as candidates=, or raise max_trees."
         )
     if not total:
         raise SpecificationError(
             "There is no tree to fit. A nesting needs three or more alternatives."
         )
-    options = {
+    options: dict[str, Any] = {
         "normalization": normalization or source._options.get("normalization", "RU2"),
         "shared_lambda": source._options.get("shared_lambda", False)
         if shared_lambda is None
@@ -117,7 +120,7 @@ def search_nests(
         executor,
         disp,
     )
-    table, penalty = pd.DataFrame(rows, columns=_COLUMNS), np.log(sample.frequency.sum())
+    table, penalty = WideFrame(rows, columns=_COLUMNS), np.log(sample.frequency.sum())
     table.insert(3, "aic", -2 * table["llf"] + 2 * table["n_params"])
     table.insert(4, "bic", -2 * table["llf"] + penalty * table["n_params"])
     table.insert(5, "bic_vs_mnl", table["bic"] + 2 * logit.llf - penalty * logit.n_free)
@@ -182,7 +185,7 @@ class _Trial:
 
 
 def _count_trees(n_alternatives: int) -> int:
-    """The Bell number, less the two partitions that are the MNL. Past 100 it is only a lower bound."""
+    """The Bell number, less the two partitions that are the MNL. Past 100, a lower bound."""
     row = [1]
     for _ in range(min(n_alternatives, 100) - 1):
         row = list(itertools.accumulate(row, initial=row[-1]))

@@ -149,7 +149,8 @@ class SequentialResults(ChoiceResults):
             warn(
                 [
                     Note(
-                        "The steps' constraints and bounds are not carried over. Pass them to to_fiml.",
+                        "The steps' constraints and bounds are not carried over. Pass them to "
+                        "to_fiml.",
                         SpecificationWarning,
                     )
                 ]
@@ -191,7 +192,7 @@ class SequentialResults(ChoiceResults):
     def _from_state(cls, model: Any, saved: state.State) -> ChoiceResults:
         results = super()._from_state(model, saved)
         if saved["steps"]:
-            vars(results)["steps"] = [
+            results.__dict__["steps"] = [
                 ChoiceResults._from_state(
                     (CensoredLogit if is_lower else MultinomialLogit)._from_state(step["model"]),
                     step,

@@ -77,14 +77,19 @@ def _scenario() -> Rows:
         yield Figure(f"{mode}, base", base, bus.loc[mode, "base"])
         yield Figure(f"{mode}, scaling bus", slide, bus.loc[mode, "scenario"])
         yield Figure(f"{mode}, scaling car", slide, car.loc[mode, "scenario"], by_car)
-    yield "The slide says that it scales the gc of car by 1.5, but its shares come from scaling bus."
+    yield (
+        "The slide says that it scales the gc of car by 1.5, but its shares come from scaling bus."
+    )
 
 
 def _error_components() -> Rows:
     yield from estimates(
         "travel-error-components", {"log likelihood": "-182.27368", "sd:public": "1.21988"}
     )
-    yield "The slide uses 25 draws, and two components of which only the root sum of squares is identified."
+    yield (
+        "The slide uses 25 draws, and two components of which only the root sum of squares is "
+        "identified."
+    )
 
 
 def _probit() -> Rows:

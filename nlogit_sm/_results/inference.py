@@ -13,7 +13,7 @@ from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
-from .._analysis import goodness
+from .._analysis import goodness, likelihood_ratio
 from .._analysis.fit import Fit, label_index, normal_interval, z_test
 from .._analysis.hypothesis import why_not_a_likelihood
 from .._estimation.estimate import Estimate, Request
@@ -29,10 +29,13 @@ FACTS: dict[str, Callable[[Fit], Any]] = {
     "llnull": lambda fit: constants_only_loglike(fit.family.stages(fit.sample)),
     "llzero": lambda fit: equal_shares_loglike(fit.family.stages(fit.sample)),
     "hit_rate": goodness.hit_rate,
-    "n_null_parameters": goodness.n_null_parameters,
+    "n_null_parameters": lambda fit: goodness.n_null_parameters(
+        fit.family, fit.sample, fit.request.restrictions.equal
+    ),
     "set_sizes": lambda fit: goodness.set_sizes(fit.sample),
     "fingerprint": lambda fit: goodness.fingerprint(fit.sample),
     "not_a_likelihood": why_not_a_likelihood,
+    "against_logit": likelihood_ratio.for_summary,
     "data_notes": goodness.data_notes,
     "simulation_error": goodness.simulation_error,
 }
@@ -201,7 +204,7 @@ class Inference(GenericLikelihoodModelResults):
 
     @property
     def simulation_error(self) -> pd.Series | None:
-        """How much ``llf`` and each estimate vary between sets of draws; None if nothing is simulated."""
+        """How much ``llf`` and each estimate vary between sets of draws; None without draws."""
         errors = self._fact("simulation_error")
         return (
             None
@@ -291,8 +294,8 @@ class Inference(GenericLikelihoodModelResults):
         errors = np.sqrt(np.diag(covariance))
         if not (errors > 0).all():
             raise SpecificationError(
-                f"Hypothesis {listing(np.flatnonzero(~(errors > 0)) + 1)} has no standard error: it is fixed "
-                "by a constraint, on a bound or not identified. Leave it out."
+                f"Hypothesis {listing(np.flatnonzero(~(errors > 0)) + 1)} has no standard error: "
+                "it is fixed by a constraint, on a bound or not identified. Leave it out."
             )
         # statsmodels takes a numerical rank, which would depend on the variables' units.
         errors = errors if invcov is None else np.ones(len(errors))
@@ -312,7 +315,7 @@ class Inference(GenericLikelihoodModelResults):
         combine_terms: Any = None,
         scalar: bool = True,
     ) -> Any:
-        """A joint test that each term's free coefficients are 0, over all levels and alternatives."""
+        """A joint test that each term's free coefficients are all 0."""
         recipe, names = self.model._family.recipe, self.model.exog_names
         term_of = {
             recipe.names[slot]: column.term

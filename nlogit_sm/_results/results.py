@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import pickle
 from concurrent.futures import Executor
 from typing import Any
 
 import pandas as pd
-from statsmodels.iolib.openfile import get_file_obj
-from statsmodels.iolib.smpickle import load_pickle
 
 from .._analysis import iia, likelihood_ratio, prediction, scenarios, welfare
 from .._analysis.bootstrap import Bootstrap, bootstrap
@@ -23,16 +19,13 @@ from .._analysis.nest_table import nest_parameters
 from .._data.labels import as_list
 from .._estimation.other_methods import METHODS
 from .._messages import check_flag, check_option
-from .._portable import pack
 from .._report import Report
-from .._restore import FORMAT, restore
-from ..exceptions import DataError, SpecificationError
-from . import state
-from .inference import FACTS, Inference
+from ..exceptions import SpecificationError
+from .saving import Saveable
 from .summary import make_summary, make_summary2
 
 
-class ChoiceResults(Inference):
+class ChoiceResults(Saveable):
     """A fitted choice model.
 
     Attributes
@@ -45,7 +38,8 @@ class ChoiceResults(Inference):
     notes : list of str
         What the fit warned of, and other remarks.
     mle_retvals : dict
-        ``converged``, ``status``, ``iterations``, ``score``, and the ``maxima`` that the starts reached.
+        ``converged``, ``status``, ``iterations``, ``score``, and the ``maxima`` that the starts
+        reached.
     """
 
     def summary(
@@ -64,7 +58,7 @@ class ChoiceResults(Inference):
         alpha : float
             One minus the coverage of the intervals.
         """
-        return make_summary(self, self._test_against_logit(), yname, xname, title, alpha)
+        return make_summary(self, yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -75,12 +69,13 @@ class ChoiceResults(Inference):
         float_format: str = "%.4f",
     ) -> Any:
         """The same as `summary`, with DataFrames as its ``tables``."""
-        return make_summary2(
-            self, self._test_against_logit(), yname, xname, title, alpha, float_format
-        )
+        return make_summary2(self, yname, xname, title, alpha, float_format)
 
     def __repr__(self) -> str:
-        return f"<{type(self.model).__name__} results: {self.nobs} cases, log likelihood {self.llf:.5f}>"
+        return (
+            f"<{type(self.model).__name__} results: {self.nobs} cases, log likelihood "
+            f"{self.llf:.5f}>"
+        )
 
     def predict(self, exog: Any = None, which: str = "prob", **keys: Any) -> pd.Series:
         """Predict a value for each row.
@@ -90,9 +85,9 @@ class ChoiceResults(Inference):
         exog : DataFrame, optional
             Long data, which needs no outcome. By default, the estimation data.
         which : str
-            ``"prob"``; ``"utility"``; ``"conditional"``, the probability within the alternative's own
-            nest; ``"nest"``, that nest's probability; ``"inclusive"``, that nest's inclusive value;
-            or ``"logsum"``, the case's expected maximum utility.
+            ``"prob"``; ``"utility"``; ``"conditional"``, the probability within the alternative's
+            own nest; ``"nest"``, that nest's probability; ``"inclusive"``, that nest's inclusive
+            value; or ``"logsum"``, the case's expected maximum utility.
         **keys
             ``case``, ``alt``, ``available`` or ``panel``, if they differ from the fit's.
 
@@ -112,7 +107,7 @@ class ChoiceResults(Inference):
     def get_prediction(
         self, exog: Any = None, which: str = "prob", *, average: bool = False, **keys: Any
     ) -> prediction.Prediction:
-        """As `predict`, with standard errors and intervals. ``average`` gives means by alternative."""
+        """As `predict`, with standard errors and intervals; ``average`` is by alternative."""
         fit, which = self._fit, prediction.check_which(which)
         reading = prediction.reading_for(fit.family, fit.loaded, exog, which, keys)
         if check_flag("average", average) and exog is not None:
@@ -120,12 +115,6 @@ class ChoiceResults(Inference):
                 sample=dataclasses.replace(reading.sample, freq_weights=new_weights(fit, reading))
             )
         return prediction.Prediction(fit, reading, which, average)
-
-    def _test_against_logit(self) -> ChiSquaredTest | None:
-        family = self.model._family
-        if not family.extras or family.logit_extras is None:
-            return None
-        return self.lr_test()
 
     def lr_test(self, restricted: ChoiceResults | None = None) -> ChiSquaredTest:
         """The likelihood ratio test against a restricted fit to the same sample.
@@ -142,17 +131,8 @@ class ChoiceResults(Inference):
             under sampling weights, for two-step estimates, and if the models are not nested.
         """
         if restricted is None:
-            if "against_logit" not in self._facts:
-                test = likelihood_ratio.against_logit(self._fit, self._fact("not_a_likelihood"))
-                self._facts["against_logit"] = (
-                    test.name,
-                    test.null,
-                    test.statistic,
-                    test.df,
-                    test.reason,
-                    test.remarks,
-                )
-            return ChiSquaredTest(*self._facts["against_logit"])
+            facts = self._fact("against_logit")
+            return ChiSquaredTest(*facts) if facts else likelihood_ratio.against_logit(self._fit)
         if not isinstance(restricted, ChoiceResults):
             raise SpecificationError(
                 "restricted must be the results of a fit, as from model.fit()."
@@ -229,7 +209,12 @@ class ChoiceResults(Inference):
         return Elasticities(self._fit, variable, average)
 
     def get_margeff(
-        self, at: str = "overall", *, variables: Any = None, dummy: bool = True
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        variables: Any = None,
+        dummy: bool = True,
     ) -> MarginalEffects:
         """Marginal effects on the probabilities, taken through the formula.
 
@@ -237,11 +222,14 @@ class ChoiceResults(Inference):
         ----------
         at : {"overall", "mean"}
             The mean of the effects, or the effects at the means.
+        method : {"dydx"}
+            As in statsmodels. For the other forms, see `elasticities`.
         variables : list of column names, optional
             By default, all that the model uses.
         dummy : bool
             Whether a 0/1 variable gets the discrete change. A categorical one always does.
         """
+        check_option("method", method, ("dydx",))
         return MarginalEffects(self._fit, at, variables, dummy)
 
     def scenario(
@@ -317,7 +305,7 @@ class ChoiceResults(Inference):
         draws: int = 1000,
         seed: Any = 0,
     ) -> pd.DataFrame:
-        r"""Willingness to pay for one more unit, :math:`-(\partial V/\partial x) / (\partial V/\partial c)`.
+        """Willingness to pay for one more unit, -(dV/dx) / (dV/dcost).
 
         It is negative for something disliked, so the value of time saved is its opposite.
 
@@ -331,8 +319,8 @@ class ChoiceResults(Inference):
         Returns
         -------
         DataFrame
-            The mean over cases as ``estimate``, ``std_err``, ``lower`` and ``upper``. A variable has
-            one row, or one for each alternative if the ratio differs between them.
+            The mean over cases as ``estimate``, ``std_err``, ``lower`` and ``upper``. A variable
+            has one row, or one for each alternative if the ratio differs between them.
         """
         return welfare.willingness_to_pay(
             self._fit, as_list(variable), cost, alpha, method=method, draws=draws, seed=seed
@@ -381,6 +369,7 @@ class ChoiceResults(Inference):
         method: str = "newton",
         disp: bool | None = None,
         store: bool = True,
+        rng: Any = None,
         *,
         groups: Any = None,
         seed: Any = None,
@@ -397,6 +386,8 @@ class ChoiceResults(Inference):
             Whether to show progress. By default it shows once a run has taken five seconds.
         store : bool
             Whether to keep the replicates as ``bootstrap_results``.
+        rng : int or Generator, optional
+            statsmodels' name for `seed`.
         groups : column name or array, optional
             The clusters to resample. By default, those of the fit's cluster errors, if any.
         seed : int or Generator, optional
@@ -413,78 +404,17 @@ class ChoiceResults(Inference):
             self._request.cluster if groups is None else read_clusters(self._fit.reading, groups)
         )
         result = bootstrap(
-            self._fit, nrep, check_option("method", method, METHODS), cluster, seed, executor, disp
+            self._fit,
+            nrep,
+            check_option("method", method, METHODS),
+            cluster,
+            rng if seed is None else seed,
+            executor,
+            disp,
         )
         if store:
             self.bootstrap_results = result.replicates
         return result
-
-    def remove_data(self) -> None:
-        """Drop the data from these results. The summary and predictions on new data still work.
-
-        The model that was fitted, and other results from it, keep theirs.
-        """
-        if self.model._loaded is None:
-            return
-        for name in FACTS:
-            self._fact(name)
-        self._test_against_logit()
-        self.model = self.model._without_data()
-        self._request = dataclasses.replace(self._request, cluster=None)
-        self.cov_kwds.pop("groups", None)
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save to a path or binary file, in a format that later releases will read.
-
-        Parameters
-        ----------
-        fname : str, path or file
-        remove_data : bool
-            Leave the data out of the file. These results keep theirs.
-        """
-        saved = self
-        if remove_data:
-            saved = copy.copy(self)
-            saved.remove_data()
-        # Serialised first, so that a failure cannot spoil an existing file.
-        content = pickle.dumps(saved, protocol=4)
-        with get_file_obj(fname, "wb") as file:
-            file.write(content)
-
-    @classmethod
-    def load(cls, fname: Any) -> ChoiceResults:
-        """Load saved results. The file is a pickle, so load only one that you trust."""
-        results = load_pickle(fname)
-        if not isinstance(results, ChoiceResults):
-            raise DataError(
-                f"The file holds a {type(results).__name__}, not the results of a choice model."
-            )
-        return results
-
-    def __copy__(self) -> ChoiceResults:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), cov_kwds=dict(self.cov_kwds), _facts=dict(self._facts))
-        return twin
-
-    def _state(self) -> state.State:
-        replicates = getattr(self, "bootstrap_results", None)
-        return {
-            "model": self.model._state(),
-            "fit": state.dump_fit(self._request, self._estimate),
-            "facts": self._facts,
-            "bootstrap": None if replicates is None else replicates.to_numpy(),
-        }
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (FORMAT, "results", self.model._packed_type(), pack(self._state()))
-
-    @classmethod
-    def _from_state(cls, model: Any, saved: state.State) -> ChoiceResults:
-        results = cls(model, *state.load_fit(saved["fit"]))
-        results._facts = saved["facts"]
-        if saved["bootstrap"] is not None:
-            results.bootstrap_results = pd.DataFrame(saved["bootstrap"], columns=model.exog_names)
-        return results
 
 
 def load(fname: Any) -> ChoiceResults:

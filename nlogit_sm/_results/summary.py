@@ -108,12 +108,12 @@ def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
     )
 
 
-def _paragraphs(results: Inference, against_logit: ChiSquaredTest | None) -> list[str]:
+def _paragraphs(results: Inference) -> list[str]:
     lines = [
         f"{label}: {text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + ' ...'}"
         for label, text in results.model._family.describe()
     ]
-    if (test := against_logit) is not None and test.df > 0:
+    if (facts := results._fact("against_logit")) and (test := ChiSquaredTest(*facts)).df > 0:
         verdict = f"p-value = {test.pvalue:.4g}" if test.valid else f"not valid: {test.reason}"
         lines.append(
             " ".join(
@@ -127,15 +127,16 @@ def _paragraphs(results: Inference, against_logit: ChiSquaredTest | None) -> lis
     if (errors := results.simulation_error) is not None:
         relative = (errors.iloc[1:] / results.bse.where(results.bse > 0)).max()
         lines.append(
-            f"Simulation error: {errors.iloc[0]:.2g} in the log likelihood, and up to {relative:.2g} standard "
-            "errors in the estimates." + " Raise draws." * bool(relative > 0.25)
+            f"Simulation error: {errors.iloc[0]:.2g} in the log likelihood, and up to "
+            f"{relative:.2g} standard errors in the estimates."
+            + " Raise draws."
+            * bool(relative > 0.25)
         )
     return lines + [f"[{i}] {note}" for i, note in enumerate(results.notes, 1)]
 
 
 def make_summary(
     results: Inference,
-    test: ChiSquaredTest | None,
     yname: str | None,
     xname: Any,
     title: str | None,
@@ -145,9 +146,7 @@ def make_summary(
     blocks = _blocks(results, xname, alpha)
     name_width = max(len(name) for _, frame in blocks for name in frame.index)
     tables = [Table(rows, "lrlr"), *(_table(*block, name_width) for block in blocks)]
-    return Report(
-        title or f"{results.model._family.title} results", tables, _paragraphs(results, test)
-    )
+    return Report(title or f"{results.model._family.title} results", tables, _paragraphs(results))
 
 
 class _Summary2(summary2.Summary):
@@ -186,7 +185,6 @@ class _Summary2(summary2.Summary):
 
 def make_summary2(
     results: Inference,
-    test: ChiSquaredTest | None,
     yname: str | None,
     xname: Any,
     title: str | None,
@@ -203,6 +201,6 @@ def make_summary2(
         summary.add_df(frame, float_format=float_format)
         if heading:
             summary.add_text(f"Table {len(summary.tables)}: {heading}.")
-    for paragraph in _paragraphs(results, test):
+    for paragraph in _paragraphs(results):
         summary.add_text(paragraph)
     return summary

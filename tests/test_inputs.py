@@ -137,7 +137,7 @@ def test_unavailable_rows_are_absent_rows(travel, filler):
     ship = travel[travel["mode"] == "air"].assign(mode="ship", choice=0, open="no")
     filled = travel.assign(
         open=np.where(closed, "no", "yes"),
-        **{c: travel[c].mask(closed, filler) for c in ("gc", "invt", "hinc")},
+        **{c: travel[c].astype(float).mask(closed, filler) for c in ("gc", "invt", "hinc")},
     )
     results = fit(
         pd.concat([filled, ship]), formula, available="open", nests={**FLY_GROUND, "sea": ["ship"]}

@@ -249,6 +249,22 @@ def test_an_attribute_in_the_case_specific_part(travel):
     )
 
 
+@pytest.mark.parametrize("slip", ["air.", "<b>air</b>", "plane"])
+def test_a_stray_label(travel, slip):
+    data = put(travel, 4, mode=slip)
+    warned(
+        lambda: nl.MultinomialLogit.from_formula("choice ~ 0 + gc", data, **TRAVEL).fit(),
+        ModelWarning,
+        "cases 2, which lack 'air'",
+    )
+
+
+def test_an_unseen_alternative_is_in_no_nest(travel):
+    results = quietly(nested(travel, "choice ~ 0 + gc + ttme").fit)
+    with pytest.warns(SpecificationWarning, match="'tram' is taken to be in no nest"):
+        results.predict(travel.replace("bus", "tram"))
+
+
 def test_lambda_outside_its_range(travel):
     warned(
         lambda: nested(travel, nests=PRIVATE_PUBLIC).fit(),

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FLY_GROUND, ROOT, SMALL, TRAVEL, assert_printed
+from helpers import FLY_GROUND, ROOT, SMALL, TRAVEL, assert_printed, assert_same_fit
 from statsmodels.iolib.smpickle import load_pickle
 
 import nlogit_sm as nl
@@ -89,7 +89,10 @@ def test_format_1_still_opens(travel):
     nested = saved["nested"]
     assert_printed(nested.llf, "-166.64835")
     assert_printed(nested.bse["lambda:private"], ".47193")
-    assert_printed(nested.elasticities("invc").mean.loc["air", "air"], "-5.547")
+    assert_printed(nested.lr_test().statistic, "12.5906")
+    whole = saved.pop("with data")  # simulated
+    assert_same_fit(whole.model.fit(), whole)
+    assert (whole.elasticities("price").bse > 0).all().all()
     assert saved["sequential"].lower.llf + saved["sequential"].upper.llf == pytest.approx(
         saved["sequential"].llf
     )

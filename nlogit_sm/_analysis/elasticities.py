@@ -41,7 +41,8 @@ class Elasticities(Displayed):
     decomposition : DataFrame
         Rows are (moves, responds). ``choice`` is the elasticity of the probability within the
         alternative's own nest; ``branch``, ``limb`` and ``trunk`` are those of the nests above it,
-        the last being the choice at the root. They add up to ``total``.
+        the last being the choice at the root. They add up to ``total``. Without nests, ``branch``
+        is 0.
     by_case : DataFrame
         Rows are (case, moves), and columns the alternative that responds.
     """
@@ -82,6 +83,8 @@ class Elasticities(Displayed):
     def decomposition(self) -> pd.DataFrame:
         index = pd.MultiIndex.from_product([self.mean.index, self.mean.columns])
         frame = pd.DataFrame(dict(zip(self._fit.family.levels, self._levels, strict=True)), index)
+        if "branch" not in frame:
+            frame["branch"] = 0.0 * frame["choice"].abs()
         return frame.assign(total=self.mean.to_numpy().ravel())
 
     @cached_property

@@ -134,8 +134,7 @@ def hausman_mcfadden(fit: Fit, drop: Any, method: str) -> ChiSquaredTest | pd.Da
         except IdentificationError as error:
             test = ChiSquaredTest("", "", np.nan, 0, str(error))
         rows.append({**test.to_series(), "reason": test.reason.partition(".")[0]})
-    table = pd.DataFrame(rows, label_index(sample.alternatives, "dropped"))
-    return table if not table["valid"].all() else table.drop(columns="reason")
+    return pd.DataFrame(rows, label_index(sample.alternatives, "dropped"))
 
 
 def _hausman(fit: Fit, sample: Sample, full: _Logit, drop: Any, method: str) -> ChiSquaredTest:

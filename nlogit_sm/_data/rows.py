@@ -216,7 +216,9 @@ class Rows:
         key = case * len(alternatives) + alt
         if not (key[1:] > key[:-1]).all():
             order = self._order(key, alternatives)
-            source, alt = source.take(order), alt.take(order)
+            source = order if len(source) == len(self.live) else source.take(order)
+            # Small codes stay in cache while they are shuffled.
+            alt = alt.astype(np.min_scalar_type(len(alternatives))).take(order).astype(np.intp)
         sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
         if self.outcome is not None:
             self.outcome = self.outcome.take(source)

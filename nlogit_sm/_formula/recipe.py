@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.labels import natural_rank, position, refuse_lookalikes
 from .._data.rows import Keys, Rows, case_groups
@@ -21,6 +21,7 @@ from .._kernels.sets import ChoiceSets
 from .._limits import check_parameters
 from .._messages import Note, listing, near_match, quote
 from ..exceptions import DataError, SpecificationError
+from .doubts import doubts
 from .factors import Factor
 from .features import Among, Features
 from .variables import Variables
@@ -84,7 +85,9 @@ class Recipe:
                 "must repeat down the rows of one choice; for one row per case, use wide_to_long "
                 "first."
             )
-        return reading._replace(notes=[*reading.notes, *self._doubts(reading.sample)])
+        return reading._replace(
+            notes=[*reading.notes, *doubts(reading.sample, self.features.columns)]
+        )
 
     def read(
         self,
@@ -103,6 +106,12 @@ class Recipe:
         unseen = [label for label in rows.alternatives() if label not in known]
         for label in unseen:
             self._refuse_unseen(label)
+        if unseen and self.groups:
+            text = (
+                f"The unseen alternative {listing(unseen)} is taken to be in no nest. To put it "
+                "in one, use scenario(data, add=...)."
+            )
+            rows.notes.append(Note(text, SpecificationWarning))
         return self._finish(rows, (*additions, *map(Addition, unseen)), learn=False)
 
     def among(self, alt: Array, labels: Sequence[Any], additions: Sequence[Addition] = ()) -> Among:
@@ -234,23 +243,3 @@ class Recipe:
                 "Look for a log of 0 or of a negative number, or a division by 0. Change the "
                 "term, or limit it to the other alternatives with :among(...).",
             )
-
-    def _doubts(self, sample: Sample) -> list[Note]:
-        notes = []
-        for column, value in zip(self.features.columns, sample.values.T, strict=True):
-            if column.part == "case" and np.abs(
-                sample.sets.differences(value)
-            ).max() > 1e-9 * np.ptp(value):
-                text = (
-                    f"{quote(column.name)} is in the case-specific part but varies within cases, "
-                    "so the fit depends on the base. Put it first for one coefficient, or after "
-                    "the second bar for one per alternative."
-                )
-                notes.append(Note(text, SpecificationWarning))
-        if sample.freq_weights is not None and (sample.freq_weights % 1).any():
-            text = (
-                "freq_weights count identical cases, but some are not whole numbers. For sampling "
-                "weights pass weights=, or the standard errors will be wrong."
-            )
-            notes.append(Note(text, ValueWarning))
-        return notes

@@ -37,7 +37,9 @@ class Variables:
             rows = np.flatnonzero(used)
             self._order = source if len(rows) == len(table) else renumber(rows, len(table))[source]
         self._columns = features.read(table, rows)
-        self._among = among(self._unsorted(alt))
+        # Undoing the sort misses the cache on every row, so it is done only if among() is used.
+        uses_among = any("among" in code for code in features.factors)
+        self._among = among(self._unsorted(alt) if uses_among else alt[:0])
 
     def _unsorted(self, per_row: Array) -> Array:
         if self._order is None:

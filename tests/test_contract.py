@@ -108,6 +108,7 @@ def test_statistics_and_summaries(name):
     ):
         for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
             assert f"{results.params['x']:.5f}"[:-2] in text or f"{results.params['x']:.4f}" in text
+    assert f"{results.params['x']:.5f}" in results.summary().as_csv()
     assert (results.simulation_error is not None) == (name in SIMULATED)
 
 
@@ -211,6 +212,7 @@ def test_covariances(name):
     }
     n = 80 if name == "MixedLogit" else 320
     np.testing.assert_allclose(bse["HC1"], bse["HC0"] * np.sqrt(n / (n - len(start))), rtol=1e-4)
+    np.testing.assert_allclose(fitted(name).bsejac, bse["opg"], rtol=1e-4)
     np.testing.assert_allclose(fitted(name).bsejhj, bse["HC0"], rtol=1e-4)
     if name == "SequentialNestedLogit":  # the model is true, so all estimate the same thing
         for errors in bse.values():

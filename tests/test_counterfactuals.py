@@ -63,6 +63,18 @@ def test_the_red_bus():
     assert nested.loc["red", "base"] == 0
 
 
+def test_a_red_bus_with_its_own_lambda_pairs_off_inside_a_nest():
+    results = market({"alone": 0.5, "bus": 0.3, "train": 0.2}, {"public": ["bus", "train"]}, 0.5)
+    twin = {"like": "bus", "lambda": 1e-5}
+    found = results.scenario(add={"red": twin}).table["scenario"]
+    np.testing.assert_allclose(found, [0.5, 0.15, 0.2, 0.15], rtol=1e-4)
+    # A second lambda makes a second pair, and leaves the first as it is.
+    found = results.scenario(add={"red": twin, "green": {**twin, "lambda": 1e-10}}).table
+    assert found.loc["red", "scenario"] == pytest.approx(0.15, rel=1e-4)
+    with pytest.raises(ValueError, match="already has a lambda"):
+        results.scenario(add={"red": {**twin, "nest": "public"}})
+
+
 def test_diversion_follows_conlons_formulas():
     results, sigma, share = market(SYSTEMS, COOLING, 0.7), 0.3, pd.Series(SYSTEMS)
     group = share[COOLING["cooling"]].sum()

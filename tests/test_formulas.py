@@ -128,6 +128,19 @@ def test_subset_and_arrays(travel):
         )
 
 
+def test_a_column_given_as_a_series_is_read_afresh_from_new_data(travel):
+    data = travel.assign(offered=1)
+    columns = {"case": "individual", "alt": "mode", "available": "offered"}
+    by_name = nl.MultinomialLogit.from_formula(SMALL, data, **columns).fit()
+    series = {role: data[name] for role, name in columns.items()}
+    by_series = nl.MultinomialLogit.from_formula(SMALL, data, **series).fit()
+    new = data.assign(offered=data["mode"] != "bus").sample(
+        frac=1, random_state=0, ignore_index=True
+    )
+    np.testing.assert_array_equal(by_series.predict(new), by_name.predict(new))
+    assert (by_series.predict(new)[new["mode"] == "bus"] == 0).all()
+
+
 def test_counts_and_shares():
     frame = random_frame(0, 50, "abc")
     frame["choice"] = np.random.default_rng(0).multinomial(10, [0.5, 0.3, 0.2], 50).ravel()

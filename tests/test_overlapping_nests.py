@@ -48,10 +48,18 @@ def test_derivatives_with_counts_and_absences():
     assert_derivatives_agree(model, [*np.linspace(-1, 1, 9), *EXTRAS.values()])
 
 
-def test_whole_allocations_give_the_nested_logit(travel):
+@pytest.mark.parametrize(
+    "allocation",
+    [
+        {"train": {"ground": 1, "fast": 0}},
+        {"ground": {"train": 1}, "fast": {"train": 0}},
+        {("train", "fast"): 0},
+    ],
+)
+def test_whole_allocations_give_the_nested_logit(travel, allocation):
     nests = {"ground": ["train", "bus", "car"], "fast": ["air", "train"]}
     cross = nl.CrossNestedLogit.from_formula(
-        SMALL, travel, nests=nests, allocation={"train": {"ground": 1, "fast": 0}}, **TRAVEL
+        SMALL, travel, nests=nests, allocation=allocation, **TRAVEL
     )
     assert_same_fit(
         cross.fit(),

@@ -138,8 +138,13 @@ class Table:
         """The name of a column that holds this argument; an array becomes a column."""
         if given is None or not types.is_list_like(given):
             return given
+        values = self.resolve(role, given)
+        # frame["x"] means the column x, so that new data is read from its own x.
+        own = getattr(given, "name", None)
+        if name is None and self.names.count(own) == 1 and self.column(own).equals(values):
+            return own
         name = name or f"<{role}>"
-        self.frame[name] = self.resolve(role, given).array
+        self.frame[name] = values.array
         return name
 
     def blank_rows(self, among: Array) -> Array:

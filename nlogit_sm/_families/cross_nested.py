@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.nests import Nest, complete, read_nests
+from .._data.nests import Nest, complete, groups_of, read_nests
 from .._data.sample import Sample
 from .._estimation.logit import centred_values
 from .._estimation.restrictions import Restrictions
@@ -278,7 +278,7 @@ class PairedCombinatorial(CrossNested):
 
 
 def _read_allocation(given: Any, root: Nest, known: list[Any]) -> dict[tuple[Any, Any], float]:
-    """By (alternative, nest), from ``{alt: {nest: share}}`` or ``{(alt, nest): share}``."""
+    """By (alternative, nest), from nested dicts in either order or ``{(alt, nest): share}``."""
     if given is None:
         return {}
     form = "allocation must look like {'train': {'existing': 0.5}}, with shares from 0 to 1."
@@ -286,11 +286,12 @@ def _read_allocation(given: Any, root: Nest, known: list[Any]) -> dict[tuple[Any
         raise SpecificationError(form)
     shares = {}
     for key, value in given.items():
-        shares.update(
-            {(key, nest): share for nest, share in value.items()}
-            if isinstance(value, Mapping)
-            else {key: value}
-        )
+        if not isinstance(value, Mapping):
+            shares[key] = value
+        elif key not in known and key in groups_of(root):
+            shares.update({(label, key): share for label, share in value.items()})
+        else:
+            shares.update({(key, nest): share for nest, share in value.items()})
     for key, share in shares.items():
         if not (
             isinstance(key, tuple)

@@ -74,9 +74,12 @@ def grow(root: Nest, sample: Sample, slots: Mapping[Any, int]) -> tuple[Nest, di
     for new in sample.additions:
         nests = {nest.name: nest for nest, _ in root.walk()}
         sibling = sample.alternatives[new.like] if new.like >= 0 else None
+        # The nests whose lambda is settled, and is not the one that this alternative brings.
+        taken = [] if new.lam is None else [*slots, *(n for n in fixed if fixed[n] != new.lam)]
         name = new.nest
         if name is None and new.like >= 0:
-            name = next((n.name for n in nests.values() if sibling in n.members), None)
+            homes = (n.name for n in nests.values() if sibling in n.members)
+            name = next((home for home in homes if home not in taken), None)
         if new.lam is not None and name not in nests:
             name = f"{sibling} and {new.label}" if name is None else name
             home = next(n for n in (root, *nests.values()) if sibling in n.members or new.like < 0)
@@ -88,9 +91,9 @@ def grow(root: Nest, sample: Sample, slots: Mapping[Any, int]) -> tuple[Nest, di
             raise SpecificationError(f"{unknown('nest', name, nests)} A new nest needs a 'lambda'.")
         else:
             root = _with_members(root, name, (*nests.get(name, root).members, new.label))
-        if name in slots and new.lam is not None:
+        if name in taken:
             raise SpecificationError(
-                f"Nest {quote(name)} has an estimated lambda. Leave 'lambda' out, or name a new "
+                f"Nest {quote(name)} already has a lambda. Leave 'lambda' out, or name a new "
                 "'nest' to hold the pair inside it."
             )
         if new.lam is not None:

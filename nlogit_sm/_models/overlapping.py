@@ -22,8 +22,8 @@ class CrossNestedLogit(TreeModel):
     nests : dict
         ``{name: [alternatives]}``, which may overlap.
     allocation : dict, optional
-        ``{"train": {"existing": 0.5}}`` fixes shares. What is left goes to the alternative's other
-        nests, and is estimated if there are several.
+        ``{"train": {"existing": 0.5}}``, or ``{"existing": {"train": 0.5}}``, fixes shares. What is
+        left goes to the alternative's other nests, and is estimated if there are several.
     shared_lambda : bool
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
     """

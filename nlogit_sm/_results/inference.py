@@ -51,7 +51,6 @@ class Inference(GenericLikelihoodModelResults):
         # statsmodels' own constructor counts rows as observations, so it is not called.
         self.model, self._request, self._estimate = model, request, estimate
         self._facts: dict[str, Any] = {}
-        self._use_t = False
         self.k_constant = model.k_constant
         self.params = self._series(estimate.params.copy())
         self.cov_type = request.cov_type

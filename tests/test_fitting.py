@@ -39,6 +39,19 @@ def test_statsmodels_methods(model, method):
     assert_same_fit(results, model.fit())
 
 
+def test_newtons_tolerance_is_accepted_and_met(model):
+    results = model.fit(method="newton", tol=1e-10)
+    step = np.linalg.solve(model.hessian(results.params), model.score(results.params))
+    assert np.abs(step).max() < 1e-10
+
+
+def test_other_programs_habits_are_translated(model):
+    with pytest.raises(ValueError, match="'robust' is called 'HC0'"):
+        model.fit(cov_type="robust")
+    with pytest.raises(ValueError, match="one member has no lambda"):
+        model.fit_constrained("lambda:fly = 1")
+
+
 def test_basinhopping(model):
     assert_same_fit(model.fit(method="basinhopping", niter=1), model.fit())
 

@@ -8,6 +8,7 @@ from helpers import (
     by_case,
     check_recovery,
     maker,
+    quietly,
     random_frame,
 )
 from scipy import integrate, stats
@@ -56,6 +57,20 @@ def test_recovery_with_variance_across_cases():
     )
     assert f"{results.params['scale:b'] * np.pi / np.sqrt(6):.5f}" in results.summary().as_text()
     assert results.elasticities("w").mean.abs().max().max() > 0
+
+
+def test_a_base_whose_error_vanishes_is_named(travel):
+    formula = "choice ~ gc + ttme + hinc:among('air')"
+    on_car, on_air = (
+        quietly(
+            nl.HeteroscedasticLogit.from_formula(formula, travel, **{**TRAVEL, "base": base}).fit
+        )
+        for base in ("car", "air")
+    )
+    assert not on_car.converged
+    assert "base 'car' vanishes" in on_car.notes[-1]
+    assert on_air.converged
+    assert "On a bound: 'scale:car'" in on_air.notes[0]
 
 
 def test_a_coarse_rule_warns(travel):

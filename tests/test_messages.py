@@ -128,7 +128,25 @@ REFUSED = {
         lambda d: d,
         "choice ~ gc + among('air')",
         {},
-        "'Intercept:air', \"among",
+        "'Intercept:air', \"among.*repeats the constants",
+    ),
+    "split by every alternative": (
+        lambda d: d,
+        "choice ~ gc + hinc:C(mode)",
+        {},
+        "collinear.*after the first bar",
+    ),
+    "a name with a dot": (
+        lambda d: d.assign(**{"cost.air": d["gc"]}),
+        "choice ~ np.log(cost.air)",
+        {},
+        r"Q\('cost.air'\)",
+    ),
+    "two columns as the case": (
+        lambda d: d,
+        SMALL,
+        {"case": ["group", "individual"]},
+        r"groupby\(\['group', 'individual'\]\)",
     ),
     "all zero": (lambda d: d, "choice ~ gc | 1 | ttme", {}, "'ttme:car' is 0 on every"),
     "complete separation": (
@@ -355,6 +373,19 @@ def test_a_singular_information_matrix(travel):
         .bse["ttme"],
         rel=1e-4,
     )
+
+
+@pytest.mark.parametrize("code", [999999, -999999])
+@pytest.mark.parametrize("row", [7, 4100, 8399])
+def test_a_code_for_missing_on_an_available_row(travel, code, row):
+    data = pd.concat(
+        [travel.assign(individual=travel["individual"] + 210 * i) for i in range(10)],
+        ignore_index=True,
+    )
+    with pytest.warns(
+        ModelWarning, match=rf"'gc' is {code} in the cases {row // 4 + 1}, .* at most 269"
+    ):
+        nl.MultinomialLogit.from_formula(SMALL, put(data, row, gc=code), **TRAVEL)
 
 
 def test_terms_collinear_but_for_rounding(travel):

@@ -119,9 +119,17 @@ class Table:
             given = np.asarray(given)
             given = given[:, 0] if given.shape[1:] == (1,) else given
         if len(np.shape(given)) != 1 or len(given) not in (len(self), len(self._full_index)):
+            are_names = isinstance(given, (list, tuple)) and all(
+                isinstance(name, str) and name in self.names for name in given
+            )
+            hint = (
+                f" To combine columns, pass data.groupby({list(given)}).ngroup()."
+                if are_names
+                else ""
+            )
             raise DataError(
                 f"{role} must name a column or hold one value for each of the {len(self):,} rows, "
-                f"but its shape is {np.shape(given)}."
+                f"but its shape is {np.shape(given)}.{hint}"
             )
         column = pd.Series(given, name=role, copy=True)
         if self._kept is not None and len(column) != len(self):

@@ -122,12 +122,8 @@ def condition(sample: Sample, names: Sequence[str], untouched: Sequence[int] = (
     kept, weights = find_dependence(triangle)
     if len(kept) < len(names):
         column = np.setdiff1d(np.arange(len(names)), kept)[0]
-        involved = [names[i] for i in (*kept[weights[:, column] != 0], column)]
-        raise IdentificationError(
-            f"The terms {listing(involved, 12)} are collinear: within every case, one is a linear "
-            "combination of the others. Remove one of them. A term that depends only on the "
-            "alternative repeats the constants, which 0 + removes."
-        )
+        involved = [*kept[weights[:, column] != 0], column]
+        raise IdentificationError(_explain_collinear(sample, involved, names))
     return _orthogonalise(triangle / np.sqrt(sample.sets.n_rows), sample, names, untouched)
 
 
@@ -174,6 +170,25 @@ def depends_on_alternative_only(sample: Sample) -> Array:
                 break
         result[slots[slots >= 0]] = fixed
     return result
+
+
+def _explain_collinear(sample: Sample, involved: list[int], names: Sequence[str]) -> str:
+    text = (
+        f"The terms {listing([names[i] for i in involved], 12)} are collinear: within every case, "
+        "one is a linear combination of the others. Remove one of them."
+    )
+    if depends_on_alternative_only(sample)[involved].all():
+        return (
+            f"{text} A term that depends only on the alternative repeats the constants, which 0 + "
+            "removes."
+        )
+    design = sample.thinned(_PROBED_ROWS).design.matrix()[:, involved]
+    if (np.count_nonzero(design, axis=1) <= 1).all():
+        return (
+            f"{text} If they split a case-level variable x by alternative, write it after the "
+            "first bar, or as x:among(...), which leaves out a base."
+        )
+    return text
 
 
 def _explain_constant(sample: Sample, coefficient: int, name: str, all_zero: bool) -> str:

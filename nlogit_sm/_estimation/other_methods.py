@@ -14,7 +14,7 @@ from .restrictions import free_directions
 
 # The options that statsmodels reads for each method.
 METHODS = {
-    "newton": (),
+    "newton": ("tol",),  # needs no action: the search always runs on to rounding error
     "bfgs": ("gtol", "norm", "epsilon"),
     "lbfgs": ("m", "pgtol", "factr", "maxfun"),
     "cg": ("gtol", "norm", "epsilon"),

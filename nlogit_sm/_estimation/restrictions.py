@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -122,8 +123,11 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     try:
         parsed = patsy.DesignInfo(list(names)).linear_constraint(given)
     except (patsy.PatsyError, ValueError, TypeError, KeyError) as error:
+        # Stata needs such a nest's lambda constrained, so its users try the same here.
+        absent = set(re.findall(r"lambda:\w+", str(given))) - set(names)
+        hint = " Under RU2 a nest with one member has no lambda." * bool(absent)
         raise SpecificationError(
-            f"Cannot read the constraints: {error}\nThe parameters are {listing(names, 30)}."
+            f"Cannot read the constraints: {error}\nThe parameters are {listing(names, 30)}.{hint}"
         ) from None
     return np.asarray(parsed.coefs, float), np.asarray(parsed.constants, float).ravel()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import PrecisionWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, PrecisionWarning
 
 from .._data.sample import Sample
 from .._estimation.collinearity import find_dependence, triangle_of
@@ -18,7 +18,7 @@ from .._kernels.contests import ContestBlock, all_log_probs, contests
 from .._kernels.extreme_value import ExtremeValueIntegral
 from .._kernels.likelihood import BlockSum, Likelihood
 from .._limits import LAGUERRE_POINTS, check_limit
-from .._messages import Note, check_count, listing
+from .._messages import Note, check_count, listing, quote
 from ..exceptions import IdentificationError
 from .base import Family, Predictor, refuse_new_nests
 
@@ -116,9 +116,19 @@ class Heteroscedastic(Family):
         yield np.append(logit, self.logit_extras)
 
     def review(self, estimate: Estimate, sample: Sample) -> list[Note]:
+        notes = self._review_rule(estimate.params, sample.thinned(20_000))
+        scales = estimate.params[len(self.coefficients) :][self.positive]
+        if not estimate.converged and scales.min() > 1 / _LEAST_SCALE:
+            text = (
+                f"The error of the base {quote(self.recipe.base)} vanishes against the others', so "
+                "it cannot set the scale of utility. Refit with another base."
+            )
+            notes.append(Note(text, EstimationWarning))
+        return notes
+
+    def _review_rule(self, params: Array, part: Sample) -> list[Note]:
         if self._laguerre is None:
             return []
-        part, params = sample.thinned(20_000), estimate.params
         rough = np.exp(self.log_prob(params, part))
         exact = all_log_probs(
             part.sets,

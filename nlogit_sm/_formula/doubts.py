@@ -14,6 +14,9 @@ from .features import Column
 
 # An alternative is rare if at most this share of the cases offer it.
 _RARE = 0.05
+# A value stands apart if it is this many times all the others, of which there are this many.
+_APART, _LEAST_OTHERS = 1_000, 10
+_PROBED_ROWS = 2_000
 
 
 def doubts(sample: Sample, columns: Sequence[Column]) -> Iterator[Note]:
@@ -34,6 +37,35 @@ def doubts(sample: Sample, columns: Sequence[Column]) -> Iterator[Note]:
             ValueWarning,
         )
     yield from _stray_labels(sample)
+    yield from _stray_values(sample, columns)
+
+
+def _stray_values(sample: Sample, columns: Sequence[Column]) -> Iterator[Note]:
+    """A code such as 999999 on one available row can decide a coefficient alone."""
+    values = sample.values
+    # Reducing long rows is several times faster than reducing a narrow matrix.
+    whole = len(values) - len(values) % _PROBED_ROWS
+    parts = (
+        values[:whole].reshape(whole // _PROBED_ROWS, _PROBED_ROWS, len(columns)),
+        values[None, whole:],
+    )
+    ends = [end(part, axis=0, initial=0) for part in parts for end in (np.min, np.max)]
+    for column, value, top in zip(
+        columns, values.T, np.abs(np.vstack(ends)).max(axis=0), strict=True
+    ):
+        probe = np.abs(value[:: len(value) // _PROBED_ROWS + 1])
+        others = np.unique(probe[probe < top])
+        if len(others) < _LEAST_OTHERS or top < _APART * others[-1]:
+            continue
+        apart = np.abs(value) == top
+        if top >= _APART * (rest := np.abs(value[~apart]).max()):
+            cases = sample.case_labels[np.unique(sample.sets.case[apart])]
+            yield Note(
+                f"{quote(column.name)} is {value[apart][0]:.10g} in the cases {listing(cases)}, "
+                f"and elsewhere at most {rest:.4g} in size. It has been fitted as a real value. If "
+                "it is a code, make it NaN for missing, or pass available= for unavailable.",
+                ValueWarning,
+            )
 
 
 def _stray_labels(sample: Sample) -> Iterator[Note]:

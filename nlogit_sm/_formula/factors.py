@@ -86,6 +86,10 @@ class Factor:
                     raise SpecificationError(
                         f"The formula calls {quote(name)}, which is not defined."
                     )
+                # Python reads R's cost.air as an attribute of cost.
+                dotted = [n for n in table.names if str(n).startswith(f"{name}.") and n in code]
+                if dotted:
+                    raise DataError(f"Write a column name that has a dot as Q({quote(dotted[0])}).")
                 raise DataError(table.absence(name))
         factor.is_column = len(factor.inputs) == 1 and bool(re.fullmatch(r"\w+|Q\([^()]*\)", code))
         return factor

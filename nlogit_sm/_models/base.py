@@ -225,7 +225,8 @@ class ChoiceModel(Construction):
             By default ``NLOGIT_SM_THREADS``, or the number of cores up to 8. The results are the
             same for any number.
         **kwargs
-            The options of a statsmodels method, such as ``gtol``.
+            The options of a statsmodels method, such as ``gtol``. Newton's ``tol`` has no effect,
+            since that search runs on to rounding error.
 
         Returns
         -------

@@ -29,6 +29,8 @@ _FIT_KEYWORDS = (
     "seed",
     "threads",
 )
+# The nearest spelling to "robust" would be its opposite.
+_OTHER_PROGRAMS_COV_TYPES = {"robust": "HC0", "sandwich": "HC0", "oim": "nonrobust", "bhhh": "opg"}
 # A lambda or scale of exactly 0 has no likelihood, so a bound there stands just above it.
 _SMALLEST_SCALE = 1e-4
 
@@ -61,6 +63,8 @@ def make_request(
             raise SpecificationError("start_params must be finite.")
     if cov_type is None:
         cov_type = "nonrobust" if reading.sample.sampling_weights is None else "HC0"
+    if meant := _OTHER_PROGRAMS_COV_TYPES.get(str(cov_type).casefold()):
+        raise SpecificationError(f"cov_type={cov_type!r} is called {meant!r} here.")
     cov_type, cov_kwds = check_option("cov_type", cov_type, COV_TYPES), cov_kwds or {}
     if not isinstance(cov_kwds, Mapping):
         raise SpecificationError("cov_kwds must be a dict, as in {'groups': 'household'}.")

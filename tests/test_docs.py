@@ -1,0 +1,76 @@
+"""The manual's code runs, its links lead somewhere, and the public names are documented."""
+
+import inspect
+import re
+
+import pytest
+from helpers import ROOT, quietly
+
+import nlogit_sm as nl
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "docs" / "notebooks").glob("*.ipynb"))
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    if "nl.plots" in "".join(python_blocks(page)):
+        pytest.importorskip("matplotlib").use("agg")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in python_blocks(page):
+        quietly(exec, compile(block, page.name, "exec"), namespace)
+    fits = [value for value in namespace.values() if isinstance(value, nl.ChoiceResults)]
+    assert any(fit.converged for fit in fits)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for target in re.findall(r"\]\(([^)#]+)", prose):
+        assert (page.parent / target).exists(), target
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = [
+        line for line in PAGES[0].read_text(encoding="utf-8").splitlines() if "-m pytest" in line
+    ]
+    assert command in (ROOT / ".ci" / "run").read_text()
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run_and_are_stored_with_output(path):
+    client, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(path, as_version=4)
+
+    def cells_with_results():
+        return [
+            any(output.output_type != "stream" for output in cell.get("outputs", []))
+            for cell in notebook.cells
+        ]
+
+    stored = cells_with_results()
+    client.NotebookClient(notebook).execute()
+    assert any(stored)
+    assert cells_with_results() == stored
+
+
+def test_public_names_have_docstrings():
+    for name in nl.__all__:
+        public = getattr(nl, name)
+        assert public.__doc__, name
+        owners = [c for c in getattr(public, "__mro__", ()) if c.__module__.startswith("nlogit_sm")]
+        for member, value in (pair for owner in owners for pair in vars(owner).items()):
+            if not member.startswith("_") and (
+                inspect.isroutine(value) or isinstance(value, property)
+            ):
+                assert value.__doc__, f"{name}.{member}"

@@ -58,7 +58,10 @@ class Sensitivity:
         return bool(column.isin([0, 1]).all() and column.nunique() == 2)
 
     def is_case_level(self, name: Any) -> bool:
-        return self._is_case_level(pd.factorize(self.column(name))[0])
+        column = self.column(name)
+        # Codes compare any labels and gaps, but hashing a long column of numbers is slow.
+        is_plain = column.dtype.kind == "f" and np.isfinite(column.to_numpy()).all()
+        return self._is_case_level(column.to_numpy() if is_plain else pd.factorize(column)[0])
 
     def _is_case_level(self, per_row: Array) -> bool:
         return not self._rows.sets.differences(per_row).any()
@@ -97,10 +100,9 @@ class Sensitivity:
             )
         observed = np.nan_to_num(self.column(name).to_numpy(float), posinf=0.0, neginf=0.0)
         if all(factor.is_column for factor in self._factors(name)):
-            return self._collapse(
-                self._values(name, np.ones(len(observed)))
-                - self._values(name, np.zeros(len(observed)))
-            )
+            slope = self._values(name, np.ones(len(observed)))
+            slope -= self._values(name, np.zeros(len(observed)))
+            return self._collapse(slope)
         at, size = self._held.get(name, self.column(name).to_numpy(float)), np.abs(observed)
         spread = observed.std() or size.max() or 1.0
         step = np.maximum(

@@ -16,6 +16,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
+import pyarrow
 
 REPEATS, REPEAT_SECONDS = 9, 40
 
@@ -38,6 +39,8 @@ def numbered(frame, spec):
 def main(contender, path, model, setting=""):
     fit = importlib.import_module(f"fit_{contender}").fit
     frame, spec = pd.read_parquet(path), json.loads(Path(path).with_suffix(".json").read_text())
+    # The reader's freed buffers would otherwise count in every contender's peak.
+    pyarrow.default_memory_pool().release_unused()
 
     def timed():
         started = time.perf_counter()

@@ -11,6 +11,8 @@ FORMULAS = [
     "choice ~ np.log(price) + x:price + I(price ** 2) | w",
     "choice ~ I(price / (2 + w ** 2)) + z | 1 | price",
     "choice ~ center(price):C(x > 0) + np.sqrt(price):among('a', 'b') | I(w ** 2) + w",
+    "choice ~ price + price:z + price:w:among('a', 'b') + x | w",
+    "choice ~ price:Q('price') + z",
 ]
 
 
@@ -19,7 +21,7 @@ def at_random_parameters(seed, normalization):
     frame = random_frame(seed, 60, "abcdef", absent=0.3).sample(frac=1, random_state=seed)
     frame["weight"] = 1 + frame["case"] % 4
     model = nl.NestedLogit.from_formula(
-        FORMULAS[seed % 3],
+        FORMULAS[seed % len(FORMULAS)],
         frame,
         nests=random_nests(rng, "abcdef"),
         normalization=normalization,
@@ -42,7 +44,7 @@ def weighted_mean(values, weight, by):
 
 
 @pytest.mark.parametrize("normalization", ["RU1", "RU2"])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(2 * len(FORMULAS)))
 def test_elasticities_match_differences(seed, normalization):
     results, frame = at_random_parameters(seed, normalization)
     plain, weighted = results.elasticities("price"), results.elasticities("price", "weighted")

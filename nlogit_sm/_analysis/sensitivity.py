@@ -98,11 +98,14 @@ class Sensitivity:
                 f"{quote(name)} is categorical, so it has no derivative. get_margeff() gives its "
                 "discrete changes."
             )
-        observed = np.nan_to_num(self.column(name).to_numpy(float), posinf=0.0, neginf=0.0)
-        if all(factor.is_column for factor in self._factors(name)):
-            slope = self._values(name, np.ones(len(observed)))
-            slope -= self._values(name, np.zeros(len(observed)))
+        factor, *others = self._factors(name)
+        if factor.is_column and factor.levels is None and not others:
+            # Each feature is proportional to the variable, or free of it.
+            slope = self._values(name, np.ones(self._rows.sets.n_rows))
+            columns = self._recipe.features.columns
+            slope *= np.array([factor.code in dict(column.pieces) for column in columns], float)
             return self._collapse(slope)
+        observed = np.nan_to_num(self.column(name).to_numpy(float), posinf=0.0, neginf=0.0)
         at, size = self._held.get(name, self.column(name).to_numpy(float)), np.abs(observed)
         spread = observed.std() or size.max() or 1.0
         step = np.maximum(

@@ -6,6 +6,7 @@ import difflib
 import inspect
 import numbers
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
@@ -23,6 +24,12 @@ class Note(NamedTuple):
 
     text: str
     category: type[Warning] | None = None
+    cases: str = ""  # the part of the text that identifies cases
+
+    @property
+    def anonymous(self) -> str:
+        pattern = rf"(cases|=) {re.escape(self.cases)}(?=[,.])"
+        return re.sub(pattern, r"\1 (ids removed)", self.text) if self.cases else self.text
 
 
 def warn(notes: Iterable[Note]) -> None:

@@ -1,30 +1,28 @@
 """Turning state into built-in types, so that a saved file depends on no library's internals.
 
-Anything that is not a scalar becomes a tuple that starts with a tag. What cannot be rebuilt on
-loading, such as a class from the user's script, becomes a stand-in that fails only when used.
+Anything that is not a scalar becomes a tuple that starts with a tag. What cannot be saved is
+refused at once. What cannot be rebuilt on loading becomes a stand-in that fails only when used.
 """
 
 from __future__ import annotations
 
 import builtins
-import dis
+import contextlib
 import importlib
 import importlib.util
 import marshal
 import pickle
 import sys
-import sysconfig
 import types
-from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from ._user_objects import is_installed, serialise
 from .exceptions import SpecificationError
 
 _SCALARS = (type(None), bool, int, float, str, bytes)
-_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class _Unavailable:
@@ -39,63 +37,54 @@ class _Unavailable:
 
     __getitem__ = __call__
 
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self()
 
-def pack(value: Any, _within: tuple[Any, ...] = ()) -> Any:
+
+def pack(value: Any, name: Any = None) -> Any:
+    """``name`` is what the user calls the value, for the message if it cannot be saved."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufUS" and value.itemsize <= 8:
         return value.item()
     if type(value) in _SCALARS:
         return value
     if type(value) in (list, tuple):
-        return (type(value).__name__, [pack(item, _within) for item in value])
+        return (type(value).__name__, [pack(item, name) for item in value])
     if type(value) is dict:
-        return ("dict", [(pack(k, _within), pack(v, _within)) for k, v in value.items()])
-    if isinstance(value, (np.ndarray, np.generic)):
-        return _pack_array(np.asarray(value))
-    if isinstance(value, types.ModuleType):
+        return ("dict", [(pack(key), pack(item, key)) for key, item in value.items()])
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        return _pack_array(np.asarray(value), name)
+    if isinstance(value, types.ModuleType) and is_installed(value.__name__):
         return ("named", value.__name__, "")
-    if isinstance(value, types.FunctionType):
-        return _pack_function(value, _within)
     if isinstance(value, _Unavailable):
         return value.packed
-    try:
-        return ("pickle", type(value).__name__, pickle.dumps(value, protocol=4))
-    except Exception:  # a user's object may refuse in any way
-        return ("pickle", type(value).__name__, b"")
+    return _pack_object(value, str(name or type(value).__name__))
 
 
-def _pack_array(array: np.ndarray) -> tuple[Any, ...]:
+def _pack_array(array: np.ndarray, name: Any) -> tuple[Any, ...]:
     if array.dtype == object:
-        return ("objects", array.shape, [pack(item) for item in array.ravel()])
+        return ("objects", array.shape, [pack(item, name) for item in array.ravel()])
+    if array.dtype.kind not in "biufcmMUS":
+        return _pack_object(array, str(name))
     if array.dtype == np.longdouble:  # its layout differs between machines
         array = array.astype(float)
     return ("array", array.dtype.str, array.shape, array.tobytes())
 
 
-def _pack_function(function: types.FunctionType, within: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A library's function goes by name. The user's goes with its code and what that uses."""
-    named = ("named", function.__module__, function.__qualname__)
-    is_library = function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
-    if is_library and "<" not in function.__qualname__ and function.__module__ != "__main__":
-        return named
-    if function in within:
-        return ("itself",) if function is within[-1] else named
-    scope = function.__globals__
-    parts = (
-        {name: scope[name] for name in _global_names(function.__code__) if name in scope},
-        [cell.cell_contents for cell in function.__closure__ or ()],
-        function.__defaults__,
-        function.__kwdefaults__,
-        dict(vars(function)),
-    )
-    code = marshal.dumps(function.__code__.replace(co_filename="<saved>"))
-    return ("function", named, importlib.util.MAGIC_NUMBER, code, pack(parts, (*within, function)))
-
-
-def _global_names(code: types.CodeType) -> Iterator[str]:
-    yield from (i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL")
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
+def _pack_object(value: Any, name: str) -> tuple[Any, ...]:
+    try:
+        content, has_code = serialise(value)
+    except Exception as error:  # a user's object may refuse in any way
+        raise SpecificationError(
+            f"The model uses {name!r}, which cannot be saved: {error}. Rewrite it without that "
+            "object, or store its result as a column of the data."
+        ) from error
+    if not has_code:
+        return ("pickle", name, content)
+    own_name = getattr(value, "__name__", name)
+    module = str(getattr(value, "__module__", "__main__"))
+    return ("code", ("named", module, own_name), importlib.util.MAGIC_NUMBER, content)
 
 
 def unpack(packed: Any, _function: Any = None) -> Any:
@@ -112,8 +101,8 @@ def unpack(packed: Any, _function: Any = None) -> Any:
         return np.fromiter(map(unpack, body[1]), object, len(body[1])).reshape(body[0])
     if tag == "itself":
         return _function
-    if tag == "function":
-        return _unpack_function(packed)
+    if tag in ("code", "function"):
+        return _unpack_code(packed)
     try:
         if tag == "pickle":
             return pickle.loads(body[1])
@@ -122,19 +111,26 @@ def unpack(packed: Any, _function: Any = None) -> Any:
         return _Unavailable(body[0] if tag == "pickle" else body[1] or body[0], packed)
 
 
-def _unpack_function(packed: tuple[Any, ...]) -> Any:
-    _, named, magic, code, parts = packed
-    if magic != importlib.util.MAGIC_NUMBER:
-        # Another Python version cannot run this code, so look for the function by its name.
-        found = unpack(named)
-        if isinstance(found, _Unavailable):
-            name = named[2].rpartition(".")[2]
-            return getattr(sys.modules["__main__"], name, _Unavailable(name, packed))
-        return found
-    code = marshal.loads(code)
+def _unpack_code(packed: tuple[Any, ...]) -> Any:
+    tag, named, magic, content, *parts = packed
+    if magic == importlib.util.MAGIC_NUMBER:
+        if tag == "function":
+            return _format_1_function(named[1], content, *parts)
+        with contextlib.suppress(Exception):
+            return pickle.loads(content)
+    # This Python cannot run the code, so look for the object by its name.
+    found = unpack(named)
+    if isinstance(found, _Unavailable):
+        name = named[2].rpartition(".")[2]
+        return getattr(sys.modules["__main__"], name, _Unavailable(name, packed))
+    return found
+
+
+def _format_1_function(module: str, content: bytes, parts: Any) -> Any:
+    code = marshal.loads(content)
     cells = tuple(types.CellType() for _ in code.co_freevars)
     function = types.FunctionType(
-        code, {"__builtins__": builtins, "__name__": named[1]}, closure=cells
+        code, {"__builtins__": builtins, "__name__": module}, closure=cells
     )
     scope, contents, function.__defaults__, function.__kwdefaults__, attributes = unpack(
         parts, function

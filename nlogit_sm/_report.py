@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
+import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -27,11 +28,37 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "[": "{[}",
     "]": "{]}",
+    "*": "{*}",
+    '"': r"{\char34}",
+    "`": r"\textasciigrave{}",
+    "\n": " ",
 }
+# MathJax would set the text between two dollar signs as a formula.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 def escape_latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
+    escaped = "".join(_LATEX.get(character, character) for character in text)
+    return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)  # a pair would join into one sign
+
+
+def as_plain_html(markup: str) -> str:
+    return f'<div class="{_NO_MATHEMATICS}">\n{markup}\n</div>'
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(_not_a_formula, row) for row in rows])
+    return text.getvalue()
+
+
+def _not_a_formula(cell: str) -> str:
+    """A spreadsheet would run a label that starts with one of these signs."""
+    try:
+        float(cell)
+    except ValueError:
+        return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    return cell
 
 
 def number(value: Any, decimals: int = 5) -> str:
@@ -99,7 +126,7 @@ class Table(SimpleTable):
         return "\n".join([*textwrap.wrap(self.title, width), *lines])
 
     def as_html(self, **_: Any) -> str:
-        lines = ['<table class="simpletable">']
+        lines = [f'<table class="simpletable {_NO_MATHEMATICS}">']
         if self.title:
             lines.append(f"<caption>{html.escape(self.title)}</caption>")
         for row in self._rows:
@@ -127,9 +154,7 @@ class Table(SimpleTable):
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **_: Any) -> str:
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(self._rows)
-        return text.getvalue()
+        return _csv(self._rows)
 
 
 class Report(Summary):
@@ -159,7 +184,12 @@ class Report(Summary):
     def as_html(self) -> str:
         paragraphs = (f"<p>{html.escape(text, quote=False)}</p>" for text in self._paragraphs())
         title = f"<p><strong>{html.escape(self.title)}</strong></p>"
-        return "\n".join([title, *(table.as_html() for table in self.tables), *paragraphs])
+        tables = (table.as_html() for table in self.tables)
+        return as_plain_html("\n".join([title, *tables, *paragraphs]))
+
+    def as_csv(self) -> str:
+        tables = [table.as_csv() for table in self.tables]
+        return "\n".join([*tables, _csv([text] for text in self._paragraphs())])
 
     def as_latex(self) -> str:
         title = rf"\begin{{center}}\textbf{{{escape_latex(self.title)}}}\end{{center}}"
@@ -177,6 +207,9 @@ class WideFrame(pd.DataFrame):
     def __repr__(self) -> str:
         with pd.option_context("display.max_columns", 40):
             return super().__repr__()
+
+    def _repr_html_(self) -> str:
+        return as_plain_html(self.to_html(max_rows=60, notebook=True))
 
 
 class Displayed(ABC):

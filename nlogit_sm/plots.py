@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ._analysis.changes import base_sample, changed_sample
+from ._analysis.changes import changed_sample
 from ._analysis.elasticities import Elasticities
 from ._analysis.scenarios import Scenario, count_function
 from ._data.labels import position
@@ -66,7 +66,7 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
         raise SpecificationError(
             "Only a NestedLogit or a SequentialNestedLogit has a tree to draw."
         )
-    root, sample, lambdas = fit.family.tree.root, base_sample(fit), results.nest_parameters()
+    root, sample, lambdas = fit.family.tree.root, fit.population.sample, results.nest_parameters()
     share = dict(
         zip(
             sample.alternatives,
@@ -152,7 +152,7 @@ def heatmap(table: Elasticities | pd.DataFrame, ax: Axes | None = None) -> Figur
                 va="center",
                 color="white" if abs(value) > 0.6 * reach else "black",
             )
-    axes.set(xlabel=frame.columns.name, ylabel=frame.index.name)
+    axes.set(xlabel=_text(frame.columns.name or "", 70), ylabel=_text(frame.index.name or "", 70))
     if isinstance(table, Elasticities):
         axes.set_title(_text(f"Elasticities with respect to {table._variable}", 60))
     elif frame.index.name == "from":
@@ -216,13 +216,16 @@ def shares(
         + ", as a multiple of its own value" * (values is None)
     )
     axes.set(xlabel=_text(label, 70), ylabel="share", xlim=(grid[0], grid[-1]), ylim=(0, None))
-    axes.legend(
+    legend = axes.legend(
         lines,
-        [_text(label) for label in fit.family.alternatives],
+        ["line"] * len(lines),
         loc="center left",
         bbox_to_anchor=(1, 0.5),
         frameon=False,
     )
+    # Given as a label, one that starts with an underscore would be left out.
+    for text, name in zip(legend.get_texts(), fit.family.alternatives, strict=True):
+        text.set_text(_text(name))
     return figure
 
 

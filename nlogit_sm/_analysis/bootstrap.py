@@ -18,6 +18,7 @@ from .._families.objective import Objective
 from .._kernels.arrays import Array
 from .._limits import DRAWS, check_limit
 from .._messages import Note, check_alpha, check_count, warn
+from .._report import as_plain_html
 from ..exceptions import DataError, IdentificationError
 from .fit import Fit
 from .tasks import run_all
@@ -43,7 +44,7 @@ class Bootstrap(NamedTuple):
         return f"Bootstrap of {len(self.replicates)} replicates\n{self.summary_frame()}"
 
     def _repr_html_(self) -> str:
-        return self.summary_frame().to_html()
+        return as_plain_html(self.summary_frame().to_html())
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,23 +14,14 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._data.labels import as_list, position
 from .._data.rows import Keys
 from .._data.sample import Addition, Sample
-from .._data.table import Table, as_numbers, tidy
-from .._formula.recipe import Reading
+from .._data.table import Table, tidy
+from .._formula.recipe import Reading, Recipe
 from .._kernels.arrays import Array
 from .._messages import Note, check_keywords, count, listing, quote, unknown, warn
 from ..exceptions import DataError, SpecificationError
+from .case_weights import with_case_weights
 from .fit import Fit
 from .prediction import new_table
-
-
-def choices_per_case(fit: Fit) -> Array:
-    """The weighted number of choices that each estimation case makes."""
-    return fit.sample.weight * fit.sample.sets.total(fit.family.first_choices(fit.sample))
-
-
-def base_sample(fit: Fit) -> Sample:
-    """The estimation sample, weighted by its numbers of choices."""
-    return replace(fit.sample, freq_weights=choices_per_case(fit), sampling_weights=None)
 
 
 def changed_sample(
@@ -41,27 +32,21 @@ def changed_sample(
     replace_with: Any = None,
     add: Any = None,
 ) -> Sample:
-    """Weighted like ``base_sample``."""
+    """Weighted like ``fit.population``."""
     recipe, additions = fit.family.recipe, _read_additions(add, fit.family.alternatives)
-    reading, keys, sample = fit.reading, recipe.keys, base_sample(fit)
+    reading, keys = fit.population, recipe.keys
     if data is not None:
         table, keys = new_table(recipe, fit.loaded, data, {})
-        if recipe.censored and not all(
-            table.find(n) is not None for n in recipe.outcome.inputs.values()
-        ):
+        if recipe.censored and not recipe.has_outcome(table):
             raise DataError(
                 "With within=, the scenario data needs the outcome, which says each case's group."
             )
         reading = recipe.read(table, keys, additions)
         warn(reading.notes)
-        sample = replace(reading.sample, freq_weights=new_weights(fit, reading))
+        reading = with_case_weights(fit, reading, keys)
+    sample = reading.sample
     if scale is not None or replace_with is not None or additions:
-        frame = _edit(fit, reading, keys, additions, scale, replace_with)
-        edited = recipe.read(Table(frame), Keys(keys.case, keys.alt), additions, with_outcome=False)
-        warn(edited.notes)
-        cases = sample.case_labels.get_indexer(edited.sample.case_labels)
-        person = None if sample.person is None else sample.person[cases]
-        sample = replace(edited.sample, freq_weights=sample.weight[cases], person=person)
+        sample = _edited(fit, reading, keys, additions, {"replace": replace_with, "scale": scale})
     return sample if remove is None else _without(sample, as_list(remove))
 
 
@@ -93,93 +78,68 @@ def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
     return additions
 
 
-def new_weights(fit: Fit, reading: Reading) -> Array:
-    """From the new data where it has them, and else from the estimation case of the same label."""
-    recipe, sample, table = fit.family.recipe, reading.sample, reading.table
-    known = fit.sample.case_labels.get_indexer(sample.case_labels)
-    totals = fit.sample.sets.total(fit.family.first_choices(fit.sample))
-    weight = np.ones(sample.sets.n_cases)
-    for name, fitted in (
-        (recipe.keys.freq_weights, fit.sample.freq_weights),
-        (recipe.keys.weights, fit.sample.sampling_weights),
-    ):
-        if fitted is None:
-            continue
-        if table.find(name) is not None:
-            per_row = as_numbers(table.column(name).take(sample.source), "weights")
-            if (
-                not (np.isfinite(per_row) & (per_row >= 0)).all()
-                or sample.sets.differences(per_row).any()
-            ):
-                raise DataError(
-                    f"The weights {quote(name)} must be finite, at least 0, and the same down "
-                    "each case."
-                )
-            weight *= per_row[sample.sets.starts]
-        elif (known >= 0).all():
-            weight *= fitted[known]
-        else:
-            raise DataError(
-                f"The model is weighted, and the new cases have no weights. {table.absence(name)}"
-            )
-    if recipe.kind != "counts":
-        return weight
-    if (known >= 0).all():
-        return weight * totals[known]
-    if (
-        not recipe.outcome.is_column
-        or table.find(name := next(iter(recipe.outcome.inputs.values()))) is None
-    ):
-        return weight
-    return weight * sample.sets.total(
-        np.nan_to_num(as_numbers(table.column(name).take(sample.source), "counts"))
-    )
-
-
-def _edit(
-    fit: Fit, reading: Reading, keys: Keys, additions: list[Addition], scale: Any, replace_with: Any
-) -> pd.DataFrame:
-    sample, variables = reading.sample, fit.family.recipe.features.variables
-    rows, alt = np.arange(sample.sets.n_rows), sample.sets.alt
+def _edited(
+    fit: Fit, reading: Reading, keys: Keys, additions: list[Addition], edits: Mapping[str, Any]
+) -> Sample:
+    recipe, sample = fit.family.recipe, reading.sample
     labels = (*fit.family.alternatives, *(new.label for new in additions))
     labels += tuple(label for label in sample.alternatives if label not in labels)
+    if not additions:
+        variables = recipe.variables(reading)
+        columns = _edited_columns(recipe, variables.column, sample.sets.alt, labels, edits)
+        values = variables.revalued(sample.values, {n: c.to_numpy() for n, c in columns.items()})
+        if np.isfinite(values.sum()):
+            return replace(sample, values=values)
+    # New rows, and values that need a message, go through the whole reading.
+    rows, alt = np.arange(sample.sets.n_rows), sample.sets.alt
     for new in additions:
         if not (alt == labels.index(new.label)).any():
             copied = np.flatnonzero(sample.sets.alt == new.like)
-            rows, alt = (
-                np.append(rows, copied),
-                np.append(alt, np.full(len(copied), labels.index(new.label))),
-            )
+            rows = np.append(rows, copied)
+            alt = np.append(alt, np.full(len(copied), labels.index(new.label)))
     order = np.argsort(sample.source[rows], kind="stable")
     rows, alt = rows[order], alt[order]
-    columns = {
-        name: tidy(reading.table.column(name).take(sample.source[rows]).reset_index(drop=True))
-        for name in variables
-    }
-    for option, given in (("replace", replace_with), ("scale", scale)):
+    table = Table(reading.table.frame.take(sample.source[rows]))
+    columns = _edited_columns(recipe, lambda name: tidy(table.column(name)), alt, labels, edits)
+    for name, column in columns.items():
+        table.frame[name] = column.array
+    table.frame["<new case>"] = sample.case_labels[sample.sets.case[rows]]
+    table.frame["<new alt>"] = pd.Categorical.from_codes(alt, pd.Index(labels, tupleize_cols=False))
+    if keys.alt in recipe.features.variables:
+        table.frame[keys.alt] = table.frame["<new alt>"].astype(object).infer_objects()
+    edited = recipe.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
+    warn(edited.notes)
+    cases = sample.case_labels.get_indexer(edited.sample.case_labels)
+    person = None if sample.person is None else sample.person[cases]
+    return replace(edited.sample, freq_weights=sample.weight[cases], person=person)
+
+
+def _edited_columns(
+    recipe: Recipe,
+    original: Callable[[Any], pd.Series],
+    alt: Array,
+    labels: tuple[Any, ...],
+    edits: Mapping[str, Any],
+) -> dict[Any, pd.Series]:
+    columns: dict[Any, pd.Series] = {}
+    for option, given in edits.items():
         if given is not None and not isinstance(given, Mapping):
             raise SpecificationError(
                 f"{option} must look like {{'cost': {{'bus': 1.5}}}} or {{'cost': 1.5}}."
             )
         for name, amounts in (given or {}).items():
-            if name not in variables:
+            if name not in (variables := recipe.features.variables):
                 raise SpecificationError(
                     f"In {option}: {unknown('variable of the model', name, variables)}"
                 )
-            pairs = (
-                amounts.items()
-                if isinstance(amounts, Mapping)
-                else [(label, amounts) for label in labels]
-            )
-            for label, amount in pairs:
-                columns[name] = _change(
-                    columns[name], alt == position(label, labels), amount, option
-                )
-    columns[keys.case] = pd.Series(sample.case_labels[sample.sets.case[rows]])
-    columns[keys.alt] = pd.Series(
-        pd.Categorical.from_codes(alt, pd.Index(labels, tupleize_cols=False))
-    )
-    return pd.DataFrame(columns)
+            column = columns[name] if name in columns else original(name)
+            if not isinstance(amounts, Mapping):
+                columns[name] = _change(column, alt >= 0, amounts, option)
+                continue
+            for label, amount in amounts.items():
+                column = _change(column, alt == position(label, labels), amount, option)
+            columns[name] = column
+    return columns
 
 
 def _change(column: pd.Series, rows: Array, amount: Any, option: str) -> pd.Series:

@@ -50,7 +50,9 @@ class Elasticities(Displayed):
     def __init__(self, fit: Fit, variable: Any, average: str) -> None:
         self._fit, self._variable = fit, variable
         self._average = check_option("average", average, _AVERAGES)
-        changes = Sensitivity(fit.family.recipe, fit.reading, at_means=self._average == "at_means")
+        changes = Sensitivity(
+            fit.family.recipe, fit.population, at_means=self._average == "at_means"
+        )
         direction = changes.derivative(variable)
         direction *= changes.level(variable)[:, None]
         self._responses = Responses(

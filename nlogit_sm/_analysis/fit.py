@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,20 @@ class Fit:
     @property
     def sample(self) -> Sample:
         return self.reading.sample
+
+    @cached_property
+    def population(self) -> Reading:
+        """The estimation data as every mean weights it: by each case's number of choices.
+
+        That is its sampling weight, times its frequency, times its market size.
+        """
+        sample = self.sample
+        if self.family.recipe.kind != "counts":
+            return self.reading
+        weight = sample.weight * sample.sets.total(sample.observed)
+        return self.reading._replace(
+            sample=replace(sample, freq_weights=weight, sampling_weights=None)
+        )
 
     @property
     def has_covariance(self) -> bool:

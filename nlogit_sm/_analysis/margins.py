@@ -33,10 +33,10 @@ class MarginalEffects(Displayed):
         self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
         dummy = check_flag("dummy", dummy)
         recipe = fit.family.recipe
-        changes = Sensitivity(recipe, fit.reading, at_means=self._at == "mean")
+        changes = Sensitivity(recipe, fit.population, at_means=self._at == "mean")
         structural = (recipe.keys.alt, recipe.keys.case)
         names = (
-            [n for n in recipe.features.variables if n not in structural]
+            [n for n in recipe.features.variables if n not in structural and changes.can_move(n)]
             if variables is None
             else as_list(variables)
         )

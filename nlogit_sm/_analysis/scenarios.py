@@ -21,7 +21,6 @@ from .._kernels.threads import sum_blocks
 from .._messages import Note, listing, quote
 from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import SpecificationError
-from .changes import base_sample
 from .fit import Fit, Function, label_index
 from .responses import Responses, ratio
 from .sensitivity import Sensitivity
@@ -55,7 +54,7 @@ class Scenario(Displayed):
     """
 
     def __init__(self, fit: Fit, changed: Sample, alpha: float, **uncertainty: Any) -> None:
-        base, size = base_sample(fit), len(changed.alternatives)
+        base, size = fit.population.sample, len(changed.alternatives)
         before, after = (count_function(fit.family, sample, size) for sample in (base, changed))
 
         def shares(params: Array) -> Array:
@@ -97,7 +96,7 @@ class Scenario(Displayed):
 
 
 def diversion_ratios(fit: Fit, variable: Any) -> pd.DataFrame:
-    family, sample = fit.family, base_sample(fit)
+    family, sample = fit.family, fit.population.sample
     size = len(sample.alternatives)
     if variable is None:
         changes = np.zeros((size, size))
@@ -113,7 +112,7 @@ def diversion_ratios(fit: Fit, variable: Any) -> pd.DataFrame:
                 )
                 changes[j] = after - before
     else:
-        sensitivity = Sensitivity(family.recipe, fit.reading)
+        sensitivity = Sensitivity(family.recipe, fit.population)
         responses = Responses(family, sample, False, sensitivity.derivative(variable))
         if sensitivity.is_case_level(variable):
             raise SpecificationError(

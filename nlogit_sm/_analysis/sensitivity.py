@@ -31,9 +31,22 @@ class Sensitivity:
             self._held = {
                 name: self._means(self.column(name).to_numpy(float))[self._rows.sets.alt]
                 for name in recipe.features.variables
-                if self.is_numeric(name) and not self.is_dummy(name)
+                if self.is_numeric(name) and not (self.is_dummy(name) or self._is_code(name))
             }
             self.sample = self._average_case()
+
+    def _is_code(self, name: Any) -> bool:
+        """Whether these are whole numbers that the terms only compare, as in ``I(zone == 2)``."""
+        values, columns = self.column(name).to_numpy(), self._recipe.features.columns_of([name])
+        if all(f.is_column for f in self._factors(name)) or (np.nan_to_num(values) % 1).any():
+            return False
+        try:
+            near, far = (
+                self._variables.some_values(columns, {name: values + step}) for step in (1e-3, 2e-3)
+            )
+        except SpecificationError:
+            return False
+        return np.array_equal(near, far)
 
     def check(self, name: Any) -> None:
         if not pd.api.types.is_hashable(name) or name not in self._recipe.features.variables:
@@ -50,8 +63,14 @@ class Sensitivity:
 
     def is_numeric(self, name: Any) -> bool:
         """Whether the model takes values between the observed ones."""
-        as_levels = any(f.levels not in (None, (False, True)) for f in self._factors(name))
+        as_levels = any(
+            f.levels not in (None, (False, True)) or any(f.inputs[n] == name for n in f.integers)
+            for f in self._factors(name)
+        )
         return self.column(name).dtype.kind == "f" and not as_levels
+
+    def can_move(self, name: Any) -> bool:
+        return all(factor.levels != () for factor in self._factors(name))
 
     def is_dummy(self, name: Any) -> bool:
         column = self.column(name).dropna()
@@ -176,13 +195,22 @@ class Sensitivity:
         )
 
     def _average_case(self) -> Sample:
-        sets = self._average_sets()
+        sets, rows = self._average_sets(), self._rows
+        example = np.zeros(len(rows.alternatives), dtype=int)
+        example[rows.sets.alt] = np.arange(rows.sets.n_rows)
+        for name in self._recipe.features.variables if self._recipe.features.is_raw else ():
+            codes = pd.factorize(self.column(name))[0]
+            if not self.is_numeric(name) and (codes != codes[example][rows.sets.alt]).any():
+                raise SpecificationError(
+                    f"The utility reads {quote(name)}, whose levels have no mean, so there is no "
+                    "average case. Take the mean over the cases instead."
+                )
         return replace(
             self._rows,
             sets=sets,
             values=self._collapse(self._variables.values(self._held)),
             case_labels=pd.Index(["mean"] * sets.n_cases),
-            source=np.arange(sets.n_rows),
+            source=rows.source[example[sets.alt]],
             outcome=None,
             freq_weights=None,
             sampling_weights=None,

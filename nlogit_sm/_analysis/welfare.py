@@ -10,9 +10,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.sample import Sample
 from .._kernels.arrays import Array
-from .._messages import Note, listing, quote, warn
+from .._messages import Note, count, listing, quote, warn
 from ..exceptions import DataError, SpecificationError
-from .changes import base_sample
 from .fit import Fit
 from .responses import ratio
 from .sensitivity import Sensitivity
@@ -54,7 +53,7 @@ def _cost_slope(fit: Fit, changes: Sensitivity, cost: Any) -> _MarginalUtility:
 def willingness_to_pay(
     fit: Fit, variables: list[Any], cost: Any, alpha: float, **uncertainty: Any
 ) -> pd.DataFrame:
-    sample, changes = base_sample(fit), Sensitivity(fit.family.recipe, fit.reading)
+    sample, changes = fit.population.sample, Sensitivity(fit.family.recipe, fit.population)
     money = _cost_slope(fit, changes, cost)
     directions = {}
     for name in variables:
@@ -90,7 +89,17 @@ def _pay_for(
     uncertainty: dict[str, Any],
 ) -> pd.DataFrame:
     """One row if the ratio is the same throughout each case, and else one for each alternative."""
-    rows = np.flatnonzero(slope.enters & money.enters)
+    # An alternative counts in all of its cases, those where the value is 0 included.
+    alt, size = sample.sets.alt, len(sample.alternatives)
+    has_both = [np.bincount(alt, each.enters, size) > 0 for each in (slope, money)]
+    counted = np.all(has_both, axis=0)[alt]
+    rows = np.flatnonzero(counted & money.enters)
+    if free := len(np.unique(sample.sets.case[counted & slope.enters & ~money.enters])):
+        text = (
+            f"The cost has no effect on utility on some rows of {count(free, 'case')}, so "
+            f"{quote(label)} has no money value there. The mean leaves those rows out."
+        )
+        warn([Note(text, EstimationWarning)])
     if not len(rows):
         raise SpecificationError(
             f"{quote(label)} and the cost never enter the same alternative's utility."
@@ -123,7 +132,7 @@ def _pay_for(
 def consumer_surplus(
     fit: Fit, changed: Sample, cost: Any, alpha: float, **uncertainty: Any
 ) -> pd.DataFrame:
-    family, base = fit.family, base_sample(fit)
+    family, base = fit.family, fit.population.sample
     sets = base.sets
     match = changed.case_labels.get_indexer(base.case_labels)
     if (match < 0).any() or changed.sets.n_cases != sets.n_cases:
@@ -132,7 +141,7 @@ def consumer_surplus(
             "Consumer surplus compares each case with itself, but the base and the scenario do "
             f"not both have the cases {listing(different)}."
         )
-    money = _cost_slope(fit, Sensitivity(family.recipe, fit.reading), cost)
+    money = _cost_slope(fit, Sensitivity(family.recipe, fit.population), cost)
     if not (paying := np.bincount(sets.case, money.enters) > 0).all():
         raise DataError(
             f"{quote(cost)} has no effect in the cases {listing(base.case_labels[~paying])}, so "
@@ -160,7 +169,7 @@ def consumer_surplus(
 
     def surplus(params: Array) -> Array:
         gain = after.logsum(params, changed.values)[match] - before.logsum(params, base.values)
-        total = base.weight @ (gain / value_of_money(params))
-        return np.array([total / base.weight.sum(), total])
+        total = changed.weight[match] @ (gain / value_of_money(params))
+        return np.array([total / changed.weight.sum(), total])
 
     return fit.intervals(surplus, alpha, **uncertainty).set_axis(["mean", "total"])

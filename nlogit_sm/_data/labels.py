@@ -105,3 +105,16 @@ def position(label: Any, known: Sequence[Any], kind: str = "alternative") -> int
 def as_list(labels: Any) -> list[Any]:
     """One label or several."""
     return list(labels) if pd.api.types.is_list_like(labels) else [labels]
+
+
+def sort_labels(labels: Iterable[Any]) -> list[Any]:
+    """As patsy orders levels: by value, and labels that cannot be compared by their type first."""
+    labels = list(labels)
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=_type_then_value)
+
+
+def _type_then_value(label: Any) -> tuple[str, Any]:
+    return ("", label) if isinstance(label, (int, float)) else (type(label).__name__, str(label))

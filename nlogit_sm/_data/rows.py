@@ -154,8 +154,9 @@ class Rows:
             return
         names = listing({**attribute, **structural})
         every = np.any([*structural.values(), *attribute.values()], axis=0)
+        lacking = self._attributes_that_some_lack(attribute)
         if self._missing == "raise":
-            remedy = "Fill them in, or pass missing='drop' to leave these cases out."
+            remedy = lacking or "Fill them in, or pass missing='drop' to leave these cases out."
             self.complain_of_rows(every, f"missing values in {names}", remedy)
         fatal = every
         if self._missing == "drop_alternative":
@@ -171,16 +172,34 @@ class Rows:
                 f"Dropped {count(cases.sum(), 'case')} with missing values in {names}: "
                 f"{quote(self.keys.case)} = {listing(self.case_labels[cases])}."
             )
-            if self._missing == "drop" and attribute:
+            if self._missing == "drop" and attribute and not lacking:
                 text += " If a blank means unavailable, pass missing='drop_alternative'."
-            self.notes.append(Note(text, ValueWarning))
+            text = f"{text} {lacking}".strip()
+            self.notes.append(Note(text, ValueWarning, listing(self.case_labels[cases])))
         if spared := int((every & ~rows).sum()):
             text = f"Treated {count(spared, 'row')} with missing values in {names} as unavailable."
             self.notes.append(Note(text, ValueWarning))
         self.void |= rows
         self.live &= ~rows & ~every
         if not self.live.any():
-            raise DataError(f"Every case has missing values in {names}, so none is left.")
+            text = f"Every case has missing values in {names}, so none is left. {lacking}"
+            raise DataError(text.strip())
+
+    def _attributes_that_some_lack(self, gaps: Mapping[Any, Array]) -> str:
+        """Advice on the variables that are blank wherever some alternative is offered."""
+        known = self.live & (self.alt >= 0)
+        offers = np.bincount(self.alt[known], minlength=len(self.alt_labels))
+        advice = []
+        for name, blank in gaps.items():
+            filled = np.bincount(self.alt[known & ~blank], minlength=len(offers)) > 0
+            lacks = (offers > 1) & ~filled
+            if lacks.any() and filled.any():
+                advice.append(
+                    f"{quote(name)} is blank on every row of {listing(self.alt_labels[lacks])}. If "
+                    "it does not exist there, limit each of its terms to the others, as in "
+                    f"{name}:among({listing(self.alt_labels[filled], 12)})."
+                )
+        return " ".join(advice[:3])
 
     def alternatives(self) -> list[Any]:
         """Those in use, in an order that does not depend on which group the first case chose."""

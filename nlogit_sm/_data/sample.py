@@ -42,6 +42,7 @@ class Sample:
     sampling_weights: Array | None = None
     person: Array | None = None
     additions: tuple[Addition, ...] = ()
+    frame: pd.DataFrame | None = None  # what ``source`` refers to, for a utility function
 
     @property
     def design(self) -> Design:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from .._kernels.arrays import Array
 from .._messages import listing, near_match, quote
@@ -24,12 +25,13 @@ _NUMBER_WITH_UNIT = re.compile(_NUMBER + r"[^\W\d]{1,8}\.?")
 _PLACEHOLDER = re.compile(r"\s*(|\.[a-z]?|[-–—?*]+|#.*|n/?a|nan|null|none|missing)\s*", re.I)
 # More numbers than this are measurements, even if they have units or a categorical dtype.
 _MOST_NUMBERED_LEVELS = 12
+_PROBED_ROWS = 200
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
-    if type(data).__module__.startswith("polars"):
+    if _is_polars(data):
         data = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({name: _from_polars(data[name]) for name in data.columns})
     if hasattr(data, "to_pandas"):
@@ -46,13 +48,30 @@ def _from_polars(column: Any) -> Any:
     # polars' own to_pandas needs pyarrow, which its users may not have.
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if column.dtype.is_nested():
+        return np.fromiter(column.to_list(), object, len(column))
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")
+    if str(column.dtype).endswith("Int128"):
+        return np.array(column.to_list())
     return column.to_numpy()
+
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.startswith("polars")
 
 
 class Table:
     """Columns and index levels by name, with any arrays the user passed beside them."""
 
-    def __init__(self, frame: pd.DataFrame, subset: Any = None) -> None:
+    def __init__(self, data: Any, subset: Any = None) -> None:
+        if _is_polars(subset):
+            is_condition = type(subset).__name__ == "Expr" and _is_polars(data)
+            subset = data.lazy().select(subset).collect().to_series() if is_condition else subset
+            subset = pd.Series(_from_polars(subset)).fillna(False).tolist()
+        frame, self._origin = as_frame(data), id(data)
         self._full_index = frame.index
         self._kept = None if subset is None else _subset_rows(frame, subset)
         # A private copy, so that later edits to the user's frame cannot reach a fitted model.
@@ -64,6 +83,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def came_from(self, data: Any) -> bool:
+        """Whether this is the object that the caller passed. Ask only during that call."""
+        return id(data) == self._origin
 
     @property
     def names(self) -> list[Any]:
@@ -105,7 +128,9 @@ class Table:
     def fits(self, values: Any) -> bool:
         """Whether this is an array with a value for each row."""
         is_array = isinstance(values, (np.ndarray, pd.Series, pd.Categorical, pd.Index, list))
-        return is_array and len(np.shape(values)) > 0 and len(values) == len(self._full_index)
+        is_array = is_array or (_is_polars(values) and hasattr(values, "dtype"))
+        is_sized = is_array and getattr(values, "ndim", 1) > 0
+        return is_sized and len(values) == len(self._full_index)
 
     def resolve(self, role: str, given: Any) -> pd.Series:
         """The column that an argument names, or the array that it is."""
@@ -113,9 +138,11 @@ class Table:
             return self.column(given)
         if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
             given = given.iloc[:, 0]
-        if isinstance(given, pd.Series) and self._is_reordered(given.index):
+        if _is_polars(given) and hasattr(given, "dtype"):
+            given = pd.Series(_from_polars(given)).array
+        if isinstance(given, pd.Series) and self._is_reordered(role, given.index):
             return given.reindex(self.frame.index).reset_index(drop=True).rename(role)
-        if not isinstance(given, (pd.Series, pd.Index, pd.Categorical, list, tuple)):
+        if not isinstance(given, (pd.Series, pd.Index, ExtensionArray, list, tuple)):
             given = np.asarray(given)
             given = given[:, 0] if given.shape[1:] == (1,) else given
         if len(np.shape(given)) != 1 or len(given) not in (len(self), len(self._full_index)):
@@ -136,11 +163,18 @@ class Table:
             column = column.take(self._kept)
         return column.reset_index(drop=True)
 
-    def _is_reordered(self, index: pd.Index) -> bool:
+    def _is_reordered(self, role: str, index: pd.Index) -> bool:
         own = self.frame.index
         if index.equals(own) or index.equals(self._full_index) or index.nlevels != own.nlevels:
             return False
-        return bool(index.is_unique and own.is_unique and own.isin(index).all())
+        if not own.isin(index).all():
+            return False
+        if not index.is_unique and len(index) in (len(own), len(self._full_index)):
+            raise DataError(
+                f"{role} has the frame's index labels in another order, and they repeat, so its "
+                "rows cannot be matched. Make it a column of the frame."
+            )
+        return bool(index.is_unique and own.is_unique)
 
     def attach(self, role: str, given: Any, name: str | None = None) -> Any:
         """The name of a column that holds this argument; an array becomes a column."""
@@ -155,6 +189,24 @@ class Table:
         self.frame[name] = values.array
         return name
 
+    def units_row(self) -> str:
+        """A sentence if the first row is text above columns of numbers, or nothing."""
+        found = {}
+        for name, column in self.frame.head(_PROBED_ROWS).items():
+            if column.dtype.kind in "iufbmM" or len(column := column.dropna().astype(str)) < 3:
+                continue
+            is_text = pd.to_numeric(column, errors="coerce").isna().to_numpy()
+            is_first = is_text[0] and column.index[0] == self.frame.index[0]
+            if is_first and not is_text[2:].any() and not _is_a_number_or_gap(column.iloc[0]):
+                found[name] = column.iloc[0]
+        if len(found) < 2:
+            return ""
+        return (
+            f"The first row holds text ({listing(found.values(), 3)}) above the numbers of "
+            f"{listing(found, 3)}, so it looks like a row of units or labels. Read the file with "
+            "skiprows=[1]."
+        )
+
     def blank_rows(self, among: Array) -> Array:
         """Which of these rows hold nothing at all."""
         rows = self.frame.take(among)
@@ -162,6 +214,10 @@ class Table:
         for position in range(rows.shape[1]):
             blank &= is_missing(rows.iloc[:, position])
         return blank
+
+
+def _is_a_number_or_gap(text: str) -> bool:
+    return bool(_NUMBER_TEXT.fullmatch(text) or _PLACEHOLDER.fullmatch(text))
 
 
 def _subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
@@ -199,14 +255,42 @@ def tidy(column: pd.Series) -> pd.Series:
     return column
 
 
+def is_integer(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return bool(types.infer_dtype(column, skipna=True) == "integer")
+    return bool(column.dtype.kind in "iu")
+
+
+def as_integers(column: pd.Series) -> pd.Series:
+    """Whole numbers as 64-bit integers, and anything else as ``tidy`` gives it."""
+    if not is_integer(column):
+        column = tidy(column)
+        if column.dtype.kind != "f" or not (column.dropna() % 1 == 0).all():
+            return column
+    if column.max() >= 2**63:
+        return column
+    return column.astype("Int64" if column.hasnans else np.int64)
+
+
 def is_missing(column: pd.Series) -> Array:
     """Missing values, blank text included."""
     column = tidy(column)
     if column.dtype.kind in "fb":
         return column.isna().to_numpy()
-    codes, labels = pd.factorize(column)
+    try:
+        codes, labels = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # a column of lists
+        return column.isna().to_numpy()
     blank = [isinstance(label, str) and not label.strip() for label in labels]
     return np.array([*blank, True])[codes]
+
+
+def distinct(column: pd.Series) -> list[Any]:
+    """The values that occur, or none if they cannot serve as labels."""
+    try:
+        return list(column.dropna().unique().tolist())
+    except (TypeError, NotImplementedError):
+        return []
 
 
 def as_numbers(column: pd.Series, role: str) -> Array:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from statsmodels.base.optimizer import Optimizer
+from statsmodels.base.model import LikelihoodModel
 
 from .._kernels.arrays import Array
-from .newton import Optimum, Problem, maximise
+from .newton import Optimum, Problem, Report, maximise
 from .restrictions import free_directions
 
 # The options that statsmodels reads for each method.
@@ -24,8 +24,32 @@ METHODS = {
     "basinhopping": ("niter", "niter_success", "T", "stepsize", "interval", "minimizer", "seed"),
     "minimize": ("min_method",),
 }
-_PRECISION_LOST = 2
 _POLISHING_STEPS = 100
+
+
+class _Surface(LikelihoodModel):
+    """The likelihood along ``basis`` from ``origin``, over ``size``, as statsmodels takes it."""
+
+    def __init__(self, problem: Problem, origin: Array, basis: Array, size: float) -> None:
+        super().__init__(np.zeros(1))
+        self._problem, self._origin, self._basis, self._size = problem, origin, basis, size
+
+    def params_at(self, point: Array) -> Array:
+        return self._origin + self._basis @ np.atleast_1d(point)
+
+    def _derivative(self, point: Array, order: int) -> Array:
+        return self._problem.likelihood.evaluate(self.params_at(point), order)[order] / self._size
+
+    def loglike(self, params: Array) -> float:
+        is_inside = (self._problem.restrictions.slack(self.params_at(params)) >= 0).all()
+        value = self._derivative(params, 0) if is_inside else np.nan
+        return float(value) if np.isfinite(value) else -1e6
+
+    def score(self, params: Array) -> Array:
+        return np.nan_to_num(self._derivative(params, 1)) @ self._basis
+
+    def hessian(self, params: Array) -> Array:
+        return self._basis.T @ np.nan_to_num(self._derivative(params, 2)) @ self._basis
 
 
 def maximise_by(
@@ -34,9 +58,9 @@ def maximise_by(
     start: Array,
     maxiter: int,
     options: Mapping[str, Any],
-    callback: Callable[[Array], None] | None,
+    report: Report | None,
 ) -> Optimum:
-    """If the method ends of its own accord, Newton steps then verify the maximum."""
+    """Unless ``maxiter`` cuts the method short, Newton steps then verify the maximum."""
     likelihood, restrictions = problem.likelihood, problem.restrictions
     origin = restrictions.nearest(start, problem.units)
     basis = problem.units[:, None] * free_directions(restrictions.equal * problem.units)
@@ -46,36 +70,30 @@ def maximise_by(
     size = max(abs(first.value), 1e-300)
     eigenvalues, vectors = np.linalg.eigh(-basis.T @ first.hessian @ basis / size)
     basis = basis @ vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-4))
-
-    def loss(point: Array) -> float:
-        params = origin + basis @ point
-        value = (
-            likelihood.evaluate(params).value if (restrictions.slack(params) >= 0).all() else np.nan
-        )
-        return -value / size if np.isfinite(value) else 1e6
-
-    def derivative(point: Array, order: int) -> Array:
-        return np.nan_to_num(-likelihood.evaluate(origin + basis @ point, order)[order] / size)
+    surface, steps = _Surface(problem, origin, basis, size), 0
 
     def each_step(point: Array, *_: Any) -> None:
-        if callback:
-            callback(origin + basis @ point)
+        nonlocal steps
+        steps += 1
+        if report:
+            params = surface.params_at(point)
+            report(steps, likelihood.evaluate(params).value, params)
 
-    point, details, _ = Optimizer()._fit(
-        loss,
-        lambda point: derivative(point, 1) @ basis,
+    found = surface.fit(
         np.zeros(basis.shape[1]),
-        (),
-        dict(options),
-        hessian=lambda point: basis.T @ derivative(point, 2) @ basis,
-        method=method,
-        maxiter=maxiter,
+        method,
+        maxiter,
         disp=False,
         callback=each_step,
+        skip_hessian=True,
+        warn_convergence=False,
+        **options,
     )
-    ended = details["converged"] or (
-        method not in ("nm", "powell") and details.get("warnflag") == _PRECISION_LOST
+    has_ended = found.mle_retvals["converged"] or steps < maxiter - 1 or method == "basinhopping"
+    polished = maximise(
+        problem,
+        surface.params_at(found.params),
+        _POLISHING_STEPS if has_ended else 0,
+        report and (lambda step, value, params: report(steps + step, value, params)),
     )
-    return maximise(
-        problem, origin + basis @ np.atleast_1d(point), _POLISHING_STEPS if ended else 0
-    )
+    return polished._replace(iterations=steps + polished.iterations)

@@ -55,7 +55,8 @@ def refuse_separation(
             smaller = search.solve(allowed)
             direction = direction if smaller is None else smaller
     ruled_out = search.margins(direction) > _TIE
-    decided = np.unique(sample.sets.case[ruled_out])
+    decided = sample.case_labels[sample.sets.case[ruled_out]].unique()  # a case may have stages
+    singled_out = _singled_out(sample, sample.design.utility(direction * units))
     if to_params is not None:
         direction = to_params @ (direction * units)
     totals = np.bincount(sample.sets.alt, sample.observed, len(sample.alternatives))
@@ -64,10 +65,22 @@ def refuse_separation(
         "The likelihood has no finite maximum (complete or quasi-complete separation): "
         f"{listing([names[i] for i in np.flatnonzero(direction).tolist()], 12)} can rule out "
         f"alternatives perfectly in {count(len(decided), 'case')} "
-        f"({listing(sample.case_labels[decided])}) and never predicts wrongly, so the estimate "
+        f"({listing(decided)}) and never predicts wrongly, so the estimate "
         "would be infinite. Remove the term, merge rare categories, or limit it with bounds= or "
-        "fit_constrained." + (f" Nobody chose {listing(unchosen)}." if unchosen else "")
+        "fit_constrained." + (f" Nobody chose {listing(unchosen)}." if unchosen else singled_out)
     )
+
+
+def _singled_out(sample: Sample, utility: Array) -> str:
+    """If the direction only sets a few alternatives apart from the rest, a sentence on them."""
+    sets, moves = sample.sets, np.zeros(len(sample.alternatives))
+    # A worst choice has its variables negated.
+    moves[sets.alt] = utility = np.abs(utility).round(6)
+    if (moves[sets.alt] != utility).any() or not np.ptp(moves):
+        return ""
+    levels, counts = np.unique(moves, return_counts=True)
+    apart = [sample.alternatives[j] for j in np.flatnonzero(moves != levels[counts.argmax()])]
+    return f" It is {listing(apart)} that always wins or always loses."
 
 
 class _Search:

@@ -12,6 +12,7 @@ import pandas as pd
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning, condition
 from .._estimation.estimate import Estimate
+from .._estimation.newton import Optimum
 from .._estimation.restrictions import Restrictions
 from .._formula.recipe import Recipe
 from .._kernels.arrays import Array
@@ -214,7 +215,7 @@ class Family(ABC):
         """Raise if the extras cannot be estimated, and remark on any doubt."""
         return []
 
-    def rival_starts(self, first: Array, found: Array) -> Iterator[Array]:
+    def rival_starts(self, first: Array, found: Optimum, units: Array) -> Iterator[Array]:
         """Starts that are worth trying although the ``first`` has ``found`` a maximum."""
         yield from ()
 

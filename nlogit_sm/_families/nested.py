@@ -12,6 +12,7 @@ from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning
 from .._estimation.estimate import Estimate
 from .._estimation.logit import tree_likelihood
+from .._estimation.newton import Optimum
 from .._formula.recipe import Recipe
 from .._kernels.arrays import Array
 from .._kernels.likelihood import Likelihood
@@ -123,10 +124,10 @@ class Nested(LambdaFamily):
         # A lambda that runs off to infinity may have its maximum on the other side.
         yield np.append(logit, np.full(len(self.extras), -2.0))
 
-    def rival_starts(self, first: Array, found: Array) -> Iterator[Array]:
+    def rival_starts(self, first: Array, found: Optimum, units: Array) -> Iterator[Array]:
         """Without constants a lambda can act as its nest's, which makes a second peak."""
         size = len(self.coefficients)
-        if self.extras and (not self.has_constants or (found[size:] <= 0).any()):
+        if self.extras and (not self.has_constants or (found.params[size:] <= 0).any()):
             for lam in (0.4, 8.0):
                 yield np.append(first[:size] * min(lam, 1.0), np.full(len(self.extras), lam))
 

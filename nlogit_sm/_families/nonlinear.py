@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ import pandas as pd
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning
 from .._formula.recipe import Recipe
+from .._formula.utility_function import UtilityFunction, frame_of
 from .._kernels.arrays import Array, gram, log_softmax, sum_by
 from .._kernels.likelihood import Evaluation, Likelihood, impossible, jacobian
 from .._messages import listing
-from .._portable import pack, unpack
 from ..exceptions import SpecificationError
 from .base import Predictor, refuse_new_nests
 from .multinomial import Multinomial
@@ -23,89 +22,26 @@ from .multinomial import Multinomial
 _FIRST_STEP, _SECOND_STEP = 1e-4, 1e-3
 
 
-class Parameters(dict[str, float]):
-    """By name, as ``params["b"]`` or ``params.b``."""
-
-    def __getattr__(self, name: str) -> float:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self[name]
-
-    def __missing__(self, name: str) -> float:
-        raise SpecificationError(
-            f"The utility reads the parameter {name!r}, which start_params lacks. It has "
-            f"{listing(self, 20)}."
-        )
-
-
-def read_start(given: Any) -> dict[str, float]:
-    if not isinstance(given, Mapping) or not all(
-        isinstance(k, str) and isinstance(v, numbers.Real) and np.isfinite(float(v))
-        for k, v in given.items()
-    ):
-        raise SpecificationError(
-            "start_params must map each parameter's name to a number, as in {'b_time': -0.1}."
-        )
-    return {name: float(value) for name, value in given.items()}
-
-
 class Nonlinear(Multinomial):
     title = "Nonlinear logit"
     linear = False
     can_thin = False
 
-    def __init__(
-        self, recipe: Recipe, *, utility: Callable[[Any, pd.DataFrame], Any], start_params: Any
-    ) -> None:
+    def __init__(self, recipe: Recipe, *, utility: Any, start_params: Any) -> None:
         super().__init__(recipe)
-        start = read_start(start_params)
-        self.coefficients, self._start, self._function = (
-            list(start),
-            np.array(list(start.values())),
-            utility,
-        )
+        self._function = utility
+        if not isinstance(utility, UtilityFunction):
+            self._function = UtilityFunction(utility, start_params, copy=False)
+        self.coefficients = list(self._function.start)
+        self._start = np.array(list(self._function.start.values()))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_function": pack(self._function)}
+    def frame(self, sample: Sample, values: Array) -> tuple[pd.DataFrame, Array]:
+        self._function.refuse_if_changed()
+        frame = frame_of(sample, values, self.recipe.features, self.recipe.keys.alt)
+        return frame, np.argsort(np.argsort(sample.source, kind="stable"))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _function=unpack(state["_function"]))
-
-    def frame(self, sample: Sample, values: Array) -> pd.DataFrame:
-        """What the user's function sees. A new alternative has the label of the one it is like."""
-        features, keys = self.recipe.features, self.recipe.keys
-        labels = [
-            label if j < 0 else self.alternatives[j]
-            for label, j in zip(sample.alternatives, sample.like, strict=True)
-        ]
-        columns = {
-            keys.alt: pd.Index(labels, tupleize_cols=False)[sample.sets.alt],
-            keys.case: sample.case_labels[sample.sets.case],
-        }
-        for column, value in zip(features.columns, values.T, strict=True):
-            factor = features.factors[column.term]
-            (name,) = factor.inputs.values()
-            columns[name] = (
-                value
-                if factor.levels is None
-                else pd.Index(factor.levels)[value.round().astype(int)]
-            )
-        return pd.DataFrame(columns)
-
-    def utility(self, params: Array, frame: pd.DataFrame) -> Array:
-        with np.errstate(all="ignore"):
-            # The function gets a copy, in case it assigns to a column.
-            result = self._function(
-                Parameters(zip(self.coefficients, params, strict=True)), frame.copy()
-            )
-        if np.shape(result) != (len(frame),) or (
-            isinstance(result, pd.Series) and not result.index.equals(frame.index)
-        ):
-            raise SpecificationError(
-                f"The utility must return one number for each of the {len(frame):,} rows, in "
-                f"their order, but its result has shape {np.shape(result)}."
-            )
-        return np.asarray(result, dtype=float)
+    def utility(self, params: Array, frame: Any) -> Array:
+        return self._function(dict(zip(self.coefficients, params, strict=True)), frame[0])[frame[1]]
 
     def condition(self, sample: Sample) -> Conditioning:
         """A parameter's unit is the change that moves utility differences by about 1."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -178,13 +177,15 @@ class Objective:
             )
         if not self._is_clearly_finite(optima[0]):
             self._refuse_separation(problem)
-        if request.maxiter is None and request.method == "newton":
-            while not _best(optima).converged and (other := next(starts, None)) is not None:
-                optima.append(self._climb(problem, request, *other))
+        # The further starts do not depend on maxiter, so that more of it never finds less.
+        if not _is_cut_short(optima[0], request):
+            further = replace(request, method="newton")
+            while not _is_settled(optima, request) and (other := next(starts, None)) is not None:
+                optima.append(self._climb(problem, further, *other))
             # A large sample's start comes from a smaller one, where the rivals have had their turn.
             if request.start is None and curvature is None:
-                for start in family.rival_starts(first, _best(optima).params):
-                    optima.append(self._climb(problem, request, start))
+                for start in family.rival_starts(first, _best(optima), self.units):
+                    optima.append(self._climb(problem, further, start))
         rng = np.random.default_rng(request.seed)
         for _ in range(request.n_starts - 1):
             optima.append(self._climb(problem, request, self._scatter(problem, first, rng)))
@@ -200,20 +201,9 @@ class Objective:
         if request.method == "newton":
             maxiter = _NEWTON_ITERATIONS if request.maxiter is None else request.maxiter
             return maximise(problem, start, maxiter, report, curvature)
-        steps = itertools.count(1)
-
-        def callback(point: Array) -> None:
-            report(next(steps), problem.likelihood.evaluate(point).value, point)
-
         maxiter = _OTHER_ITERATIONS if request.maxiter is None else request.maxiter
-        return maximise_by(
-            request.method,
-            problem,
-            start,
-            maxiter,
-            request.method_options,
-            callback if request.report else None,
-        )
+        options, each_step = request.method_options, report if request.report else None
+        return maximise_by(request.method, problem, start, maxiter, options, each_step)
 
     def _scatter(self, problem: Problem, start: Array, rng: np.random.Generator) -> Array:
         """A random start: scales are multiplied, and the rest is moved a little."""
@@ -322,3 +312,16 @@ def _best(optima: list[Optimum]) -> Optimum:
     return max(
         finite, key=lambda o: o.evaluation.value + 1e-9 * abs(o.evaluation.value) * o.converged
     )
+
+
+def _is_cut_short(optimum: Optimum, request: Request) -> bool:
+    """Whether the user stopped this climb before the default limit would have."""
+    limit = _NEWTON_ITERATIONS if request.method == "newton" else _OTHER_ITERATIONS
+    is_low = request.maxiter is not None and request.maxiter < limit
+    return request.maxiter == 0 or (is_low and optimum.status == "maxiter")
+
+
+def _is_settled(optima: list[Optimum], request: Request) -> bool:
+    best = _best(optima)
+    in_good_time = best.iterations <= _NEWTON_ITERATIONS or request.method != "newton"
+    return (best.converged and in_good_time) or _is_cut_short(optima[-1], request)

@@ -3,53 +3,55 @@
 from __future__ import annotations
 
 import ast
-import builtins
-import inspect
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
-from patsy.util import SortAnythingKey
 
-from .._data.labels import encode, refuse_lookalikes, used_levels
-from .._data.table import Table, refuse_numbers_as_text, tidy
+from .._data.labels import encode, refuse_lookalikes, sort_labels, used_levels
+from .._data.table import Table, as_integers, distinct, is_integer, refuse_numbers_as_text, tidy
 from .._kernels.arrays import Array
 from .._messages import listing, near_match, quote
 from .._portable import pack, unpack
+from .._user_objects import snapshot
 from ..exceptions import DataError, SpecificationError
+from .names import Binding
+from .user_code import (
+    Conversion,
+    align_result,
+    changed_since_the_fit,
+    needed_as_integers,
+    same_values,
+)
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
-_ALWAYS_KNOWN = {"among", "np", *patsy.builtins.__all__}
+_WATCHED_ROWS = 500
+_MOST_RAW_LEVELS = 50
 
 
-def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
-    """The names a formula may use: by default, those of the first caller outside the package."""
-    if isinstance(eval_env, patsy.EvalEnvironment):
-        return eval_env.namespace
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if eval_env is not None and not isinstance(eval_env, int):
-        raise SpecificationError("eval_env must be a mapping, a patsy EvalEnvironment or a depth.")
-    package = __name__.partition(".")[0]
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame = frame.f_back
-    for _ in range(eval_env or 0):
-        frame = frame and frame.f_back
-    return {} if frame is None or eval_env == -1 else {**frame.f_globals, **frame.f_locals}
+class Scope(NamedTuple):
+    """The rows that a term is evaluated on, with the user's own dtypes, order and index."""
+
+    columns: Mapping[Any, pd.Series]
+    among: Any
+    index: pd.Index
+
+    def take(self, rows: slice) -> Scope:
+        columns = {name: column.iloc[rows] for name, column in self.columns.items()}
+        return Scope(columns, lambda *names: self.among(*names)[rows], self.index[rows])
 
 
 @dataclass(eq=False)
 class Factor:
     """Everything needed to evaluate a factor again, as plain data that can be saved.
 
-    ``inputs`` maps names in the code to columns, and ``environment`` holds the caller's objects.
+    ``inputs`` maps names in the code to columns, and ``environment`` holds copies of the caller's
+    objects. Numbers reach the code as floats, except the ``integers``, whose type matters to it.
     """
 
     code: str
@@ -59,6 +61,11 @@ class Factor:
     levels: tuple[Any, ...] | None = None
     width: int = 1
     is_column: bool = False
+    expression: str | None = None  # what is evaluated, if it is not the code itself
+    integers: tuple[str, ...] = ()
+
+    _is_copied = True
+    _watched = None  # some rows and their values, if the environment could not all be copied
 
     @classmethod
     def of_column(cls, name: Any) -> Factor:
@@ -66,32 +73,13 @@ class Factor:
 
     @classmethod
     def bind(cls, code: str, table: Table, namespace: Mapping[str, Any]) -> Factor:
-        """Find what each name in the code means. The table comes before the caller."""
-        factor = cls(code, {})
-        for name, use in _names(code):
-            column = None if use == "called" else table.find(name)
-            if column is not None:
-                factor.inputs[name] = column
-            elif name in namespace and _can_serve(namespace[name], use, bare=name == code):
-                if (
-                    use != "called"
-                    and table.fits(namespace[name])
-                    and np.ndim(namespace[name]) == 1
-                ):
-                    factor.inputs[name] = table.attach(name, namespace[name], name)
-                else:
-                    factor.environment[name] = namespace[name]
-            elif name == code or not (name in _ALWAYS_KNOWN or hasattr(builtins, name)):
-                if use == "called":
-                    raise SpecificationError(
-                        f"The formula calls {quote(name)}, which is not defined."
-                    )
-                # Python reads R's cost.air as an attribute of cost.
-                dotted = [n for n in table.names if str(n).startswith(f"{name}.") and n in code]
-                if dotted:
-                    raise DataError(f"Write a column name that has a dot as Q({quote(dotted[0])}).")
-                raise DataError(table.absence(name))
-        factor.is_column = len(factor.inputs) == 1 and bool(re.fullmatch(r"\w+|Q\([^()]*\)", code))
+        found = Binding(code, table, namespace)
+        environment, is_copied = snapshot(found.environment)
+        is_column = len(found.inputs) == 1 and re.fullmatch(r"\w+|Q\([^()]*\)", found.expression)
+        factor = cls(
+            code, found.inputs, environment, is_column=bool(is_column), expression=found.expression
+        )
+        factor._is_copied = is_copied
         return factor
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -112,35 +100,66 @@ class Factor:
 
     @cached_property
     def _patsy(self) -> tuple[Any, dict[str, Any], int]:
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+        factor, state = patsy.EvalFactor(self.expression or self.code), dict[str, Any]()
         namespace = patsy.EvalEnvironment([self.environment, {"np": np}])
         passes = factor.memorize_passes_needed(state, namespace)
         for name, remembered in self.memory.items():
             vars(state["transforms"][name]).update(remembered)
         return factor, state, passes
 
-    def raw(self, columns: Mapping[Any, pd.Series], among: Any, learn: bool = False) -> Any:
+    def raw(self, scope: Scope, learn: bool = False) -> Any:
         """What the code evaluates to."""
-        data = {name: columns[column] for name, column in self.inputs.items()}
         if self.is_column:
-            return next(iter(data.values()))
+            return scope.columns[next(iter(self.inputs.values()))]
+        self._refuse_if_changed()
+        if learn:
+            self.integers = self._inputs_needed_as_integers(scope)
         try:
-            return self._run({**data, "among": among}, learn)
+            return self._run(self._data(scope, self.integers), learn)
         except patsy.PatsyError as error:
             failure = error.__cause__ or error
         if isinstance(failure, (SpecificationError, DataError)):
             raise failure from None
-        for name, column in data.items():
-            refuse_numbers_as_text(name, column)
+        for name, column in self.inputs.items():
+            refuse_numbers_as_text(name, tidy(scope.columns[column]))
         try:
-            # Numbers are floats here, but a | b and table[a] need integers.
-            return self._run(
-                {**{n: _as_integers(c) for n, c in data.items()}, "among": among}, learn
-            )
+            # One blank makes floats of a whole column, but a | b and table[a] need integers.
+            return self._run(self._data(scope, tuple(self.inputs)), learn)
         except patsy.PatsyError:
             raise SpecificationError(
                 f"Cannot evaluate {quote(self.code)}: {type(failure).__name__}: {failure}"
             ) from failure
+
+    def _data(self, scope: Scope, integers: tuple[str, ...]) -> dict[str, Any]:
+        data = {
+            name: (as_integers if name in integers else tidy)(scope.columns[column])
+            for name, column in self.inputs.items()
+        }
+        return {**{n: c.set_axis(scope.index) for n, c in data.items()}, "among": scope.among}
+
+    def _inputs_needed_as_integers(self, scope: Scope) -> tuple[str, ...]:
+        def attempt(convert: Mapping[Any, Conversion]) -> Array | None:
+            own = {
+                n: f(scope.columns[self.inputs[n]]).set_axis(scope.index)
+                for n, f in convert.items()
+            }
+            return self._attempt({**self._data(scope, ()), **own}, learn=True)
+
+        names = [name for name, column in self.inputs.items() if is_integer(scope.columns[column])]
+        return needed_as_integers(names, attempt)
+
+    def _attempt(self, data: Mapping[str, Any], learn: bool = False) -> Array | None:
+        try:
+            value = _unboxed(self._run(data, learn))
+        except patsy.PatsyError:
+            return None
+        return np.asarray(tidy(pd.Series(value)) if np.ndim(value) == 1 else value)
+
+    def _refuse_if_changed(self) -> None:
+        if self._watched is not None:
+            data, values = self._watched
+            if not same_values(values, self._attempt(data)):
+                raise changed_since_the_fit(self.code)
 
     def _run(self, data: Mapping[str, Any], learn: bool) -> Any:
         if learn:
@@ -156,11 +175,15 @@ class Factor:
                 self.memory = {name: dict(vars(t)) for name, t in state["transforms"].items()}
             return factor.eval(state, data)
 
-    def learn(self, columns: Mapping[Any, pd.Series], among: Any, n_rows: int) -> tuple[Array, Any]:
+    def learn(self, scope: Scope) -> tuple[Array, Any]:
         """Fix the type, levels and transforms from these rows. Returns values and contrast."""
-        raw = self.raw(columns, among, learn=True)
+        raw = self.raw(scope, learn=True)
         boxed = _is_boxed(raw)
-        value = self._shape(raw, n_rows)
+        value = self._shape(raw, scope)
+        if not self._is_copied:
+            few = self._data(scope.take(slice(_WATCHED_ROWS)), self.integers)
+            if (values := self._attempt(few)) is not None:
+                self._watched = few, values
         if isinstance(value, np.ndarray):
             self.width = value.shape[1]
             return value, None
@@ -180,11 +203,11 @@ class Factor:
                 # Text times 2 is text repeated, and not an error.
                 if "*" in self.code:
                     for name, column in self.inputs.items():
-                        refuse_numbers_as_text(name, columns[column])
+                        refuse_numbers_as_text(name, tidy(scope.columns[column]))
             levels = labels[used_levels(value, codes, labels)].tolist()
             refuse_lookalikes(self.code, levels)
             ordered = isinstance(value.dtype, pd.CategoricalDtype)
-            self.levels = tuple(levels if ordered else sorted(levels, key=SortAnythingKey))
+            self.levels = tuple(levels if ordered else sort_labels(levels))
         if len(self.levels) < 2:
             raise DataError(
                 f"The categorical term {quote(self.code)} has only the level "
@@ -192,9 +215,9 @@ class Factor:
             )
         return self._level_codes(codes, labels), raw.contrast if boxed else None
 
-    def evaluate(self, columns: Mapping[Any, pd.Series], among: Any, n_rows: int) -> Array:
+    def evaluate(self, scope: Scope) -> Array:
         """Numbers with a column each, or level codes with -1 where missing."""
-        value = self._shape(self.raw(columns, among), n_rows)
+        value = self._shape(self.raw(scope), scope)
         if self.levels is not None:
             return self._level_codes(
                 *encode(pd.Series(np.ravel(value)) if isinstance(value, np.ndarray) else value)
@@ -208,26 +231,48 @@ class Factor:
             f"{quote(self.code)} was numeric in the fit, but now holds {listing(value.unique())}."
         )
 
-    def _shape(self, raw: Any, n_rows: int) -> Array | pd.Series:
+    def as_raw(self, scope: Scope, learn: bool) -> Array:
+        """A column that a utility function reads for itself: its numbers, or else level codes."""
+        column = tidy(self.raw(scope))
+        if learn and column.dtype.kind != "f":
+            levels = distinct(column)
+            self.levels = tuple(sort_labels(levels)) if len(levels) <= _MOST_RAW_LEVELS else ()
+        return self.evaluate(scope) if self.levels is None else self.raw_codes(column)
+
+    def raw_codes(self, column: pd.Series) -> Array:
+        """Whatever is not one of the levels has the code after theirs."""
+        if not self.levels:
+            return np.zeros(len(column), dtype=int)
+        codes = pd.Index(self.levels).get_indexer(column.astype(object))
+        return np.where(codes < 0, len(self.levels), codes)
+
+    def _shape(self, raw: Any, scope: Scope) -> Array | pd.Series:
         """A matrix if the value is numeric, and a Series if it is categorical."""
-        data = raw.data if _is_boxed(raw) else raw
-        shape = np.shape(data)
-        if len(shape) not in (1, 2) or shape[0] != n_rows:
-            raise SpecificationError(
-                f"{quote(self.code)} must give a value for each of the {n_rows:,} rows in use, but "
-                f"its shape is {shape}. Put its variables in the frame as columns."
-            )
-        if len(shape) == 2:
+        data = self.in_row_order(_unboxed(raw), scope)
+        if np.ndim(data) == 2:
             return np.asarray(data, dtype=float)
-        column = tidy(data if isinstance(data, pd.Series) else pd.Series(data))
-        if not column.index.equals(pd.RangeIndex(n_rows)):
-            raise SpecificationError(
-                f"{quote(self.code)} returns rows under another index, so they may be out of "
-                "order. Compute it as a column of the frame first."
-            )
+        if _is_boxed(raw) and is_integer(data):
+            return data  # floats would merge long codes
+        column = tidy(data)
         if column.dtype.kind == "f" and not _is_boxed(raw):
             return column.to_numpy()[:, None]
         return column
+
+    def in_row_order(self, data: Any, scope: Scope) -> Any:
+        """A matrix, or a Series numbered from 0, with a value for each row of the scope."""
+        if isinstance(data, (pd.Series, pd.DataFrame)) and not self.is_column:
+
+            def backwards() -> Any:
+                return _unboxed(self.raw(scope.take(slice(None, None, -1))))
+
+            data = align_result(data, scope.index, backwards, quote(self.code))
+        shape = np.shape(data)
+        if len(shape) not in (1, 2) or shape[0] != len(scope.index):
+            raise SpecificationError(
+                f"{quote(self.code)} must give a value for each of the {len(scope.index):,} rows "
+                f"in use, but its shape is {shape}. Put its variables in the frame as columns."
+            )
+        return data if len(shape) == 2 else pd.Series(data, copy=False).reset_index(drop=True)
 
     def _level_codes(self, codes: Array, labels: pd.Index) -> Array:
         known = {level: code for code, level in enumerate(self.levels or ())}
@@ -248,34 +293,5 @@ def _is_boxed(value: Any) -> bool:
     return type(value).__module__ == "patsy.categorical"
 
 
-def _can_serve(value: Any, use: str, bare: bool) -> bool:
-    if use == "called":
-        return callable(value)
-    # A missing column gc must not resolve to the module gc.
-    return not bare or np.ndim(value) > 0
-
-
-def _as_integers(column: pd.Series) -> pd.Series:
-    whole = column.dtype.kind == "f" and bool((column % 1 == 0).all())
-    return column.astype(np.int64) if whole else column
-
-
-def _names(code: str) -> Iterator[tuple[str, str]]:
-    """Each name in the code, and whether it is called or read."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        raise SpecificationError(
-            f"Cannot read {code!r} in the formula. Write a column name that has spaces or "
-            f"punctuation as Q({code!r})."
-        ) from None
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = {id(call.func) for call in calls}
-    for node in nodes:
-        if isinstance(node, ast.Name):
-            yield node.id, "called" if id(node) in called else "read"
-    for call in calls:
-        if getattr(call.func, "id", None) == "Q" and call.args:
-            argument = call.args[0]
-            if isinstance(argument, ast.Constant):
-                yield argument.value, "read"  # type: ignore[misc]
+def _unboxed(value: Any) -> Any:
+    return value.data if _is_boxed(value) else value

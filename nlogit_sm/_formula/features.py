@@ -7,21 +7,20 @@ patsy's own builder loops over rows in Python and its designs cannot be saved.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import patsy
 
 from .._data.labels import as_list
-from .._data.table import Table, is_missing, tidy
+from .._data.table import Table, is_missing
 from .._kernels.arrays import Array
 from .._limits import check_cells, check_parameters
 from .._messages import quote, unknown
 from ..exceptions import SpecificationError
-from .factors import Factor
+from .factors import Factor, Scope
 from .parse import Term
 
 _CACHED_ROWS = 8_192
@@ -103,16 +102,35 @@ class Features:
         return cls(factors, {part: [(str(n),) for n in names] for part, names in parts.items()})
 
     @property
+    def is_raw(self) -> bool:
+        """Whether the columns are the variables of a utility function, and not terms."""
+        return "raw" in self.parts
+
+    @property
     def variables(self) -> list[Any]:
         """The table's columns that the features read."""
         return list(dict.fromkeys(n for f in self.factors.values() for n in f.inputs.values()))
 
-    def read(self, table: Table, rows: Array) -> dict[Any, pd.Series]:
+    def columns_of(self, variables: Collection[Any]) -> Array:
+        """The columns that read any of these variables."""
+        codes = {
+            c for c, f in self.factors.items() if any(n in variables for n in f.inputs.values())
+        }
+        return np.flatnonzero([not codes.isdisjoint(dict(c.pieces)) for c in self.columns])
+
+    def only(self, columns: Array) -> Features:
+        kept = [self.columns[i] for i in columns]
+        factors = {code: self.factors[code] for column in kept for code, _ in column.pieces}
+        return replace(self, factors=factors, columns=kept)
+
+    def read(self, table: Table, rows: Array, among: Among) -> Scope:
         """The variables on some rows, which are in increasing order."""
         columns = {name: table.column(name) for name in self.variables}
+        index = table.frame.index
         if len(rows) < len(table):
+            index = index[rows]
             columns = {name: c.take(rows).reset_index(drop=True) for name, c in columns.items()}
-        return {name: tidy(column) for name, column in columns.items()}
+        return Scope(columns, among, index)
 
     def gaps(self, table: Table, among: Among) -> dict[Any, Array]:
         """Missing values by variable, except on rows that ``among`` keeps out of its terms."""
@@ -122,24 +140,29 @@ class Features:
             factors = [self.factors[code] for code in term]
             names = [n for f in factors if not f.handles_missing for n in f.inputs.values()]
             for name in filter(lambda name: absent[name].any(), names):
-                limits = [f.raw({}, among) != 0 for f in factors if f.is_among and not f.inputs]
+                scope = Scope({}, among, table.frame.index)
+                limits = [f.raw(scope) != 0 for f in factors if f.is_among and not f.inputs]
                 gaps[name] = gaps.get(name, False) | np.all([absent[name], *limits], axis=0)
         return gaps
 
-    def learn(self, data: Mapping[Any, pd.Series], among: Among, n_rows: int) -> dict[str, Array]:
+    def learn(self, scope: Scope) -> dict[str, Array]:
         """Fix the columns from the estimation rows, and return the factors' values there."""
-        learnt = {code: factor.learn(data, among, n_rows) for code, factor in self.factors.items()}
+        learnt = {
+            code: (factor.as_raw(scope, learn=True), None) if self.is_raw else factor.learn(scope)
+            for code, factor in self.factors.items()
+        }
         contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
         self.columns = [Column("Intercept", "constant", "Intercept", ())] if self.constants else []
         for part, terms in self.parts.items():
             self.columns += self._code_part(part, terms, contrasts)
-        check_cells("the design", n_rows, len(self.columns))
+        check_cells("the design", len(scope.index), len(self.columns))
         return {code: value for code, (value, _) in learnt.items()}
 
-    def evaluate(
-        self, data: Mapping[Any, pd.Series], among: Among, n_rows: int
-    ) -> dict[str, Array]:
-        return {code: factor.evaluate(data, among, n_rows) for code, factor in self.factors.items()}
+    def evaluate(self, scope: Scope) -> dict[str, Array]:
+        return {
+            code: factor.as_raw(scope, learn=False) if self.is_raw else factor.evaluate(scope)
+            for code, factor in self.factors.items()
+        }
 
     def multiply(self, factors: Mapping[str, Array], n_rows: int) -> Array:
         """The matrix of columns, from the factors' values."""
@@ -168,7 +191,7 @@ class Features:
         if part == "raw":
             levels = {code: self.factors[code].levels for (code,) in terms}
             return [
-                Column(code, part, code, ((code, 0 if kept is None else np.arange(len(kept))),))
+                Column(code, part, code, ((code, 0 if kept is None else np.arange(len(kept) + 1)),))
                 for code, kept in levels.items()
             ]
         if not terms:

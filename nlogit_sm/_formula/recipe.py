@@ -21,8 +21,8 @@ from .._kernels.sets import ChoiceSets
 from .._limits import check_parameters
 from .._messages import Note, listing, near_match, quote
 from ..exceptions import DataError, SpecificationError
-from .doubts import doubts
-from .factors import Factor
+from .data_checks import check_data
+from .factors import Factor, Scope
 from .features import Among, Features
 from .variables import Variables
 
@@ -86,7 +86,10 @@ class Recipe:
                 "first."
             )
         return reading._replace(
-            notes=[*reading.notes, *doubts(reading.sample, self.features.columns)]
+            notes=[
+                *reading.notes,
+                *check_data(reading.sample, rows.table, self.keys, self.features),
+            ]
         )
 
     def read(
@@ -99,8 +102,7 @@ class Recipe:
         """Read data to predict on. Only a censored model looks for the outcome."""
         rows = Rows(table, keys or self.keys, self.missing)
         if with_outcome is None:
-            inputs = self.outcome.inputs.values()
-            with_outcome = self.censored and all(table.find(name) is not None for name in inputs)
+            with_outcome = self.censored and self.has_outcome(table)
         self._narrow(rows, with_outcome, additions)
         known = {*self.alternatives, *(addition.label for addition in additions)}
         unseen = [label for label in rows.alternatives() if label not in known]
@@ -129,15 +131,24 @@ class Recipe:
         among = partial(self.among, labels=sample.alternatives, additions=sample.additions)
         return Variables(self.features, reading.table, sample.source, sample.sets.alt, among)
 
+    def has_outcome(self, table: Table) -> bool:
+        return all(table.find(name) is not None for name in self.outcome.inputs.values())
+
+    def outcome_of(
+        self, table: Table, among: Among | None = None, learn: bool = False
+    ) -> pd.Series:
+        columns = {name: table.column(name) for name in self.outcome.inputs.values()}
+        scope = Scope(columns, among, table.frame.index)
+        outcome = self.outcome.in_row_order(self.outcome.raw(scope, learn), scope)
+        if not self.outcome.is_column and not self.outcome.handles_missing:
+            for column in columns.values():
+                outcome = outcome.where(column.notna())
+        return outcome.rename(self.outcome_name)
+
     def _narrow(self, rows: Rows, with_outcome: bool, additions: Sequence[Addition] = ()) -> None:
         among = self.among(rows.alt, rows.alt_labels.tolist(), additions)
         if with_outcome:
-            columns = {name: rows.table.column(name) for name in self.outcome.inputs.values()}
-            outcome = pd.Series(self.outcome.raw(columns, among), name=self.outcome_name)
-            if not self.outcome.is_column and not self.outcome.handles_missing:
-                for column in columns.values():
-                    outcome = outcome.where(column.notna())
-            rows.read_outcome(outcome, self.kind)
+            rows.read_outcome(self.outcome_of(rows.table, among, not self.alternatives), self.kind)
         if self.censored:
             group = np.array([among(name).astype(bool) for name in self.groups]).argmax(axis=0)
             by_alt = np.zeros(len(rows.alt_labels) + 1, dtype=int)
@@ -178,8 +189,15 @@ class Recipe:
             rows.weights(rows.keys.weights, sets, source),
             self._people(rows, sets, source),
             additions,
+            self.frame_for_utility(rows.table),
         )
         return Reading(sample, rows.table, np.flatnonzero(rows.void), rows.notes)
+
+    def frame_for_utility(self, table: Table) -> pd.DataFrame | None:
+        if not self.features.is_raw:
+            return None
+        endog = list(self.outcome.inputs.values()) if self.from_arrays else []
+        return table.frame.drop(columns=endog, errors="ignore")
 
     def _people(self, rows: Rows, sets: ChoiceSets, source: Array) -> Array | None:
         if rows.keys.panel is None:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._data.labels import renumber
-from .._data.table import Table
+from .._data.table import Table, tidy
 from .._kernels.arrays import Array
+from .factors import Scope
 from .features import Among, Features
 
 
@@ -36,10 +37,11 @@ class Variables:
             used[source] = True
             rows = np.flatnonzero(used)
             self._order = source if len(rows) == len(table) else renumber(rows, len(table))[source]
-        self._columns = features.read(table, rows)
         # Undoing the sort misses the cache on every row, so it is done only if among() is used.
         uses_among = any("among" in code for code in features.factors)
-        self._among = among(self._unsorted(alt) if uses_among else alt[:0])
+        self._scope = features.read(
+            table, rows, among(self._unsorted(alt) if uses_among else alt[:0])
+        )
 
     def _unsorted(self, per_row: Array) -> Array:
         if self._order is None:
@@ -50,14 +52,30 @@ class Variables:
 
     def column(self, name: Any) -> pd.Series:
         """A variable in the sample's order."""
-        column = self._columns[name]
+        column = tidy(self._scope.columns[name])
         return column if self._order is None else column.take(self._order).reset_index(drop=True)
+
+    def _changed(self, changed: Mapping[Any, Array]) -> Scope:
+        own = {name: pd.Series(self._unsorted(rows), name=name) for name, rows in changed.items()}
+        return self._scope._replace(columns={**self._scope.columns, **own})
+
+    def _sorted(self, values: Array) -> Array:
+        return values if self._order is None else values.take(self._order, axis=0)
 
     def values(self, changed: Mapping[Any, Array] | None = None, learn: bool = False) -> Array:
         """The features in the sample's order, with some variables replaced."""
-        data = {**self._columns}
-        for name, per_row in (changed or {}).items():
-            data[name] = pd.Series(self._unsorted(per_row), name=name)
         evaluate = self._features.learn if learn else self._features.evaluate
-        values = self._features.multiply(evaluate(data, self._among, self._n_rows), self._n_rows)
-        return values if self._order is None else values.take(self._order, axis=0)
+        factors = evaluate(self._changed(changed or {}))
+        return self._sorted(self._features.multiply(factors, self._n_rows))
+
+    def some_values(self, columns: Array, changed: Mapping[Any, Array]) -> Array:
+        """As ``values``, for these columns alone."""
+        features = self._features.only(columns)
+        factors = features.evaluate(self._changed(changed))
+        return self._sorted(features.multiply(factors, self._n_rows))
+
+    def revalued(self, values: Array, changed: Mapping[Any, Array]) -> Array:
+        """A copy of the features, with those that read a changed variable worked out again."""
+        columns, values = self._features.columns_of(changed), values.copy()
+        values[:, columns] = self.some_values(columns, changed)
+        return values

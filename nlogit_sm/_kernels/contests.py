@@ -56,7 +56,7 @@ def all_log_probs(
     log_prob = np.zeros(sets.n_rows)
     for rows in contests(sets, np.arange(sets.n_rows), integral, order):
         log_prob[rows[:, 0]] = integral(params, utility, rows, False).log_prob
-    return log_prob
+    return np.minimum(log_prob, 0.0)  # a rule may overshoot a probability of 1
 
 
 class ContestBlock:
@@ -80,7 +80,7 @@ class ContestBlock:
         for rows in self._contests:
             found = self._integral(params, utility, rows, slopes)
             case, weight = sets.case[rows[:, 0]], self._outcome[rows[:, 0]]
-            np.add.at(value, case, weight * found.log_prob)
+            np.add.at(value, case, weight * np.minimum(found.log_prob, 0.0))
             if slopes:
                 np.add.at(by_row, rows, weight[:, None] * found.by_utility)
                 np.add.at(by_extra, case, weight[:, None] * found.by_extra)

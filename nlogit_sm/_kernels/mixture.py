@@ -20,6 +20,7 @@ from .likelihood import Evaluation
 
 # The most numbers that one working array holds, so that memory does not grow with the draws.
 CELLS = 150_000
+_LARGEST_LOG = 150.0  # its square still fits in a float
 _NOTHING = np.zeros(0)
 
 
@@ -56,7 +57,7 @@ class Mixing:
         loadings = np.zeros((len(self.exponential), len(self.distributions) + 1))
         loadings[self.column, self.source] = params
         result = loadings @ standard
-        result[:, self.exponential] = np.exp(result[:, self.exponential])
+        result[:, self.exponential] = np.exp(np.minimum(result[:, self.exponential], _LARGEST_LOG))
         return result
 
 
@@ -94,6 +95,10 @@ class PanelBlock:
             ~offered.any(axis=2, keepdims=True) & (np.arange(offered.shape[2]) == 0)
         )
         self._absent = None if offered.all() else np.where(offered, 0.0, -np.inf)[..., None]
+        counts = outcome.reshape(len(outcome), -1)
+        picks = np.argsort(counts == 0, axis=1, kind="stable")[:, : (counts != 0).sum(axis=1).max()]
+        self._counts = np.take_along_axis(counts, picks, axis=1)
+        self._picks = np.arange(len(picks))[:, None], np.where(self._counts != 0, picks, 0)
         self._shifts = mixing.draws.shifts(people)
 
     def _fresh_draws(self) -> Iterator[Array]:
@@ -106,8 +111,8 @@ class PanelBlock:
     def _kept_draws(self) -> list[Array]:
         return list(self._fresh_draws())
 
-    def _logits(self, params: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """For each batch of draws: standard draws, coefficients, probabilities and log-sums."""
+    def _logits(self, params: Array) -> Iterator[tuple[Array, ...]]:
+        """By batch: standard draws, coefficients, probabilities, log-sums and log likelihoods."""
         for standard in self._kept_draws if self._keep_draws else self._fresh_draws():
             coefficients = self._mixing.coefficients(params, standard)
             prob = (self._design @ coefficients).reshape(*self._shape, -1)
@@ -115,25 +120,27 @@ class PanelBlock:
                 prob += self._absent
             top = prob.max(axis=2)
             prob -= top[:, :, None]
+            # Taken after the top, so that huge utilities cannot cancel to a positive number.
+            flat = prob.reshape(len(prob), -1, prob.shape[-1])
+            log_like = np.einsum("pc,pcr->pr", self._counts, flat[self._picks])
             np.exp(prob, out=prob)
             total = prob.sum(axis=2)
             prob *= (1 / total)[:, :, None]
-            yield standard, coefficients, prob, top + np.log(total)
+            np.log(total, out=total)
+            log_like -= (self._choices[:, None] @ total)[:, 0]
+            yield standard, coefficients, prob, top + total, log_like
 
     def averages(self, params: Array) -> tuple[Array, Array]:
         """The unconditional probabilities, and each case's mean log-sum."""
         prob, logsum = np.zeros(self._shape), np.zeros(self._shape[:2])
-        for _, _, some, sums in self._logits(params):
+        for _, _, some, sums, _ in self._logits(params):
             prob += some.sum(axis=3)
             logsum += sums.sum(axis=2)
         return prob / self._mixing.draws.number, logsum / self._mixing.draws.number
 
     def _integrate(self, params: Array, order: int, means: bool = False) -> _Sums:
         total = None
-        for standard, coefficients, prob, logsum in self._logits(params):
-            log_like = (self._chosen[:, None] @ coefficients - self._choices[:, None] @ logsum)[
-                :, 0
-            ]
+        for standard, coefficients, prob, _, log_like in self._logits(params):
             top = log_like.max(axis=1, keepdims=True)
             posterior = np.exp(log_like - top)
             mass = posterior.sum(axis=1, keepdims=True)

@@ -132,7 +132,7 @@ class Network:
         order, starts, group = self._leaves_by_row
         part = np.empty(len(log_p))
         _, part[order], total = log_softmax(log_p[order], starts, group)
-        return total, part
+        return np.minimum(total, 0.0), part
 
     @cached_property
     def _leaves_by_row(self) -> tuple[Array, Array, Array]:

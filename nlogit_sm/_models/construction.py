@@ -11,11 +11,12 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from .._analysis.fit import Loaded, require
 from .._data.rows import MISSING_OPTIONS, Keys, Rows
-from .._data.table import Table, as_frame
+from .._data.table import Table
 from .._families.base import Family
 from .._families.objective import Objective
-from .._formula.factors import Factor, caller_namespace
+from .._formula.factors import Factor
 from .._formula.features import Features
+from .._formula.names import caller_namespace
 from .._formula.parse import Formula, parse_formula
 from .._formula.recipe import Reading, Recipe
 from .._kernels.threads import use_threads
@@ -119,7 +120,7 @@ class Construction(GenericLikelihoodModel):
         model, options = cls.__new__(cls), {**given, **options}
         model._check_options(options)
         namespace = caller_namespace(eval_env)
-        table = Table(as_frame(data), subset)
+        table = Table(data, subset)
         for role in ("case", "alt"):
             table.resolve(role, options[role])  # a misread file shows first as a missing key
         outcome, features = model._formula_features(formula, table, namespace, options)
@@ -231,7 +232,7 @@ class Construction(GenericLikelihoodModel):
     def _state(self) -> state.State:
         return {
             "formula": self.formula,
-            "options": self._options,
+            "options": {k: getattr(v, "function", v) for k, v in self._options.items()},
             "plan": self._family.plan,
             "recipe": state.dump_recipe(self._family.recipe),
             "data": self._loaded and state.dump_reading(self._loaded.reading),

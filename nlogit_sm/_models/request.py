@@ -78,7 +78,9 @@ def make_request(
     return Request(
         restrictions,
         cov_type,
-        read_clusters(reading, cov_kwds["groups"]) if cov_type == "cluster" else None,
+        read_clusters(reading, family.recipe.keys.case, cov_kwds["groups"])
+        if cov_type == "cluster"
+        else None,
         check_flag("use_correction", cov_kwds.get("use_correction", True)),
         start,
         method,

@@ -54,11 +54,11 @@ class Inference(GenericLikelihoodModelResults):
         self.k_constant = model.k_constant
         self.params = self._series(estimate.params.copy())
         self.cov_type = request.cov_type
-        self.cov_kwds = (
-            {"groups": request.cluster, "use_correction": request.use_correction}
-            if request.cluster is not None
-            else {}
-        )
+        self.cov_kwds: dict[str, Any] = {}
+        if request.cluster is not None:
+            cases = self._fit.sample.case_labels.rename(model._family.recipe.keys.case)
+            groups = pd.Series(request.cluster, cases)
+            self.cov_kwds = {"groups": groups, "use_correction": request.use_correction}
         self.mle_retvals = {
             "converged": estimate.converged,
             "status": estimate.status,
@@ -330,18 +330,18 @@ class Inference(GenericLikelihoodModelResults):
         hypotheses = [
             (term, identity[mask & testable]) for term, mask in groups if (mask & testable).any()
         ]
-        tests = {
-            term: self.wald_test(rows) for term, rows in [*hypotheses, *(extra_constraints or ())]
-        }
+        hypotheses += extra_constraints or ()
         rows = [
             (float(test.statistic), float(test.pvalue), int(test.df_denom))
-            for test in tests.values()
+            for test in (self.wald_test(matrix) for _, matrix in hypotheses)
         ]
         return WaldTestResults(
             None,
             "chi2",
             None,
-            table=pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "df_constraint"]),
+            table=pd.DataFrame(
+                rows, [term for term, _ in hypotheses], ["statistic", "pvalue", "df_constraint"]
+            ),
         )
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,7 +9,8 @@ import pandas as pd
 
 from .._analysis import iia, likelihood_ratio, prediction, scenarios, welfare
 from .._analysis.bootstrap import Bootstrap, bootstrap
-from .._analysis.changes import changed_sample, new_weights
+from .._analysis.case_weights import with_case_weights
+from .._analysis.changes import changed_sample
 from .._analysis.clusters import read_clusters
 from .._analysis.elasticities import Elasticities
 from .._analysis.hypothesis import ChiSquaredTest
@@ -110,10 +110,11 @@ class ChoiceResults(Saveable):
         """As `predict`, with standard errors and intervals; ``average`` is by alternative."""
         fit, which = self._fit, prediction.check_which(which)
         reading = prediction.reading_for(fit.family, fit.loaded, exog, which, keys)
-        if check_flag("average", average) and exog is not None:
-            reading = reading._replace(
-                sample=dataclasses.replace(reading.sample, freq_weights=new_weights(fit, reading))
-            )
+        if check_flag("average", average):
+            is_fitted = fit.loaded is not None and reading is fit.reading
+            case = keys.get("case", fit.family.recipe.keys.case)
+            own_keys = fit.family.recipe.keys._replace(case=reading.table.attach("case", case))
+            reading = fit.population if is_fitted else with_case_weights(fit, reading, own_keys)
         return prediction.Prediction(fit, reading, which, average)
 
     def lr_test(self, restricted: ChoiceResults | None = None) -> ChiSquaredTest:
@@ -215,6 +216,8 @@ class ChoiceResults(Saveable):
         *,
         variables: Any = None,
         dummy: bool = True,
+        atexog: None = None,
+        count: bool = False,
     ) -> MarginalEffects:
         """Marginal effects on the probabilities, taken through the formula.
 
@@ -228,7 +231,14 @@ class ChoiceResults(Saveable):
             By default, all that the model uses.
         dummy : bool
             Whether a 0/1 variable gets the discrete change. A categorical one always does.
+        atexog, count
+            statsmodels' options, which are refused. `scenario` gives shares at set values.
         """
+        if atexog is not None or count:
+            raise SpecificationError(
+                "get_margeff has no atexog= or count=. For shares at set values or after a step, "
+                "use scenario(replace={'x': 10}), or get_prediction on a frame with those values."
+            )
         check_option("method", method, ("dydx",))
         return MarginalEffects(self._fit, at, variables, dummy)
 
@@ -401,7 +411,9 @@ class ChoiceResults(Saveable):
             Unpacks as ``mean, std, replicates``.
         """
         cluster = (
-            self._request.cluster if groups is None else read_clusters(self._fit.reading, groups)
+            self._request.cluster
+            if groups is None
+            else read_clusters(self._fit.reading, self._fit.family.recipe.keys.case, groups)
         )
         result = bootstrap(
             self._fit,

@@ -27,7 +27,17 @@ from .._messages import Note
 
 State = dict[str, Any]
 
-_FACTOR = ("code", "inputs", "environment", "memory", "levels", "width", "is_column")
+_FACTOR = (
+    "code",
+    "inputs",
+    "environment",
+    "memory",
+    "levels",
+    "width",
+    "is_column",
+    "expression",
+    "integers",
+)
 _KEYS = ("case", "alt", "available", "freq_weights", "weights", "panel")
 _COLUMN = ("name", "part", "term", "pieces")
 _RECIPE = (
@@ -125,14 +135,16 @@ def load_reading(state: State, recipe: Recipe) -> Reading:
     frame = pd.concat([_load_column(column) for column in state["columns"]], axis=1)
     frame.columns = pd.Index([column["name"] for column in state["columns"]], tupleize_cols=False)
     frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    table = Table(frame)
     sample = Sample(
         sets=ChoiceSets(state["offsets"], state["alt"]),
         layout=recipe.layout,
         alternatives=recipe.alternatives,
         case_labels=pd.Index(_load_column(state["case_labels"])),
         **_items(state, _SAMPLE),
+        frame=recipe.frame_for_utility(table),
     )
-    return Reading(sample, Table(frame), state["void"], _load_notes(state["notes"]))
+    return Reading(sample, table, state["void"], _load_notes(state["notes"]))
 
 
 def _dump_column(column: Any) -> State:
@@ -151,7 +163,10 @@ def _dump_column(column: Any) -> State:
                 codes, labels = pd.factorize(column)
                 return {**state, "codes": codes, "labels": labels.tolist()}
         return {**state, "values": column.to_numpy()}
-    codes, labels = pd.factorize(column)
+    try:
+        codes, labels = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        return {**state, "values": column.to_numpy(object)}
     return {**state, "codes": codes, "labels": labels.tolist()}
 
 
@@ -194,12 +209,12 @@ def load_fit(state: State) -> tuple[Request, Estimate]:
     return request, estimate
 
 
-def _dump_notes(notes: Iterable[Note]) -> list[tuple[str, str | None]]:
-    return [(note.text, note.category.__name__ if note.category else None) for note in notes]
+def _dump_notes(notes: Iterable[Note]) -> list[tuple[Any, ...]]:
+    return [(note.text, note.category and note.category.__name__, note.cases) for note in notes]
 
 
-def _load_notes(notes: Iterable[tuple[str, str | None]]) -> list[Note]:
+def _load_notes(notes: Iterable[tuple[Any, ...]]) -> list[Note]:
     return [
-        Note(text, getattr(sm_exceptions, category) if category else None)
-        for text, category in notes
+        Note(text, getattr(sm_exceptions, category) if category else None, *cases)
+        for text, category, *cases in notes
     ]

@@ -1,0 +1,150 @@
+"""Data that can be fitted, but is probably not what the user meant."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+
+from .._data.labels import fold
+from .._data.outcomes import read_flags
+from .._data.rows import Keys
+from .._data.sample import Sample
+from .._data.table import Table, tidy
+from .._kernels.arrays import Array
+from .._messages import Note, count, listing, near_match, quote
+from ..exceptions import DataError
+from .features import Features
+
+# An alternative is rare if at most this share of the cases offer it.
+_RARE = 0.05
+# How many times all other values one must be to stand apart: a run of nines, a value that
+# repeats, and any other.
+_NINES_APART, _REPEATED_APART, _SINGLE_APART = 4, 50, 200
+_LEAST_OTHERS, _MOST_CODES = 10, 3
+_PROBED_ROWS = 2_000
+_NINES = re.compile(r"-?9+[789]|-9")
+_AVAILABILITY = re.compile(r"(^|[\W_])(av|avl|avail\w*|offered)($|[\W_])", re.I)
+
+
+def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> Iterator[Note]:
+    for column, value in zip(features.columns, sample.values.T, strict=True):
+        if column.part == "case" and np.abs(sample.sets.differences(value)).max() > 1e-9 * np.ptp(
+            value
+        ):
+            yield Note(
+                f"{quote(column.name)} is in the case-specific part but varies within cases, so "
+                "the fit depends on the base. Put it first for one coefficient, or after the "
+                "second bar for one per alternative.",
+                SpecificationWarning,
+            )
+    if sample.freq_weights is not None and (sample.freq_weights % 1).any():
+        yield Note(
+            "freq_weights count identical cases, but some are not whole numbers. For sampling "
+            "weights pass weights=, or the standard errors will be wrong.",
+            ValueWarning,
+        )
+    yield from _stray_labels(sample)
+    yield from _stray_values(sample, table, features)
+    if keys.available is None:
+        yield from _unused_availability(sample, table, [*keys, *features.variables])
+
+
+def _unused_availability(sample: Sample, table: Table, used: list[Any]) -> Iterator[Note]:
+    for name in table.names:
+        if name in used or not _AVAILABILITY.search(str(name)):
+            continue
+        try:
+            closed = read_flags(table.column(name).take(sample.source), "availability") == 0
+        except (DataError, TypeError):
+            continue
+        if closed.any() and not sample.observed[closed].any():
+            yield Note(
+                f"The column {quote(name)} marks {count(closed.sum(), 'row')} that nobody chose, "
+                "but they have been fitted as available. If it says what each case could choose, "
+                f"pass available={quote(name)}.",
+                ValueWarning,
+            )
+            return
+
+
+def _stray_values(sample: Sample, table: Table, features: Features) -> Iterator[Note]:
+    """A code such as 99999 on a few available rows can decide a coefficient or a mean alone."""
+    for name in features.variables:
+        factors = [f for f in features.factors.values() if name in f.inputs.values()]
+        codes = {factor.code for factor in factors if factor.levels is None}
+        if not codes or (column := tidy(table.column(name))).dtype.kind != "f":
+            continue
+        values = column.to_numpy()
+        if not len(_codes(values, values[:: len(values) // _PROBED_ROWS + 1])):
+            continue
+        # Only the rows on which the variable reaches utility count.
+        enters = [bool(codes.intersection(dict(c.pieces))) for c in features.columns]
+        values = np.where(sample.values[:, enters].any(axis=1), values[sample.source], np.nan)
+        if len(found := _codes(values, values)):
+            apart = np.isin(values, found)
+            cases = listing(sample.case_labels[np.unique(sample.sets.case[apart])])
+            rest = values[~apart]
+            yield Note(
+                f"{quote(name)} is {' or '.join(f'{code:.10g}' for code in found)} in the cases "
+                f"{cases}, and elsewhere at least {np.nanmin(rest):.4g} and at most "
+                f"{np.nanmax(rest):.4g}. It has been fitted as a real value. If it is a code, make "
+                "it NaN for missing, or pass available= for unavailable.",
+                ValueWarning,
+                cases,
+            )
+
+
+def _codes(values: Array, probe: Array) -> Array:
+    """The few values at either end that stand apart from the others, of which these are some."""
+    probe, counts = np.unique(probe[np.isfinite(probe)], return_counts=True)
+    if len(probe) < 3:
+        return probe[:0]
+    ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+    repeats = dict(zip(probe, counts > 1, strict=True))
+    probe = np.union1d(probe, ends[np.isfinite(ends)])
+    by_size = probe[np.argsort(-np.abs(probe), kind="stable")]
+    for number in range(1, min(_MOST_CODES, len(probe) - 2) + 1):
+        top, others = by_size[:number], by_size[number:]
+        ratio = abs(top[-1]) / abs(others[0])
+        if all(map(_is_nines, top)) and not _is_nines(others[0]) and ratio >= _NINES_APART:
+            return top
+        is_repeated = all(repeats.get(value, False) for value in top)
+        if len(others) >= _LEAST_OTHERS and (
+            ratio >= _REPEATED_APART if is_repeated else ratio >= _SINGLE_APART**number
+        ):
+            return top
+    negative = probe[probe < 0]
+    return negative if len(negative) < len(probe) and all(map(_is_nines, negative)) else probe[:0]
+
+
+def _is_nines(value: float) -> bool:
+    return bool(_NINES.fullmatch(f"{value:.15g}"))
+
+
+def _stray_labels(sample: Sample) -> Iterator[Note]:
+    """A rare label that appears just where a common one is absent is likely a slip for it."""
+    sets, labels = sample.sets, sample.alternatives
+    offers = np.bincount(sets.alt, minlength=len(labels))
+    common = np.flatnonzero((offers < sets.n_cases) & (offers >= (1 - 4 * _RARE) * sets.n_cases))
+    rare = np.flatnonzero(offers <= max(_RARE * sets.n_cases, 1))
+    for j in rare[:50] if len(common) else ():
+        cases = sets.case[sets.alt == j]
+        for k in np.setdiff1d(common, sets.take(cases)[0].alt):
+            is_text = isinstance(labels[j], str)
+            is_alike = is_text and (
+                fold(labels[k]) in fold(labels[j]) or near_match(labels[j], [labels[k]])
+            )
+            if is_alike or offers[j] + offers[k] == sets.n_cases:
+                yield Note(
+                    f"The alternative {quote(labels[j])} appears only in the cases "
+                    f"{listing(sample.case_labels[cases])}, which lack {quote(labels[k])}. If it "
+                    "is a slip for that label, correct it: it has been fitted as another "
+                    "alternative.",
+                    ValueWarning,
+                    listing(sample.case_labels[cases]),
+                )
+                return

@@ -18,7 +18,7 @@ from ._analysis.elasticities import Elasticities
 from ._analysis.scenarios import Scenario, count_function
 from ._data.labels import position
 from ._data.nests import Nest
-from ._estimation.estimate import Request
+from ._estimation.estimate import FitOptions
 from ._estimation.restrictions import Restrictions
 from ._messages import check_alpha
 from ._results.results import ChoiceResults
@@ -302,9 +302,9 @@ def profile(
     for side in (np.flatnonzero(grid >= centre), np.flatnonzero(grid < centre)[::-1]):
         start = fit.params
         for i in side:
-            restrictions = fit.request.restrictions + Restrictions.equalities(held, grid[[i]])
+            restrictions = fit.fit_options.restrictions + Restrictions.equalities(held, grid[[i]])
             try:
-                params, converged = fit.objective.point(Request(restrictions, start=start))
+                params, converged = fit.estimator.point(FitOptions(restrictions, start=start))
             except ValueError:  # the value is outside the bounds or the model
                 continue
             if converged:

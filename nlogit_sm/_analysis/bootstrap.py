@@ -12,15 +12,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._data.labels import natural_rank
 from .._data.sample import Sample
-from .._estimation.estimate import Request
+from .._estimation.estimate import FitOptions
 from .._families.base import Family
-from .._families.objective import Objective
+from .._families.estimator import Estimator
 from .._kernels.arrays import Array
 from .._limits import DRAWS, check_limit
 from .._messages import Note, check_alpha, check_count, warn
 from .._report import as_plain_html
 from ..exceptions import DataError, IdentificationError
-from .fit import Fit
+from .fitted import FittedModel
 from .tasks import run_all
 
 
@@ -51,10 +51,10 @@ class Bootstrap(NamedTuple):
 class _Replicate:
     """A resample is a set of frequency weights, so that no rows are copied twice."""
 
-    objective_type: type[Objective]
+    estimator_type: type[Estimator]
     family: Family
     sample: Sample
-    request: Request
+    fit_options: FitOptions
     unit: Array  # what each case is drawn with
     frequency: Array  # how many real units each stands for
     within: Array  # the frequency that a case keeps inside its unit
@@ -64,14 +64,14 @@ class _Replicate:
         times = np.random.default_rng(seed).multinomial(round(total), self.frequency / total)
         sample = replace(self.sample, freq_weights=times[self.unit] * self.within).weighted_cases()
         try:
-            params, converged = self.objective_type(self.family, sample).point(self.request)
+            params, converged = self.estimator_type(self.family, sample).point(self.fit_options)
         except IdentificationError:
             converged = False
         return params if converged else np.full(len(self.family.names), np.nan)
 
 
 def bootstrap(
-    fit: Fit,
+    fit: FittedModel,
     nrep: int,
     method: str,
     cluster: Array | None,
@@ -81,8 +81,10 @@ def bootstrap(
 ) -> Bootstrap:
     check_limit("replicates", check_count("nrep", nrep, 2), DRAWS, "A few thousand are enough.")
     sample = fit.sample
-    request = Request(fit.request.restrictions, cluster=cluster, start=fit.params, method=method)
-    sampling = fit.objective.sampling(request)
+    fit_options = FitOptions(
+        fit.fit_options.restrictions, cluster=cluster, start=fit.params, method=method
+    )
+    sampling = fit.estimator.sampling(fit_options)
     owner = fit.family.observations(sample)
     unit = np.arange(sample.sets.n_cases) if owner is None else owner
     frequency, within = sampling.frequency, np.ones(len(unit))
@@ -94,10 +96,10 @@ def bootstrap(
     np.minimum.at(first, unit, natural_rank(sample.case_labels))
     order = np.argsort(first)
     work = _Replicate(
-        type(fit.objective),
+        type(fit.estimator),
         fit.family,
         sample,
-        request,
+        fit_options,
         np.argsort(order)[unit],
         frequency[order],
         within,

@@ -1,4 +1,4 @@
-"""The weight of each case in new data. ``Fit.population`` has those of the estimation sample."""
+"""The weight of each case in new data. ``FittedModel.population`` has those of the estimation sample."""
 
 from __future__ import annotations
 
@@ -12,42 +12,45 @@ from .._data.outcomes import read_amounts
 from .._data.rows import Keys
 from .._data.sample import Sample
 from .._data.table import as_numbers
-from .._formula.recipe import Reading
+from .._formula.design_info import ChoiceData
 from .._kernels.arrays import Array
 from .._messages import Note, quote, warn
 from ..exceptions import DataError
-from .fit import Fit
+from .fitted import FittedModel
 
 
-def with_case_weights(fit: Fit, reading: Reading, keys: Keys) -> Reading:
+def with_case_weights(fit: FittedModel, choice_data: ChoiceData, keys: Keys) -> ChoiceData:
     """From the new data where it has them, and else from the estimation case of the same label."""
-    recipe, sample = fit.family.recipe, reading.sample
+    design_info, sample = fit.family.design_info, choice_data.sample
     known = np.full(sample.sets.n_cases, -1)
     if fit.loaded is not None:
         known = fit.sample.case_labels.get_indexer(sample.case_labels)
     weight = np.ones(sample.sets.n_cases)
-    for name, kind in ((recipe.keys.freq_weights, "freq"), (recipe.keys.weights, "sampling")):
+    for name, kind in (
+        (design_info.keys.freq_weights, "freq"),
+        (design_info.keys.weights, "sampling"),
+    ):
         if name is None:
             continue
-        if reading.table.find(name) is not None:
-            weight *= _own_weights(reading, name)
+        if choice_data.table.find(name) is not None:
+            weight *= _own_weights(choice_data, name)
         elif (known >= 0).all():
             weight *= getattr(fit.sample, f"{kind}_weights")[known]
         else:
             raise DataError(
                 "The model is weighted, and the new cases have no weights. "
-                + reading.table.absence(name)
+                + choice_data.table.absence(name)
             )
-    if recipe.kind == "counts":
-        weight *= _market_sizes(fit, reading, keys, known)
+    if design_info.kind == "counts":
+        weight *= _market_sizes(fit, choice_data, keys, known)
     if not weight.any():
         raise DataError("Every case of the new data has the weight 0, so there is no mean.")
-    return reading._replace(sample=replace(sample, freq_weights=weight, sampling_weights=None))
+    return choice_data._replace(sample=replace(sample, freq_weights=weight, sampling_weights=None))
 
 
-def _own_weights(reading: Reading, name: str) -> Array:
-    sets = reading.sample.sets
-    per_row = as_numbers(reading.table.column(name).take(reading.sample.source), "weights")
+def _own_weights(choice_data: ChoiceData, name: str) -> Array:
+    sets = choice_data.sample.sets
+    per_row = as_numbers(choice_data.table.column(name).take(choice_data.sample.source), "weights")
     if not (np.isfinite(per_row) & (per_row >= 0)).all() or sets.differences(per_row).any():
         raise DataError(
             f"The weights {quote(name)} must be finite, at least 0, and the same down each case."
@@ -55,15 +58,15 @@ def _own_weights(reading: Reading, name: str) -> Array:
     return per_row[sets.starts]
 
 
-def _market_sizes(fit: Fit, reading: Reading, keys: Keys, known: Array) -> Array:
+def _market_sizes(fit: FittedModel, choice_data: ChoiceData, keys: Keys, known: Array) -> Array:
     """A market keeps its size if its counts are as fitted, whatever rows it has gained or lost."""
-    recipe, sample, table = fit.family.recipe, reading.sample, reading.table
+    design_info, sample, table = fit.family.design_info, choice_data.sample, choice_data.table
     fitted = np.full(len(known), np.nan)
     if fit.loaded is not None:
         fitted = np.append(fit.sample.sets.total(fit.sample.observed), np.nan)[known]
-    if recipe.has_outcome(table):
+    if design_info.has_outcome(table):
         offered = np.isin(np.arange(len(table)), sample.source)
-        counts = read_amounts(recipe.outcome_of(table), "counts", offered)
+        counts = read_amounts(design_info.outcome_of(table), "counts", offered)
         case = sample.case_labels.get_indexer(table.column(keys.case))
         given = (case >= 0) & ~np.isnan(counts)
         own = np.bincount(case[given], counts[given], len(known))
@@ -73,7 +76,7 @@ def _market_sizes(fit: Fit, reading: Reading, keys: Keys, known: Array) -> Array
         fitted = np.where(is_new, own, fitted)
     if np.isnan(fitted).all():
         text = (
-            f"The new cases have no {quote(recipe.outcome_name)} to give their market sizes, so "
+            f"The new cases have no {quote(design_info.outcome_name)} to give their market sizes, so "
             "each counts once. Add that column to weight them."
         )
         if fit.loaded is None or np.ptp(fit.sample.sets.total(fit.sample.observed)) > 1e-6:
@@ -81,7 +84,7 @@ def _market_sizes(fit: Fit, reading: Reading, keys: Keys, known: Array) -> Array
         return np.ones(len(known))
     if np.isnan(fitted).any():
         raise DataError(
-            f"Some new cases have no {quote(recipe.outcome_name)} to give their market sizes, "
+            f"Some new cases have no {quote(design_info.outcome_name)} to give their market sizes, "
             "while others have a size. Give every case its counts."
         )
     return fitted

@@ -15,17 +15,17 @@ from .._data.labels import as_list, position
 from .._data.rows import Keys
 from .._data.sample import Addition, Sample
 from .._data.table import Table, tidy
-from .._formula.recipe import Reading, Recipe
+from .._formula.design_info import ChoiceData, DesignInfo
 from .._kernels.arrays import Array
 from .._messages import Note, check_keywords, count, listing, quote, unknown, warn
 from ..exceptions import DataError, SpecificationError
 from .case_weights import with_case_weights
-from .fit import Fit
+from .fitted import FittedModel
 from .prediction import new_table
 
 
 def changed_sample(
-    fit: Fit,
+    fit: FittedModel,
     data: Any = None,
     scale: Any = None,
     remove: Any = None,
@@ -33,20 +33,22 @@ def changed_sample(
     add: Any = None,
 ) -> Sample:
     """Weighted like ``fit.population``."""
-    recipe, additions = fit.family.recipe, _read_additions(add, fit.family.alternatives)
-    reading, keys = fit.population, recipe.keys
+    design_info, additions = fit.family.design_info, _read_additions(add, fit.family.alternatives)
+    choice_data, keys = fit.population, design_info.keys
     if data is not None:
-        table, keys = new_table(recipe, fit.loaded, data, {})
-        if recipe.censored and not recipe.has_outcome(table):
+        table, keys = new_table(design_info, fit.loaded, data, {})
+        if design_info.censored and not design_info.has_outcome(table):
             raise DataError(
                 "With within=, the scenario data needs the outcome, which says each case's group."
             )
-        reading = recipe.read(table, keys, additions)
-        warn(reading.notes)
-        reading = with_case_weights(fit, reading, keys)
-    sample = reading.sample
+        choice_data = design_info.read(table, keys, additions)
+        warn(choice_data.notes)
+        choice_data = with_case_weights(fit, choice_data, keys)
+    sample = choice_data.sample
     if scale is not None or replace_with is not None or additions:
-        sample = _edited(fit, reading, keys, additions, {"replace": replace_with, "scale": scale})
+        sample = _edited(
+            fit, choice_data, keys, additions, {"replace": replace_with, "scale": scale}
+        )
     return sample if remove is None else _without(sample, as_list(remove))
 
 
@@ -79,14 +81,18 @@ def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
 
 
 def _edited(
-    fit: Fit, reading: Reading, keys: Keys, additions: list[Addition], edits: Mapping[str, Any]
+    fit: FittedModel,
+    choice_data: ChoiceData,
+    keys: Keys,
+    additions: list[Addition],
+    edits: Mapping[str, Any],
 ) -> Sample:
-    recipe, sample = fit.family.recipe, reading.sample
+    design_info, sample = fit.family.design_info, choice_data.sample
     labels = (*fit.family.alternatives, *(new.label for new in additions))
     labels += tuple(label for label in sample.alternatives if label not in labels)
     if not additions:
-        variables = recipe.variables(reading)
-        columns = _edited_columns(recipe, variables.column, sample.sets.alt, labels, edits)
+        variables = design_info.variables(choice_data)
+        columns = _edited_columns(design_info, variables.column, sample.sets.alt, labels, edits)
         values = variables.revalued(sample.values, {n: c.to_numpy() for n, c in columns.items()})
         if np.isfinite(values.sum()):
             return replace(sample, values=values)
@@ -99,15 +105,17 @@ def _edited(
             alt = np.append(alt, np.full(len(copied), labels.index(new.label)))
     order = np.argsort(sample.source[rows], kind="stable")
     rows, alt = rows[order], alt[order]
-    table = Table(reading.table.frame.take(sample.source[rows]))
-    columns = _edited_columns(recipe, lambda name: tidy(table.column(name)), alt, labels, edits)
+    table = Table(choice_data.table.frame.take(sample.source[rows]))
+    columns = _edited_columns(
+        design_info, lambda name: tidy(table.column(name)), alt, labels, edits
+    )
     for name, column in columns.items():
         table.frame[name] = column.array
     table.frame["<new case>"] = sample.case_labels[sample.sets.case[rows]]
     table.frame["<new alt>"] = pd.Categorical.from_codes(alt, pd.Index(labels, tupleize_cols=False))
-    if keys.alt in recipe.features.variables:
+    if keys.alt in design_info.features.variables:
         table.frame[keys.alt] = table.frame["<new alt>"].astype(object).infer_objects()
-    edited = recipe.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
+    edited = design_info.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
     warn(edited.notes)
     cases = sample.case_labels.get_indexer(edited.sample.case_labels)
     person = None if sample.person is None else sample.person[cases]
@@ -115,7 +123,7 @@ def _edited(
 
 
 def _edited_columns(
-    recipe: Recipe,
+    design_info: DesignInfo,
     original: Callable[[Any], pd.Series],
     alt: Array,
     labels: tuple[Any, ...],
@@ -128,7 +136,7 @@ def _edited_columns(
                 f"{option} must look like {{'cost': {{'bus': 1.5}}}} or {{'cost': 1.5}}."
             )
         for name, amounts in (given or {}).items():
-            if name not in (variables := recipe.features.variables):
+            if name not in (variables := design_info.features.variables):
                 raise SpecificationError(
                     f"In {option}: {unknown('variable of the model', name, variables)}"
                 )

@@ -9,16 +9,16 @@ import pandas as pd
 
 from .._data.labels import sort_labels
 from .._data.rows import case_groups
-from .._formula.recipe import Reading
+from .._formula.design_info import ChoiceData
 from .._kernels.arrays import Array
 from ..exceptions import DataError
 
 
-def read_clusters(reading: Reading, case: Any, groups: Any) -> Array:
+def read_clusters(choice_data: ChoiceData, case: Any, groups: Any) -> Array:
     """A code for each case, from a column name or from an array by row or by case."""
-    sample, table = reading.sample, reading.table
+    sample, table = choice_data.sample, choice_data.table
     is_flat = pd.api.types.is_list_like(groups) and np.ndim(groups) == 1
-    column = _by_case(reading, case, groups) if is_flat and not table.fits(groups) else None
+    column = _by_case(choice_data, case, groups) if is_flat and not table.fits(groups) else None
     if column is None:
         column = table.resolve("groups", groups).take(sample.source)
     else:
@@ -26,9 +26,9 @@ def read_clusters(reading: Reading, case: Any, groups: Any) -> Array:
     return case_groups(column, sample.sets, sample.case_labels, "cluster")[0]
 
 
-def _by_case(reading: Reading, case: Any, groups: Any) -> pd.Series | None:
+def _by_case(choice_data: ChoiceData, case: Any, groups: Any) -> pd.Series | None:
     """In the order of the cases, if every likely reading of the array gives the same clusters."""
-    labels, table = reading.sample.case_labels, reading.table
+    labels, table = choice_data.sample.case_labels, choice_data.table
     if len(groups) == len(table):
         return None
     column = groups if isinstance(groups, pd.Series) else pd.Series(np.asarray(groups))

@@ -12,7 +12,7 @@ from .._kernels.arrays import Array
 from .._limits import check_cells
 from .._messages import check_option
 from .._report import Displayed, Report, Table
-from .fit import Fit, label_index
+from .fitted import FittedModel, label_index
 from .responses import EVERY_ALTERNATIVE, Pairs, Responses, ratio
 from .sensitivity import Sensitivity
 
@@ -47,11 +47,11 @@ class Elasticities(Displayed):
         Rows are (case, moves), and columns the alternative that responds.
     """
 
-    def __init__(self, fit: Fit, variable: Any, average: str) -> None:
+    def __init__(self, fit: FittedModel, variable: Any, average: str) -> None:
         self._fit, self._variable = fit, variable
         self._average = check_option("average", average, _AVERAGES)
         changes = Sensitivity(
-            fit.family.recipe, fit.population, at_means=self._average == "at_means"
+            fit.family.design_info, fit.population, at_means=self._average == "at_means"
         )
         direction = changes.derivative(variable)
         direction *= changes.level(variable)[:, None]

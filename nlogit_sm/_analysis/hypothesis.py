@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from .._report import Displayed, Report, Table, number
-from .fit import Fit
+from .fitted import FittedModel
 
 
 class ChiSquaredTest(Displayed):
@@ -70,7 +70,7 @@ class ChiSquaredTest(Displayed):
         )
 
 
-def why_not_a_likelihood(fit: Fit) -> str:
+def why_not_a_likelihood(fit: FittedModel) -> str:
     """Why differences of this fit's log likelihood are not chi-squared, or nothing."""
     sample = fit.sample
     if (
@@ -81,11 +81,11 @@ def why_not_a_likelihood(fit: Fit) -> str:
             "under sampling weights this is a pseudo-likelihood, so the statistic is not "
             "chi-squared."
         )
-    if fit.family.recipe.kind == "counts" and (sample.observed % 1).any():
+    if fit.family.design_info.kind == "counts" and (sample.observed % 1).any():
         return "shares do not say how many choices were made, so the statistic has no known scale."
     return ""
 
 
-def cluster_remark(fit: Fit) -> str:
-    clustered = fit.request.cov_type == "cluster"
+def cluster_remark(fit: FittedModel) -> str:
+    clustered = fit.fit_options.cov_type == "cluster"
     return "This test takes cases to be independent, which your cluster errors do not." * clustered

@@ -12,16 +12,16 @@ from .._data.labels import as_list, natural_rank, position
 from .._data.sample import Sample
 from .._estimation.collinearity import find_dependence, within_case_triangle
 from .._estimation.covariance import ROBUST_TYPES, Sampling
-from .._estimation.estimate import Estimate, Request
+from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import Restrictions, free_directions
+from .._families.estimator import Estimator
 from .._families.multinomial import Multinomial
 from .._families.nested import Nested
-from .._families.objective import Objective
 from .._kernels.arrays import Array, dense
 from .._kernels.design import Layout
 from .._messages import check_option, listing
 from ..exceptions import IdentificationError, SpecificationError
-from .fit import Fit, label_index
+from .fitted import FittedModel, label_index
 from .hypothesis import ChiSquaredTest, cluster_remark, why_not_a_likelihood
 from .likelihood_ratio import require_linear
 
@@ -30,39 +30,39 @@ _RANK = 1e-8
 
 
 class _Logit(NamedTuple):
-    objective: Objective
+    estimator: Estimator
     estimate: Estimate
 
     def influence(self) -> Array:
         """Each case's weighted effect on the estimates."""
-        scores = dense(self.objective.likelihood.scores(self.estimate.params))
+        scores = dense(self.estimator.likelihood.scores(self.estimate.params))
         return scores @ self.estimate.covariance.factor @ self.estimate.covariance.factor.T
 
 
-def _full_sample(fit: Fit) -> Sample:
+def _full_sample(fit: FittedModel) -> Sample:
     """First choices. With weights as frequencies, a fit's covariance is its inverse Hessian."""
     require_linear(fit)
     sample, chosen = fit.sample, fit.family.first_choices(fit.sample)
     return replace(sample, outcome=chosen, freq_weights=sample.weight, sampling_weights=None)
 
 
-def _restrictions(fit: Fit) -> Restrictions:
+def _restrictions(fit: FittedModel) -> Restrictions:
     """The user's equality constraints on the utility."""
     family = fit.family
     if not family.maximises_likelihood:
-        return Restrictions.none(len(family.recipe.names))
-    own = fit.request.restrictions.only(np.arange(len(family.names)) < len(family.coefficients))
+        return Restrictions.none(len(family.design_info.names))
+    own = fit.fit_options.restrictions.only(np.arange(len(family.names)) < len(family.coefficients))
     return Restrictions.equalities(own.equal, own.target)
 
 
 def _fit_logit(
-    fit: Fit, sample: Sample, restrictions: Restrictions, names: list[str] | None = None
+    fit: FittedModel, sample: Sample, restrictions: Restrictions, names: list[str] | None = None
 ) -> _Logit:
-    family = Multinomial(fit.family.recipe)
+    family = Multinomial(fit.family.design_info)
     if names is not None:
         family.coefficients, family.has_constants = names, False
-    objective = Objective(family, sample)
-    return _Logit(objective, objective.estimate(Request(restrictions)))
+    estimator = Estimator(family, sample)
+    return _Logit(estimator, estimator.estimate(FitOptions(restrictions)))
 
 
 class _Reduced:
@@ -71,7 +71,7 @@ class _Reduced:
     Those are ``weights @ params``, whichever alternative was the base.
     """
 
-    def __init__(self, fit: Fit, sample: Sample, drop: Any) -> None:
+    def __init__(self, fit: FittedModel, sample: Sample, drop: Any) -> None:
         self.labels = as_list(drop)
         self._dropped = [position(label, sample.alternatives) for label in self.labels]
         if not self._dropped or len(sample.alternatives) - len(set(self._dropped)) < 2:
@@ -110,16 +110,16 @@ class _Reduced:
         new_slot = np.full(self.weights.shape[1] + 1, -1)
         new_slot[self._kept] = np.arange(len(self._kept))
         rows = replace(rows, layout=Layout(new_slot[rows.layout.slots], len(self._kept)))
-        names = [self._fit.family.recipe.names[i] for i in self._kept]
+        names = [self._fit.family.design_info.names[i] for i in self._kept]
         return _fit_logit(self._fit, rows, self._restrictions, names), cases
 
 
-def _null(fit: Fit, labels: list[Any]) -> str:
+def _null(fit: FittedModel, labels: list[Any]) -> str:
     where = " in the MNL of this utility" if fit.family.extras else ""
     return f"IIA holds{where}: dropping {listing(labels)} leaves the other odds as they are."
 
 
-def hausman_mcfadden(fit: Fit, drop: Any, method: str) -> ChiSquaredTest | pd.DataFrame:
+def hausman_mcfadden(fit: FittedModel, drop: Any, method: str) -> ChiSquaredTest | pd.DataFrame:
     method = check_option("method", method, ("classic", "robust"))
     sample = _full_sample(fit)
     full = _fit_logit(fit, sample, _restrictions(fit))
@@ -137,7 +137,9 @@ def hausman_mcfadden(fit: Fit, drop: Any, method: str) -> ChiSquaredTest | pd.Da
     return pd.DataFrame(rows, label_index(sample.alternatives, "dropped"))
 
 
-def _hausman(fit: Fit, sample: Sample, full: _Logit, drop: Any, method: str) -> ChiSquaredTest:
+def _hausman(
+    fit: FittedModel, sample: Sample, full: _Logit, drop: Any, method: str
+) -> ChiSquaredTest:
     reduced = _Reduced(fit, sample, drop)
     small, cases = reduced.fit(sample)
     # In these coordinates the reduced fit's own covariance is the identity, whatever the units.
@@ -182,15 +184,15 @@ def _hausman(fit: Fit, sample: Sample, full: _Logit, drop: Any, method: str) -> 
     return ChiSquaredTest(name, _null(fit, reduced.labels), statistic, used.sum(), reason, remarks)
 
 
-def _meat(fit: Fit, by_case: Array) -> Array:
+def _meat(fit: FittedModel, by_case: Array) -> Array:
     """The variance of a sum over cases, by the fit's clusters or panel if it has any."""
-    sample, cluster = fit.sample, fit.request.cluster
-    if cluster is None and fit.family.recipe.keys.panel is not None:
+    sample, cluster = fit.sample, fit.fit_options.cluster
+    if cluster is None and fit.family.design_info.keys.panel is not None:
         cluster = sample.person
     return Sampling("HC0", sample.frequency, sample.weight, cluster).meat(by_case, 1)
 
 
-def small_hsiao(fit: Fit, drop: Any, seed: Any) -> ChiSquaredTest:
+def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
     sample, rng = _full_sample(fit), np.random.default_rng(seed)
     reduced = _Reduced(fit, sample, drop)
     frequency = np.ceil(fit.sample.frequency).astype(np.int64)
@@ -215,7 +217,7 @@ def small_hsiao(fit: Fit, drop: Any, seed: Any) -> ChiSquaredTest:
         ) from None
     mixed = np.sqrt(0.5) * a.params + (1 - np.sqrt(0.5)) * b.params
     statistic = 2 * (
-        small.estimate.llf - small.objective.likelihood.evaluate(reduced.weights @ mixed).value
+        small.estimate.llf - small.estimator.likelihood.evaluate(reduced.weights @ mixed).value
     )
     reason = (
         why_not_a_likelihood(fit)
@@ -234,21 +236,21 @@ def small_hsiao(fit: Fit, drop: Any, seed: Any) -> ChiSquaredTest:
     )
 
 
-def score_test(fit: Fit, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
+def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
     sample, restrictions = _full_sample(fit), _restrictions(fit)
     logit = _fit_logit(fit, sample, restrictions).estimate
-    family = Nested(fit.family.recipe, nests=nests, shared_lambda=shared_lambda)
+    family = Nested(fit.family.design_info, nests=nests, shared_lambda=shared_lambda)
     if not family.extras:
         raise SpecificationError("Every nest has one member, so there is no lambda to test.")
-    objective = Objective(family, sample)
+    estimator = Estimator(family, sample)
     point = np.append(logit.params, np.ones(len(family.extras)))
     totals = sample.sets.spread(sample.sets.total(sample.observed))
     expected = replace(sample, outcome=totals * np.exp(family.log_prob(point, sample)))
-    information = -Objective(family, expected).likelihood.evaluate(point, 2).hessian
+    information = -Estimator(family, expected).likelihood.evaluate(point, 2).hessian
     # Remove from each lambda's score what estimating the coefficients would absorb.
     size, factor = len(logit.params), logit.covariance.factor
     absorbed = factor @ (factor.T @ information[:size, size:])
-    scores = dense(objective.likelihood.scores(point))
+    scores = dense(estimator.likelihood.scores(point))
     efficient = scores[:, size:] - scores[:, :size] @ absorbed
     variance = information[size:, size:] - information[size:, :size] @ absorbed
     eigenvalues, vectors = np.linalg.eigh(variance)
@@ -258,7 +260,7 @@ def score_test(fit: Fit, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
             f"{listing(family.extras)} cannot be identified with this utility, so it cannot be "
             "tested."
         )
-    robust = fit.request.cov_type in ROBUST_TYPES or bool(why_not_a_likelihood(fit))
+    robust = fit.fit_options.cov_type in ROBUST_TYPES or bool(why_not_a_likelihood(fit))
     if robust:
         variance = _meat(fit, efficient)
     total = efficient.sum(axis=0) @ basis

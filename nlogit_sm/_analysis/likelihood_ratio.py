@@ -9,12 +9,12 @@ import pandas as pd
 
 from .._data.sample import Sample
 from .._estimation.collinearity import find_dependence, triangle_of
-from .._estimation.estimate import Request
+from .._estimation.estimate import FitOptions
+from .._families.estimator import Estimator
 from .._families.multinomial import Multinomial
-from .._families.objective import Objective
 from .._messages import listing
 from ..exceptions import DataError, SpecificationError
-from .fit import Fit
+from .fitted import FittedModel
 from .hypothesis import ChiSquaredTest, cluster_remark, why_not_a_likelihood
 
 _NAME = "Likelihood ratio test"
@@ -24,12 +24,12 @@ _USE_WALD = " Use wald_test instead."
 class Contender(NamedTuple):
     """A fit, with the two facts about its sample that outlast remove_data()."""
 
-    fit: Fit
+    fit: FittedModel
     fingerprint: int
     not_a_likelihood: str
 
 
-def require_linear(fit: Fit) -> None:
+def require_linear(fit: FittedModel) -> None:
     if not fit.family.linear:
         raise SpecificationError(
             "A nonlinear utility has no MNL of the same design to compare with. Fit the restricted "
@@ -37,7 +37,7 @@ def require_linear(fit: Fit) -> None:
         )
 
 
-def for_summary(fit: Fit) -> tuple[Any, ...] | None:
+def for_summary(fit: FittedModel) -> tuple[Any, ...] | None:
     """The test against the MNL as plain data, for a model that contains the MNL."""
     if not fit.family.extras or fit.family.logit_extras is None:
         return None
@@ -45,10 +45,10 @@ def for_summary(fit: Fit) -> tuple[Any, ...] | None:
     return test.name, test.null, test.statistic, test.df, test.reason, test.remarks
 
 
-def against_logit(fit: Fit) -> ChiSquaredTest:
+def against_logit(fit: FittedModel) -> ChiSquaredTest:
     family, restrictions, not_a_likelihood = (
         fit.family,
-        fit.request.restrictions,
+        fit.fit_options.restrictions,
         why_not_a_likelihood(fit),
     )
     require_linear(fit)
@@ -64,17 +64,17 @@ def against_logit(fit: Fit) -> ChiSquaredTest:
             "two-step estimates do not maximise this likelihood. Use to_fiml().lr_test(), or "
             "test lambda = 1."
         )
-        implied = Request(restrictions.none(len(family.recipe.names)))
+        implied = FitOptions(restrictions.none(len(family.design_info.names)))
     else:
-        implied = Request(restrictions.only(is_coefficient, null))
+        implied = FitOptions(restrictions.only(is_coefficient, null))
     if null is None:
         reason = "the MNL is not a special case of this model. Compare their AIC or BIC."
-    objective = Objective(Multinomial(family.recipe), family.stages(fit.sample))
+    estimator = Estimator(Multinomial(family.design_info), family.stages(fit.sample))
     try:
-        logit = objective.estimate(implied)
+        logit = estimator.estimate(implied)
     except SpecificationError:
         reason = "the constraints or bounds rule out the MNL, so it is not a special case."
-        logit = objective.estimate(Request(restrictions.only(is_coefficient)))
+        logit = estimator.estimate(FitOptions(restrictions.only(is_coefficient)))
     remarks = [family.null_caveat, cluster_remark(fit)]
     if null is not None and family.maximises_likelihood:
         at_null = np.append(
@@ -132,7 +132,7 @@ def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
 
 
 def _test(
-    null: str, fit: Fit, restricted: float, df: int, reason: str, remarks: list[str]
+    null: str, fit: FittedModel, restricted: float, df: int, reason: str, remarks: list[str]
 ) -> ChiSquaredTest:
     statistic = 2 * (fit.estimate.llf - restricted)
     if abs(statistic) < 1e-11 * abs(restricted):
@@ -149,9 +149,9 @@ def _test(
     return ChiSquaredTest(_NAME, null, statistic, df, reason, remarks)
 
 
-def _obeys(big: Fit, small: Fit) -> bool:
+def _obeys(big: FittedModel, small: FittedModel) -> bool:
     """Whether the smaller fit meets the larger one's constraints, as far as their names tell."""
-    family, restrictions = big.family, big.request.restrictions
+    family, restrictions = big.family, big.fit_options.restrictions
     if not set(small.family.coefficients) <= set(family.coefficients):
         return True
     null = (
@@ -165,11 +165,11 @@ def _obeys(big: Fit, small: Fit) -> bool:
     return bool(np.allclose(known.target, 0, atol=1e-8) and (known.floor <= 1e-8).all())
 
 
-def _spans(big: Fit, small: Fit) -> bool:
+def _spans(big: FittedModel, small: FittedModel) -> bool:
     """Whether every utility of the smaller model is one of the larger model's."""
-    own = small.family.recipe.names
+    own = small.family.design_info.names
     used = ~(small.estimate.fixed & (small.params == 0))[: len(own)]
-    if set(np.array(own)[used]) <= set(big.family.recipe.names):
+    if set(np.array(own)[used]) <= set(big.family.design_info.names):
         return True
     if (
         big.loaded is None

@@ -13,7 +13,7 @@ from .._kernels.arrays import Array
 from .._messages import check_flag, check_option
 from .._report import Displayed, Report, Table
 from ..exceptions import SpecificationError
-from .fit import Fit, normal_interval, z_test
+from .fitted import FittedModel, normal_interval, z_test
 from .responses import Pairs, Responses, ratio
 from .sensitivity import Sensitivity
 
@@ -29,14 +29,18 @@ class MarginalEffects(Displayed):
     margeff, margeff_se, tvalues, pvalues : DataFrame
     """
 
-    def __init__(self, fit: Fit, at: str, variables: Any, dummy: bool) -> None:
+    def __init__(self, fit: FittedModel, at: str, variables: Any, dummy: bool) -> None:
         self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
         dummy = check_flag("dummy", dummy)
-        recipe = fit.family.recipe
-        changes = Sensitivity(recipe, fit.population, at_means=self._at == "mean")
-        structural = (recipe.keys.alt, recipe.keys.case)
+        design_info = fit.family.design_info
+        changes = Sensitivity(design_info, fit.population, at_means=self._at == "mean")
+        structural = (design_info.keys.alt, design_info.keys.case)
         names = (
-            [n for n in recipe.features.variables if n not in structural and changes.can_move(n)]
+            [
+                n
+                for n in design_info.features.variables
+                if n not in structural and changes.can_move(n)
+            ]
             if variables is None
             else as_list(variables)
         )

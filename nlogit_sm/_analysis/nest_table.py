@@ -8,10 +8,10 @@ import pandas as pd
 from .._families.lambdas import LambdaFamily
 from .._report import WideFrame
 from ..exceptions import SpecificationError
-from .fit import Fit, label_index, z_test
+from .fitted import FittedModel, label_index, z_test
 
 
-def nest_parameters(fit: Fit) -> pd.DataFrame:
+def nest_parameters(fit: FittedModel) -> pd.DataFrame:
     family, params = fit.family, fit.params
     if not isinstance(family, LambdaFamily):
         raise SpecificationError(

@@ -13,13 +13,13 @@ from scipy import special
 from .._data.rows import Keys
 from .._data.table import Table, as_frame
 from .._families.base import Family, Predictor
-from .._formula.recipe import Reading, Recipe
+from .._formula.design_info import ChoiceData, DesignInfo
 from .._kernels.arrays import Array
 from .._messages import check_keywords, check_option, warn
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
 from ..exceptions import DataError
-from .fit import Fit, Loaded, label_index, normal_interval, require
+from .fitted import EstimationData, FittedModel, label_index, normal_interval, require
 
 WHICH = ("prob", "utility", "conditional", "nest", "logsum", "inclusive")
 _STATSMODELS_NAMES = {"mean": "prob", "linear": "utility"}
@@ -32,7 +32,7 @@ def check_which(which: Any) -> str:
 
 
 def new_table(
-    recipe: Recipe, loaded: Loaded | None, data: Any, overrides: Mapping[str, Any]
+    design_info: DesignInfo, loaded: EstimationData | None, data: Any, overrides: Mapping[str, Any]
 ) -> tuple[Table, Keys]:
     """New data with the columns that give it structure. Weights are left to the caller."""
     check_keywords("predict", overrides, _OVERRIDES)
@@ -40,8 +40,8 @@ def new_table(
         isinstance(data, (np.ndarray, list))
         and getattr(getattr(data, "dtype", None), "names", None) is None
     ):
-        names = recipe.features.variables
-        if not recipe.from_arrays or np.ndim(data) != 2 or np.shape(data)[1] != len(names):
+        names = design_info.features.variables
+        if not design_info.from_arrays or np.ndim(data) != 2 or np.shape(data)[1] != len(names):
             raise DataError(
                 f"Pass a DataFrame with the columns {names}, or for an array model that many "
                 "columns."
@@ -50,7 +50,7 @@ def new_table(
     table = Table(as_frame(data))
     keys = {}
     for role in _OVERRIDES:
-        name = getattr(recipe.keys, role)
+        name = getattr(design_info.keys, role)
         if role in overrides:
             name = table.attach(role, overrides[role])
         elif role == "panel" and name is not None and table.find(name) is None:
@@ -61,32 +61,36 @@ def new_table(
     return table, Keys(**keys)
 
 
-def _fitted_array(role: str, table: Table, loaded: Loaded | None) -> Any:
-    if loaded is None or not loaded.reading.table.frame.index.equals(table.frame.index):
+def _fitted_array(role: str, table: Table, loaded: EstimationData | None) -> Any:
+    if loaded is None or not loaded.choice_data.table.frame.index.equals(table.frame.index):
         raise DataError(
             f"The model was given {role}= as an array, and the new data has other rows. "
             f"Pass {role}= for them too."
         )
-    return loaded.reading.table.column(f"<{role}>").array
+    return loaded.choice_data.table.column(f"<{role}>").array
 
 
-def reading_for(
-    family: Family, loaded: Loaded | None, data: Any, which: str, overrides: Mapping[str, Any]
-) -> Reading:
-    recipe = family.recipe
+def data_to_predict(
+    family: Family,
+    loaded: EstimationData | None,
+    data: Any,
+    which: str,
+    overrides: Mapping[str, Any],
+) -> ChoiceData:
+    design_info = family.design_info
     # Within groups, all but the probability of the choice itself exists for every group.
-    every_group = recipe.censored and which not in ("prob", "nest")
+    every_group = design_info.censored and which not in ("prob", "nest")
     if data is None and not overrides and not every_group:
-        return require(loaded).reading
-    frame = require(loaded).reading.table.frame if data is None else data
-    table, keys = new_table(recipe, loaded, frame, overrides)
-    reading = recipe.read(table, keys, with_outcome=False if every_group else None)
+        return require(loaded).choice_data
+    frame = require(loaded).choice_data.table.frame if data is None else data
+    table, keys = new_table(design_info, loaded, frame, overrides)
+    choice_data = design_info.read(table, keys, with_outcome=False if every_group else None)
     if data is not None:
-        warn(reading.notes)
-    return reading
+        warn(choice_data.notes)
+    return choice_data
 
 
-def per_row(family: Family, reading: Reading, params: Array, which: str) -> Array:
+def per_row(family: Family, choice_data: ChoiceData, params: Array, which: str) -> Array:
     def work(block: Predictor) -> Array:
         values = block.sample.values
         if which == "prob":
@@ -101,12 +105,12 @@ def per_row(family: Family, reading: Reading, params: Array, which: str) -> Arra
             block.utility(params, values) if which == "utility" else block.inclusive(params, values)
         )
 
-    return family.over_blocks(reading.sample, work)
+    return family.over_blocks(choice_data.sample, work)
 
 
-def on_index(reading: Reading, values: Array, which: str) -> pd.Series:
+def on_index(choice_data: ChoiceData, values: Array, which: str) -> pd.Series:
     """An unavailable row has probability 0, and no utility."""
-    return reading.on_index(values, 0.0 if which in ("prob", "conditional") else np.nan, which)
+    return choice_data.on_index(values, 0.0 if which in ("prob", "conditional") else np.nan, which)
 
 
 class Prediction(Displayed):
@@ -118,8 +122,10 @@ class Prediction(Displayed):
         On the frame's index or, for ``average=True``, by alternative.
     """
 
-    def __init__(self, fit: Fit, reading: Reading, which: str, average: bool) -> None:
-        self._fit, self._reading, self._which, self._average = fit, reading, which, average
+    def __init__(
+        self, fit: FittedModel, choice_data: ChoiceData, which: str, average: bool
+    ) -> None:
+        self._fit, self._reading, self._which, self._average = fit, choice_data, which, average
         self._value = self._function(fit.params)
         self.predicted = self._label(self._value)
 

@@ -14,7 +14,7 @@ from .._families.base import Family, Predictor
 from .._kernels.arrays import Array
 from .._kernels.threads import sum_blocks
 from .._limits import check_cells
-from .fit import label_index
+from .fitted import label_index
 
 EVERY_ALTERNATIVE = "all"
 

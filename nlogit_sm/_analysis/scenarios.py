@@ -21,7 +21,7 @@ from .._kernels.threads import sum_blocks
 from .._messages import Note, listing, quote
 from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import SpecificationError
-from .fit import Fit, Function, label_index
+from .fitted import FittedModel, Function, label_index
 from .responses import Responses, ratio
 from .sensitivity import Sensitivity
 
@@ -53,7 +53,7 @@ class Scenario(Displayed):
         of the estimates.
     """
 
-    def __init__(self, fit: Fit, changed: Sample, alpha: float, **uncertainty: Any) -> None:
+    def __init__(self, fit: FittedModel, changed: Sample, alpha: float, **uncertainty: Any) -> None:
         base, size = fit.population.sample, len(changed.alternatives)
         before, after = (count_function(fit.family, sample, size) for sample in (base, changed))
 
@@ -95,7 +95,7 @@ class Scenario(Displayed):
         )
 
 
-def diversion_ratios(fit: Fit, variable: Any) -> pd.DataFrame:
+def diversion_ratios(fit: FittedModel, variable: Any) -> pd.DataFrame:
     family, sample = fit.family, fit.population.sample
     size = len(sample.alternatives)
     if variable is None:
@@ -112,7 +112,7 @@ def diversion_ratios(fit: Fit, variable: Any) -> pd.DataFrame:
                 )
                 changes[j] = after - before
     else:
-        sensitivity = Sensitivity(family.recipe, fit.population)
+        sensitivity = Sensitivity(family.design_info, fit.population)
         responses = Responses(family, sample, False, sensitivity.derivative(variable))
         if sensitivity.is_case_level(variable):
             raise SpecificationError(
@@ -129,12 +129,12 @@ def diversion_ratios(fit: Fit, variable: Any) -> pd.DataFrame:
     )
 
 
-def recalibrate(fit: Fit, shares: Any, sample: Sample) -> Estimate:
+def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
     """The estimate with its constants moved until the sample's predicted shares are these."""
     family, labels = fit.family, fit.family.alternatives
     target = _read_shares(shares, labels)
     names: Any = (
-        np.array(family.recipe.names)[depends_on_alternative_only(fit.sample)]
+        np.array(family.design_info.names)[depends_on_alternative_only(fit.sample)]
         if family.linear
         else []
     )
@@ -181,7 +181,7 @@ def recalibrate(fit: Fit, shares: Any, sample: Sample) -> Estimate:
         drift = np.column_stack(list(calibrated.slopes(gap)))
         own = jacobian(lambda v: gap(moved(v)), solution.x, np.full(len(constants), 1e-5))
         factor[constants] = -np.linalg.solve(own, drift)
-    value, gradient, _ = fit.objective.likelihood.evaluate(params, 1)
+    value, gradient, _ = fit.estimator.likelihood.evaluate(params, 1)
     note = Note(
         "The constants were recalibrated to given shares, which are taken as exact. This is not "
         "the maximum."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.sample import Sample
-from .._formula.recipe import Reading, Recipe
+from .._formula.design_info import ChoiceData, DesignInfo
 from .._kernels.arrays import Array, offsets_of, sum_by
 from .._kernels.sets import ChoiceSets
 from .._messages import quote, unknown
@@ -21,16 +21,18 @@ _STEP = 1e-5
 class Sensitivity:
     """Changes of the features on a sample's rows or, ``at_means``, for its average case."""
 
-    def __init__(self, recipe: Recipe, reading: Reading, at_means: bool = False) -> None:
-        self._recipe, self._rows = recipe, reading.sample
-        self._variables = recipe.variables(reading)
+    def __init__(
+        self, design_info: DesignInfo, choice_data: ChoiceData, at_means: bool = False
+    ) -> None:
+        self._recipe, self._rows = design_info, choice_data.sample
+        self._variables = design_info.variables(choice_data)
         self._held: dict[Any, Array] = {}
         self._at_means = at_means
-        self.sample = reading.sample
+        self.sample = choice_data.sample
         if at_means:
             self._held = {
                 name: self._means(self.column(name).to_numpy(float))[self._rows.sets.alt]
-                for name in recipe.features.variables
+                for name in design_info.features.variables
                 if self.is_numeric(name) and not (self.is_dummy(name) or self._is_code(name))
             }
             self.sample = self._average_case()
@@ -186,8 +188,8 @@ class Sensitivity:
         return np.apply_along_axis(self._means, 0, per_row)[self._average_sets().alt]
 
     def _average_sets(self) -> ChoiceSets:
-        labels, recipe = self._rows.alternatives, self._recipe
-        groups = recipe.groups.values() if recipe.censored else [labels]
+        labels, design_info = self._rows.alternatives, self._recipe
+        groups = design_info.groups.values() if design_info.censored else [labels]
         members = [[j for j, label in enumerate(labels) if label in group] for group in groups]
         members = [group for group in members if group]
         return ChoiceSets(

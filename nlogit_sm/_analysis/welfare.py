@@ -12,7 +12,7 @@ from .._data.sample import Sample
 from .._kernels.arrays import Array
 from .._messages import Note, count, listing, quote, warn
 from ..exceptions import DataError, SpecificationError
-from .fit import Fit
+from .fitted import FittedModel
 from .responses import ratio
 from .sensitivity import Sensitivity
 
@@ -20,7 +20,7 @@ from .sensitivity import Sensitivity
 class _MarginalUtility:
     """The derivative of each row's utility with respect to a variable, for any parameters."""
 
-    def __init__(self, fit: Fit, direction: Array) -> None:
+    def __init__(self, fit: FittedModel, direction: Array) -> None:
         self._block, self._direction = fit.family.predictor(fit.sample), direction
         self.enters = self(fit.params) != 0
 
@@ -28,7 +28,7 @@ class _MarginalUtility:
         return self._block.utility_slope(params, self._block.sample.values, self._direction)
 
 
-def _cost_slope(fit: Fit, changes: Sensitivity, cost: Any) -> _MarginalUtility:
+def _cost_slope(fit: FittedModel, changes: Sensitivity, cost: Any) -> _MarginalUtility:
     direction = changes.derivative(cost)
     if random := fit.family.random_among(direction):
         raise SpecificationError(
@@ -51,9 +51,9 @@ def _cost_slope(fit: Fit, changes: Sensitivity, cost: Any) -> _MarginalUtility:
 
 
 def willingness_to_pay(
-    fit: Fit, variables: list[Any], cost: Any, alpha: float, **uncertainty: Any
+    fit: FittedModel, variables: list[Any], cost: Any, alpha: float, **uncertainty: Any
 ) -> pd.DataFrame:
-    sample, changes = fit.population.sample, Sensitivity(fit.family.recipe, fit.population)
+    sample, changes = fit.population.sample, Sensitivity(fit.family.design_info, fit.population)
     money = _cost_slope(fit, changes, cost)
     directions = {}
     for name in variables:
@@ -80,7 +80,7 @@ def willingness_to_pay(
 
 
 def _pay_for(
-    fit: Fit,
+    fit: FittedModel,
     sample: Sample,
     label: str,
     slope: _MarginalUtility,
@@ -130,7 +130,7 @@ def _pay_for(
 
 
 def consumer_surplus(
-    fit: Fit, changed: Sample, cost: Any, alpha: float, **uncertainty: Any
+    fit: FittedModel, changed: Sample, cost: Any, alpha: float, **uncertainty: Any
 ) -> pd.DataFrame:
     family, base = fit.family, fit.population.sample
     sets = base.sets
@@ -141,7 +141,7 @@ def consumer_surplus(
             "Consumer surplus compares each case with itself, but the base and the scenario do "
             f"not both have the cases {listing(different)}."
         )
-    money = _cost_slope(fit, Sensitivity(family.recipe, fit.population), cost)
+    money = _cost_slope(fit, Sensitivity(family.design_info, fit.population), cost)
     if not (paying := np.bincount(sets.case, money.enters) > 0).all():
         raise DataError(
             f"{quote(cost)} has no effect in the cases {listing(base.case_labels[~paying])}, so "

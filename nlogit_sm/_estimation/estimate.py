@@ -13,7 +13,7 @@ from .restrictions import Restrictions
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class FitOptions:
     """``start`` may have NaN where the model should choose."""
 
     restrictions: Restrictions

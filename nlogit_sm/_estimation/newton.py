@@ -41,7 +41,7 @@ class Problem:
         return 1e-12 if self.likelihood.exact_hessian else 1e-7
 
 
-class Optimum(NamedTuple):
+class SearchResult(NamedTuple):
     """Where a search ended. ``status`` is maximum, flat, drift, stalled or maxiter."""
 
     params: Array
@@ -69,7 +69,7 @@ def maximise(
     maxiter: int,
     report: Report | None = None,
     curvature: Array | None = None,
-) -> Optimum:
+) -> SearchResult:
     """Given a guess at the ``curvature``, or if the Hessian is costly, BFGS does most steps."""
     likelihood = problem.likelihood
     params = problem.restrictions.nearest(start, problem.units)
@@ -77,7 +77,7 @@ def maximise(
     here = likelihood.evaluate(params, 2 if exact else 1)
     if not _is_finite(here):
         nothing = np.zeros(len(problem.restrictions.floor), dtype=bool)
-        return Optimum(params, here, "undefined", 0, nothing, np.zeros(len(params)))
+        return SearchResult(params, here, "undefined", 0, nothing, np.zeros(len(params)))
     if exact:
         curvature = -here.hessian
     elif curvature is None:
@@ -121,7 +121,7 @@ def maximise(
                 last,
                 Evaluation(min(here.value + step.gain / 2, 0.0), gradient, here.hessian),
             )
-        return Optimum(params, here, status, iterations, step.active, step.move)
+        return SearchResult(params, here, status, iterations, step.active, step.move)
 
 
 def _verdict(

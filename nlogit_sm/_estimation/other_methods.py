@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from .._kernels.arrays import Array
-from .newton import Optimum, Problem, Report, maximise
+from .newton import Problem, Report, SearchResult, maximise
 from .restrictions import free_directions
 
 # The options that statsmodels reads for each method.
@@ -59,7 +59,7 @@ def maximise_by(
     maxiter: int,
     options: Mapping[str, Any],
     report: Report | None,
-) -> Optimum:
+) -> SearchResult:
     """Unless ``maxiter`` cuts the method short, Newton steps then verify the maximum."""
     likelihood, restrictions = problem.likelihood, problem.restrictions
     origin = restrictions.nearest(start, problem.units)

@@ -12,9 +12,9 @@ import pandas as pd
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning, condition
 from .._estimation.estimate import Estimate
-from .._estimation.newton import Optimum
+from .._estimation.newton import SearchResult
 from .._estimation.restrictions import Restrictions
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
 from .._kernels.likelihood import Likelihood
 from .._kernels.threads import map_blocks
@@ -81,11 +81,11 @@ class Family(ABC):
     maximises_likelihood = True
     can_thin = True  # whether a fit to some of the cases is a good start for all
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe = recipe
-        self.coefficients = list(recipe.names)
+    def __init__(self, design_info: DesignInfo) -> None:
+        self.design_info = design_info
+        self.coefficients = list(design_info.names)
         self.extras: list[str] = []
-        self.has_constants = recipe.features.constants
+        self.has_constants = design_info.features.constants
         self.plan: Any = None
 
     def plan_for(self, sample: Sample) -> Any:
@@ -101,7 +101,7 @@ class Family(ABC):
 
     @property
     def alternatives(self) -> tuple[Any, ...]:
-        return self.recipe.alternatives
+        return self.design_info.alternatives
 
     def check_names(self) -> None:
         names = pd.Index(self.names)
@@ -215,7 +215,7 @@ class Family(ABC):
         """Raise if the extras cannot be estimated, and remark on any doubt."""
         return []
 
-    def rival_starts(self, first: Array, found: Optimum, units: Array) -> Iterator[Array]:
+    def rival_starts(self, first: Array, found: SearchResult, units: Array) -> Iterator[Array]:
         """Starts that are worth trying although the ``first`` has ``found`` a maximum."""
         yield from ()
 
@@ -241,7 +241,7 @@ class Family(ABC):
     def draw_outcome(self, log_prob: Array, sample: Sample, rng: np.random.Generator) -> Array:
         """One choice a case or, for counts, as many as were observed."""
         sets = sample.sets
-        if self.recipe.kind != "counts":
+        if self.design_info.kind != "counts":
             return (places(log_prob + rng.gumbel(size=sets.n_rows), sample) == 1).astype(float)
         prob, totals = np.exp(log_prob), sets.total(sample.observed)
         if (sample.observed % 1).any():

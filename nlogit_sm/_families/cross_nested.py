@@ -18,7 +18,7 @@ from .._data.nests import Nest, complete, groups_of, read_nests
 from .._data.sample import Sample
 from .._estimation.logit import centred_values
 from .._estimation.restrictions import Restrictions
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
 from .._kernels.design import Design, Layout
 from .._kernels.likelihood import BlockSum, Likelihood, Reparameterised
@@ -67,18 +67,23 @@ class CrossNested(LambdaFamily):
     overlapping = True
 
     def __init__(
-        self, recipe: Recipe, *, nests: Any, allocation: Any = None, shared_lambda: bool = False
+        self,
+        design_info: DesignInfo,
+        *,
+        nests: Any,
+        allocation: Any = None,
+        shared_lambda: bool = False,
     ) -> None:
-        super().__init__(recipe)
+        super().__init__(design_info)
         self._root = complete(
-            read_nests(nests, recipe.named, overlap=True, flat=True), self.alternatives
+            read_nests(nests, design_info.named, overlap=True, flat=True), self.alternatives
         )
         if len(self._root.members) == 1:
             raise IdentificationError(
                 f"Nest {quote(self._root.members[0].name)} holds every alternative, so its lambda "
                 "cannot be identified. Add another nest, or use MultinomialLogit."
             )
-        fixed = _read_allocation(allocation, self._root, recipe.named)
+        fixed = _read_allocation(allocation, self._root, design_info.named)
         self._arrange(fixed, check_flag("shared_lambda", shared_lambda))
 
     def _arrange(self, fixed: Mapping[tuple[Any, Any], float], shared_lambda: bool) -> None:
@@ -250,8 +255,8 @@ class PairedCombinatorial(CrossNested):
     title = "Paired combinatorial logit"
     extras_title = LambdaFamily.extras_title
 
-    def __init__(self, recipe: Recipe, *, shared_lambda: bool = False) -> None:
-        LambdaFamily.__init__(self, recipe)
+    def __init__(self, design_info: DesignInfo, *, shared_lambda: bool = False) -> None:
+        LambdaFamily.__init__(self, design_info)
         labels = self.alternatives
         if len(labels) < 3:
             raise IdentificationError(

@@ -12,10 +12,10 @@ from .._estimation.collinearity import find_dependence, triangle_of
 from .._estimation.estimate import Estimate
 from .._estimation.logit import centred_values
 from .._estimation.restrictions import Restrictions
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
-from .._kernels.contests import ContestBlock, all_log_probs, contests
 from .._kernels.extreme_value import ExtremeValueIntegral
+from .._kernels.integrals import IntegralBlock, all_log_probs, with_rivals
 from .._kernels.likelihood import BlockSum, Likelihood
 from .._limits import LAGUERRE_POINTS, check_limit
 from .._messages import Note, check_count, listing, quote
@@ -33,8 +33,8 @@ class Heteroscedastic(Family):
     title = "Heteroscedastic extreme value logit"
     extras_title = "Scales (z tests an alternative's scale = 1, and a variable's = 0)"
 
-    def __init__(self, recipe: Recipe, *, laguerre: int | None = None) -> None:
-        super().__init__(recipe)
+    def __init__(self, design_info: DesignInfo, *, laguerre: int | None = None) -> None:
+        super().__init__(design_info)
         self._laguerre = None if laguerre is None else check_count("laguerre", laguerre, 2)
         check_limit(
             "Laguerre points",
@@ -42,15 +42,18 @@ class Heteroscedastic(Family):
             LAGUERRE_POINTS,
             "Leave laguerre out for an accurate integral.",
         )
-        is_scaled = np.array([label != recipe.base for label in self.alternatives])
+        is_scaled = np.array([label != design_info.base for label in self.alternatives])
         self._slot = np.where(is_scaled, is_scaled.cumsum() - 1, -1)
         self._n_scales = int(is_scaled.sum())
         self._covariates = [
-            column.name for column in recipe.features.columns if column.part == "scale"
+            column.name for column in design_info.features.columns if column.part == "scale"
         ]
         self.extras = [
             f"scale:{name}"
-            for name in (*(a for a in self.alternatives if a != recipe.base), *self._covariates)
+            for name in (
+                *(a for a in self.alternatives if a != design_info.base),
+                *self._covariates,
+            )
         ]
 
     def _covariate_values(self, values: Array) -> Array:
@@ -80,7 +83,7 @@ class Heteroscedastic(Family):
 
     def likelihood(self, sample: Sample, units: Array) -> Likelihood:
         blocks = [
-            ContestBlock(
+            IntegralBlock(
                 part.sets,
                 part.design_of(centred_values(part)),
                 part.weighted_outcome,
@@ -120,7 +123,7 @@ class Heteroscedastic(Family):
         scales = estimate.params[len(self.coefficients) :][self.positive]
         if not estimate.converged and scales.min() > 1 / _LEAST_SCALE:
             text = (
-                f"The error of the base {quote(self.recipe.base)} vanishes against the others', so "
+                f"The error of the base {quote(self.design_info.base)} vanishes against the others', so "
                 "it cannot set the scale of utility. Refit with another base."
             )
             notes.append(Note(text, EstimationWarning))
@@ -188,6 +191,6 @@ class _HeteroscedasticPredictor(Predictor):
         sets, utility = self.sample.sets, self.utility(params, values)
         integral = self._family.integral(self.sample, values, accurate=True)
         result = utility[sets.starts] + np.euler_gamma * (integral.scales(params, sets.starts) - 1)
-        for rows in contests(sets, sets.starts, integral):
+        for rows in with_rivals(sets, sets.starts, integral):
             result[sets.case[rows[:, 0]]] = integral.expected_maximum(params, utility, rows)
         return result

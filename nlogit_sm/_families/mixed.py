@@ -14,11 +14,11 @@ from .._data.nests import groups_of, prune, read_nests
 from .._data.sample import Sample
 from .._estimation.newton import Problem, maximise
 from .._estimation.restrictions import Restrictions
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array, log_softmax
 from .._kernels.likelihood import BlockSum, Likelihood, Reparameterised
 from .._kernels.loadings import GREATEST_CORRELATION, Loadings
-from .._kernels.mixture import STANDARD, Mixing
+from .._kernels.mixture import STANDARD, RandomTerms
 from .._messages import Note, check_flag, check_option, listing, quote, unknown
 from ..exceptions import DataError, IdentificationError, SpecificationError
 from .base import Family, Predictor
@@ -37,7 +37,7 @@ class Mixed(SimulatedFamily):
 
     def __init__(
         self,
-        recipe: Recipe,
+        design_info: DesignInfo,
         *,
         random: Any = None,
         error_components: Any = None,
@@ -46,12 +46,12 @@ class Mixed(SimulatedFamily):
         seed: int = 0,
         sequence: str = "sobol",
     ) -> None:
-        super().__init__(recipe)
+        super().__init__(design_info)
         self.random = _read_random(random, self.coefficients)
         self.components = {}
         if error_components is not None:
             root = read_nests(
-                error_components, recipe.named, "error_components", overlap=True, flat=True
+                error_components, design_info.named, "error_components", overlap=True, flat=True
             )
             self.components = groups_of(prune(root, self.alternatives))
         self.terms = [*self.random, *map(str, self.components)]
@@ -102,9 +102,9 @@ class Mixed(SimulatedFamily):
     def _lognormal(self) -> Array:
         return self.columns[[name == "lognormal" for name in self._distributions]]
 
-    def mixing(self) -> Mixing:
+    def mixing(self) -> RandomTerms:
         size, (rows, columns) = len(self.coefficients), self._loadings.cells()
-        return Mixing(
+        return RandomTerms(
             np.append(np.arange(size), self.columns[rows]),
             np.append(np.full(size, -1), columns),
             np.isin(np.arange(size + len(self.components)), self._lognormal),
@@ -155,7 +155,7 @@ class Mixed(SimulatedFamily):
 
     def observations(self, sample: Sample) -> Array | None:
         """People in order of appearance."""
-        return None if self.recipe.keys.panel is None else pd.factorize(sample.people)[0]
+        return None if self.design_info.keys.panel is None else pd.factorize(sample.people)[0]
 
     def predictor(self, sample: Sample) -> Predictor:
         for new in sample.additions:
@@ -203,7 +203,7 @@ class Mixed(SimulatedFamily):
         same_terms = other.random.items() <= self.random.items() and all(
             m in self.components.values() for m in other.components.values()
         )
-        return same_terms and other.recipe.keys.panel == self.recipe.keys.panel
+        return same_terms and other.design_info.keys.panel == self.design_info.keys.panel
 
     def units(self, of_design: Array) -> Array:
         own = np.append(of_design, np.ones(len(self.components)))
@@ -268,7 +268,7 @@ class Mixed(SimulatedFamily):
         return []
 
     def random_among(self, direction: Array) -> list[str]:
-        layout = self.recipe.layout
+        layout = self.design_info.layout
         return [
             name
             for name in self.random
@@ -283,7 +283,7 @@ class Mixed(SimulatedFamily):
             "Error components": ", ".join(
                 f"{name} ({', '.join(map(str, m))})" for name, m in self.components.items()
             ),
-            "Panel": str(self.recipe.keys.panel or ""),
+            "Panel": str(self.design_info.keys.panel or ""),
             "Simulation": self.describe_draws(),
         }
         return [(label, text) for label, text in lines.items() if text]

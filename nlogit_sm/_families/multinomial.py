@@ -27,7 +27,9 @@ class Censored(Multinomial):
     title = "Logit on censored choice sets"
 
     def describe(self) -> list[tuple[str, str]]:
-        if not self.recipe.censored:
+        if not self.design_info.censored:
             return []
-        groups = Nest(None, tuple(Nest(name, tuple(m)) for name, m in self.recipe.groups.items()))
+        groups = Nest(
+            None, tuple(Nest(name, tuple(m)) for name, m in self.design_info.groups.items())
+        )
         return [("Choice within", groups.describe())]

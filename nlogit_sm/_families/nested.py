@@ -12,8 +12,8 @@ from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning
 from .._estimation.estimate import Estimate
 from .._estimation.logit import tree_likelihood
-from .._estimation.newton import Optimum
-from .._formula.recipe import Recipe
+from .._estimation.newton import SearchResult
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
 from .._kernels.likelihood import Likelihood
 from .._messages import Note, check_flag, check_option, quote
@@ -25,29 +25,34 @@ from .tree import Tree, TreePredictor, grow, level_names
 _PROBED_ROWS, _FURTHEST_ORIGIN = 3_000, 300.0
 
 
-def read_tree(nests: Any, recipe: Recipe) -> Tree:
-    root = complete(read_nests(nests, recipe.named), recipe.alternatives)
+def read_tree(nests: Any, design_info: DesignInfo) -> Tree:
+    root = complete(read_nests(nests, design_info.named), design_info.alternatives)
     if len(root.members) == 1:
         raise IdentificationError(
             f"Nest {quote(root.members[0].name)} holds every alternative, so its lambda only "
             "rescales utility and cannot be identified. Leave some alternatives out of it, or "
             "use MultinomialLogit."
         )
-    return Tree(root, recipe.alternatives)
+    return Tree(root, design_info.alternatives)
 
 
 class Nested(LambdaFamily):
     title = "Nested logit"
 
     def __init__(
-        self, recipe: Recipe, *, nests: Any, normalization: str = "RU2", shared_lambda: bool = False
+        self,
+        design_info: DesignInfo,
+        *,
+        nests: Any,
+        normalization: str = "RU2",
+        shared_lambda: bool = False,
     ) -> None:
-        super().__init__(recipe)
+        super().__init__(design_info)
         self.normalization = check_option("normalization", normalization, ("RU2", "RU1"))
         self._normalised = self.normalization == "RU2"
         self.relative_lambdas = not self._normalised
         self.shared_lambda = check_flag("shared_lambda", shared_lambda)
-        self.tree = read_tree(nests, recipe)
+        self.tree = read_tree(nests, design_info)
         self.levels = level_names(self.tree.depth)
         self._slots: dict[Any, int] = {}
         self.nest_parameters = []
@@ -124,7 +129,7 @@ class Nested(LambdaFamily):
         # A lambda that runs off to infinity may have its maximum on the other side.
         yield np.append(logit, np.full(len(self.extras), -2.0))
 
-    def rival_starts(self, first: Array, found: Optimum, units: Array) -> Iterator[Array]:
+    def rival_starts(self, first: Array, found: SearchResult, units: Array) -> Iterator[Array]:
         """Without constants a lambda can act as its nest's, which makes a second peak."""
         size = len(self.coefficients)
         if self.extras and (not self.has_constants or (found.params[size:] <= 0).any()):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._formula.utility_function import UtilityFunction, frame_of
 from .._kernels.arrays import Array, gram, log_softmax, sum_by
 from .._kernels.likelihood import Evaluation, Likelihood, impossible, jacobian
@@ -27,8 +27,8 @@ class Nonlinear(Multinomial):
     linear = False
     can_thin = False
 
-    def __init__(self, recipe: Recipe, *, utility: Any, start_params: Any) -> None:
-        super().__init__(recipe)
+    def __init__(self, design_info: DesignInfo, *, utility: Any, start_params: Any) -> None:
+        super().__init__(design_info)
         self._function = utility
         if not isinstance(utility, UtilityFunction):
             self._function = UtilityFunction(utility, start_params, copy=False)
@@ -37,7 +37,7 @@ class Nonlinear(Multinomial):
 
     def frame(self, sample: Sample, values: Array) -> tuple[pd.DataFrame, Array]:
         self._function.refuse_if_changed()
-        frame = frame_of(sample, values, self.recipe.features, self.recipe.keys.alt)
+        frame = frame_of(sample, values, self.design_info.features, self.design_info.keys.alt)
         return frame, np.argsort(np.argsort(sample.source, kind="stable"))
 
     def utility(self, params: Array, frame: Any) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._data.sample import Sample
 from .._kernels.arrays import Array, offsets_of, ranges
-from .._kernels.mixture import CELLS, Mixing, PanelBlock
+from .._kernels.mixture import CELLS, PanelBlock, RandomTerms
 from .._limits import check_cells
 
 # Draws are kept between evaluations while they take under about 200 MB, and else made again.
@@ -31,7 +31,7 @@ class _Group(NamedTuple):
 class Panels:
     """``person`` numbers each case's person from 0, and None makes each case its own."""
 
-    def __init__(self, sample: Sample, person: Array | None, mixing: Mixing) -> None:
+    def __init__(self, sample: Sample, person: Array | None, mixing: RandomTerms) -> None:
         sets = sample.sets
         person = np.arange(sets.n_cases) if person is None else person
         check_cells("the mixed logit's design", sets.n_rows, len(mixing.exponential))

@@ -15,9 +15,9 @@ from .._data.sample import Sample
 from .._estimation.estimate import Estimate
 from .._estimation.logit import centred_values
 from .._estimation.restrictions import Restrictions
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array, log_softmax
-from .._kernels.contests import ContestBlock, all_log_probs, contests
+from .._kernels.integrals import IntegralBlock, all_log_probs, with_rivals
 from .._kernels.likelihood import BlockSum, Likelihood
 from .._kernels.probit import QUADRATURE, ProbitIntegral
 from .._limits import PROBIT_ALTERNATIVES, check_limit
@@ -39,7 +39,7 @@ class Probit(SimulatedFamily):
 
     def __init__(
         self,
-        recipe: Recipe,
+        design_info: DesignInfo,
         *,
         covariance: str = "full",
         scale_alt: Any = None,
@@ -47,7 +47,7 @@ class Probit(SimulatedFamily):
         seed: int = 0,
         sequence: str = "sobol",
     ) -> None:
-        super().__init__(recipe)
+        super().__init__(design_info)
         labels = self.alternatives
         check_limit(
             "alternatives in a probit",
@@ -58,7 +58,7 @@ class Probit(SimulatedFamily):
         self.form = check_option("covariance", covariance, FORMS)
         self._quadrature = draws is None
         self._set_draws(_DEFAULT_DRAWS if draws is None else draws, len(labels), seed, sequence)
-        self._base = labels.index(recipe.base)
+        self._base = labels.index(design_info.base)
         others = [j for j in range(len(labels)) if j != self._base]
         self._scale = others[-1] if scale_alt is None else position(scale_alt, labels, "scale_alt")
         if self._scale == self._base:
@@ -130,7 +130,7 @@ class Probit(SimulatedFamily):
     def likelihood(self, sample: Sample, units: Array) -> Likelihood:
         order = natural_rank(sample.alternatives)
         blocks = [
-            ContestBlock(
+            IntegralBlock(
                 part.sets,
                 part.design_of(centred_values(part)),
                 part.weighted_outcome,
@@ -239,7 +239,7 @@ class _ProbitPredictor(Predictor):
         sets, integral, utility = self.sample.sets, self._integral, self.utility(params, values)
         covariance, level = integral.covariance(params)[0], utility[sets.starts]
         utility, total = sets.differences(utility), np.zeros(sets.n_cases)
-        for rows in contests(sets, np.arange(sets.n_rows), integral, self._order):
+        for rows in with_rivals(sets, np.arange(sets.n_rows), integral, self._order):
             found, alt = integral(params, utility, rows, True), sets.alt[rows]
             mean = utility[rows[:, 0]] + (covariance[alt[:, :1], alt] * found.by_utility).sum(
                 axis=1

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.sample import Sample
 from .._estimation.logit import centred_values, logit_likelihood
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array, offsets_of, ranges
 from .._kernels.likelihood import BlockSum, Likelihood
 from .._kernels.network import Network, Topology
@@ -73,8 +73,8 @@ class BestWorst(Multinomial):
     title = "Best-worst logit"
     extras_title = "Scale of the worst choice (z tests scale = 1)"
 
-    def __init__(self, recipe: Recipe, *, remove_best: bool = True) -> None:
-        super().__init__(recipe)
+    def __init__(self, design_info: DesignInfo, *, remove_best: bool = True) -> None:
+        super().__init__(design_info)
         self._remove_best = check_flag("remove_best", remove_best)
         self.extras = ["scale:worst"]
         # The constants of an alternative that is never best may still be finite.

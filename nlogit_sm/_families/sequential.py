@@ -11,7 +11,7 @@ from .._data.nests import Nest
 from .._data.sample import Sample
 from .._estimation.estimate import Estimate
 from .._estimation.logit import centred_values
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array, offsets_of
 from .._kernels.design import Design, Layout
 from .._kernels.likelihood import BlockSum, Likelihood
@@ -36,16 +36,18 @@ class Sequential(LambdaFamily):
 
     def __init__(
         self,
-        recipe: Recipe,
+        design_info: DesignInfo,
         *,
         nests: Any,
         shared_lambda: bool = False,
         separate_lower: bool = False,
     ) -> None:
-        super().__init__(recipe)
+        super().__init__(design_info)
         self.shared_lambda = check_flag("shared_lambda", shared_lambda)
         self._separate = check_flag("separate_lower", separate_lower)
-        self.tree = Tree(_without_lone_members(read_tree(nests, recipe).root), recipe.alternatives)
+        self.tree = Tree(
+            _without_lone_members(read_tree(nests, design_info).root), design_info.alternatives
+        )
         self.levels = level_names(self.tree.depth)
         if not self._proper_nests(0):
             raise SpecificationError(
@@ -58,7 +60,7 @@ class Sequential(LambdaFamily):
         return [nest for nest, own in pairs if own == height and nest and len(nest.members) > 1]
 
     def plan_for(self, sample: Sample) -> Any:
-        return plan_steps(sample, self.tree, self.recipe.names, self._separate)
+        return plan_steps(sample, self.tree, self.design_info.names, self._separate)
 
     def adopt(self, plan: Any) -> None:
         self.plan = plan
@@ -96,7 +98,7 @@ class Sequential(LambdaFamily):
             return "lambda" if height == tree.depth - 2 else f"lambda:step{height + 2}"
         parent = tree.root if tree.parents[node] < 0 else tree.nests[tree.parents[node]]
         alt = tree.leaf_alt[np.argmax(tree.ancestors[height] == node)]
-        slots = self.recipe.slots[:, alt]
+        slots = self.design_info.slots[:, alt]
         has_utility = any(
             step["map"][alt, slots[slots >= 0]].any() for step in self.plan[: height + 1]
         )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from .arrays import Array
-from .contests import Slopes, log_total
+from .integrals import Slopes, log_total
 
 _NODES = 112
 _TAIL = 26.0

@@ -38,7 +38,7 @@ STANDARD = {
 
 
 @dataclass(frozen=True, eq=False)
-class Mixing:
+class RandomTerms:
     column: Array  # by parameter
     source: Array  # by parameter: the dimension of its draw, or -1 for the multiplier 1
     exponential: Array  # by column
@@ -77,7 +77,7 @@ class PanelBlock:
 
     def __init__(
         self,
-        mixing: Mixing,
+        mixing: RandomTerms,
         design: Array,
         outcome: Array,
         offered: Array,

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from .arrays import Array
-from .contests import CELLS, Slopes, log_total
 from .draws import Draws
+from .integrals import CELLS, Slopes, log_total
 
 _NOTHING = np.zeros(0)
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis import prediction
-from .._analysis.fit import require
+from .._analysis.fitted import require
 from .._analysis.goodness import n_null_parameters
 from .._estimation.restrictions import read_params
 from .._kernels.arrays import Array, dense
@@ -23,7 +23,7 @@ from .._messages import warn
 from .._progress import Progress
 from ..exceptions import SpecificationError
 from .construction import Construction
-from .request import make_request
+from .fit_options import read_fit_options
 
 _SIMULATION_STREAM = 0x5EED
 
@@ -44,7 +44,7 @@ class ChoiceModel(Construction):
     @property
     def data(self) -> SimpleNamespace:
         """The names and the frame, where statsmodels' tools look for them."""
-        names, frame = self.exog_names, self._loaded and self._loaded.reading.table.frame
+        names, frame = self.exog_names, self._loaded and self._loaded.choice_data.table.frame
         return SimpleNamespace(
             xnames=names, param_names=names, cov_names=names, ynames=self.endog_names, frame=frame
         )
@@ -57,7 +57,7 @@ class ChoiceModel(Construction):
     @property
     def endog_names(self) -> str:
         """The name of the outcome."""
-        return self._family.recipe.outcome_name
+        return self._family.design_info.outcome_name
 
     @property
     def alternatives(self) -> list[Any]:
@@ -67,12 +67,14 @@ class ChoiceModel(Construction):
     @property
     def nobs(self) -> float:
         """The number of cases, each counted by its frequency weight."""
-        return float(require(self._loaded).reading.sample.frequency.sum())
+        return float(require(self._loaded).choice_data.sample.frequency.sum())
 
     @property
     def df_model(self) -> int:
         """The parameters, less the constants if there is a full set of them."""
-        return self.nparams - n_null_parameters(self._family, require(self._loaded).reading.sample)
+        return self.nparams - n_null_parameters(
+            self._family, require(self._loaded).choice_data.sample
+        )
 
     @property
     def df_resid(self) -> float:
@@ -84,7 +86,7 @@ class ChoiceModel(Construction):
         """The outcome on the rows in use, in the frame's order."""
         if self._loaded is None:
             return None
-        sample = self._loaded.reading.sample
+        sample = self._loaded.choice_data.sample
         return sample.observed[np.argsort(sample.source)]
 
     @cached_property
@@ -92,7 +94,7 @@ class ChoiceModel(Construction):
         """The design on the rows in use, in the frame's order. It is built on first use."""
         if self._loaded is None:
             return None
-        sample = self._loaded.reading.sample
+        sample = self._loaded.choice_data.sample
         check_cells("the full design", sample.sets.n_rows, sample.layout.n_coefficients)
         return (sample.design.matrix() if self._family.linear else sample.values)[
             np.argsort(sample.source)
@@ -102,7 +104,7 @@ class ChoiceModel(Construction):
         """Does nothing: the constructor has done it all."""
 
     def _at(self, params: Any) -> tuple[Likelihood, Array]:
-        return require(self._loaded).objective.likelihood, read_params(params, self.exog_names)
+        return require(self._loaded).estimator.likelihood, read_params(params, self.exog_names)
 
     def loglike(self, params: Any) -> float:
         """The weighted log likelihood, for parameters by position or by name."""
@@ -142,9 +144,9 @@ class ChoiceModel(Construction):
     def predict(self, params: Any, exog: Any = None, which: str = "prob", **keys: Any) -> pd.Series:
         """Predict at any parameters. The other arguments are those of ``results.predict``."""
         which, point = prediction.check_which(which), read_params(params, self.exog_names)
-        reading = prediction.reading_for(self._family, self._loaded, exog, which, keys)
+        choice_data = prediction.data_to_predict(self._family, self._loaded, exog, which, keys)
         return prediction.on_index(
-            reading, prediction.per_row(self._family, reading, point, which), which
+            choice_data, prediction.per_row(self._family, choice_data, point, which), which
         )
 
     def simulate(self, params: Any, seed: Any = None) -> pd.Series:
@@ -160,16 +162,16 @@ class ChoiceModel(Construction):
         Series
             On the frame's index, coded as the model's outcome is. A dropped case has NaN.
         """
-        reading, point = require(self._loaded).reading, read_params(params, self.exog_names)
-        if not np.isfinite(self._family.log_prob(point, reading.sample.thinned(1000))).any():
+        choice_data, point = require(self._loaded).choice_data, read_params(params, self.exog_names)
+        if not np.isfinite(self._family.log_prob(point, choice_data.sample.thinned(1000))).any():
             raise SpecificationError("The model has no probabilities at these parameters.")
         # A stream of its own, in case the same seed also made the variables.
         rng = np.random.default_rng(
             [int(seed), _SIMULATION_STREAM] if isinstance(seed, (int, np.integer)) else seed
         )
-        drawn = self._family.simulate(point, reading.sample, rng)
-        outcome = reading.on_index(
-            drawn, np.nan if self._family.recipe.kind == "rank" else 0.0, self.endog_names
+        drawn = self._family.simulate(point, choice_data.sample, rng)
+        outcome = choice_data.on_index(
+            drawn, np.nan if self._family.design_info.kind == "rank" else 0.0, self.endog_names
         )
         return outcome if outcome.isna().any() else outcome.astype(int)
 
@@ -241,9 +243,9 @@ class ChoiceModel(Construction):
                 if callback:
                     callback(params)
 
-            request = make_request(
+            fit_options = read_fit_options(
                 self._family,
-                loaded.reading,
+                loaded.choice_data,
                 start_params,
                 method,
                 maxiter,
@@ -255,11 +257,11 @@ class ChoiceModel(Construction):
                 kwargs,
             )
             progress.update("finding starting values")
-            estimate = loaded.objective.estimate(
-                replace(request, report=report) if disp or callback or retall else request
+            estimate = loaded.estimator.estimate(
+                replace(fit_options, report=report) if disp or callback or retall else fit_options
             )
         warn(estimate.notes)
-        results = self._results_type(self, request, estimate)
+        results = self._results_type(self, fit_options, estimate)
         if retall:
             results.mle_retvals["allvecs"] = path
         return results

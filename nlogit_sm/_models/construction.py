@@ -9,16 +9,16 @@ from typing import Any, ClassVar, TypeVar
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from .._analysis.fit import Loaded, require
+from .._analysis.fitted import EstimationData, require
 from .._data.rows import MISSING_OPTIONS, Keys, Rows
 from .._data.table import Table
 from .._families.base import Family
-from .._families.objective import Objective
+from .._families.estimator import Estimator
+from .._formula.design_info import ChoiceData, DesignInfo
 from .._formula.factors import Factor
 from .._formula.features import Features
 from .._formula.names import caller_namespace
 from .._formula.parse import Formula, parse_formula
-from .._formula.recipe import Reading, Recipe
 from .._kernels.threads import use_threads
 from .._messages import check_keywords, check_option, warn
 from .._portable import pack
@@ -45,12 +45,12 @@ class Construction(GenericLikelihoodModel):
     """A subclass names its family, and overrides the hooks that shape its data."""
 
     _family_type: ClassVar[type[Family]]
-    _objective_type: ClassVar[type[Objective]] = Objective
+    _estimator_type: ClassVar[type[Estimator]] = Estimator
     _results_type: ClassVar[type[ChoiceResults]] = ChoiceResults
     _outcomes: ClassVar[tuple[str, ...]] = ("choice", "counts")
     _data_options: ClassVar[tuple[str, ...]] = ()  # those that shape the data and not the family
     _simulated: ClassVar[bool] = False
-    _loaded: Loaded | None
+    _loaded: EstimationData | None
 
     def __init__(self, endog: Any, exog: Any, *, case: Any, alt: Any, **options: Any) -> None:
         # statsmodels' own constructor drops rows and not cases, so it is not called.
@@ -174,7 +174,7 @@ class Construction(GenericLikelihoodModel):
         missing = check_option("missing", options.get("missing", "drop"), MISSING_OPTIONS)
         kind = check_option("outcome", options.get("outcome", self._outcomes[0]), self._outcomes)
         rows = Rows(table, keys, missing)
-        recipe = Recipe(
+        design_info = DesignInfo(
             keys,
             outcome,
             kind,
@@ -187,30 +187,30 @@ class Construction(GenericLikelihoodModel):
             groups=self._groups(options, rows.named_alternatives()),
         )
         with use_threads(None):
-            reading = recipe.learn(rows)
+            choice_data = design_info.learn(rows)
             del rows
             own = {
                 p.name: plain(options[p.name]) for p in self._family_options() if p.name in options
             }
-            self._assemble(recipe, own, reading, formula)
-        warn(reading.notes)
+            self._assemble(design_info, own, choice_data, formula)
+        warn(choice_data.notes)
 
     def _assemble(
         self,
-        recipe: Recipe,
+        design_info: DesignInfo,
         options: dict[str, Any],
-        reading: Reading | None,
+        choice_data: ChoiceData | None,
         formula: str | None,
         plan: Any = None,
     ) -> None:
         self.formula, self._options = formula, options
-        family = self._family = self._family_type(recipe, **options)
-        family.adopt(family.plan_for(reading.sample) if plan is None and reading else plan)
+        family = self._family = self._family_type(design_info, **options)
+        family.adopt(family.plan_for(choice_data.sample) if plan is None and choice_data else plan)
         family.check_names()
         self._loaded = (
             None
-            if reading is None
-            else Loaded(reading, self._objective_type(family, reading.sample))
+            if choice_data is None
+            else EstimationData(choice_data, self._estimator_type(family, choice_data.sample))
         )
         self.k_constant, self.k_extra = int(family.has_constants), len(family.extras)
         self.nparams = len(family.names)
@@ -220,13 +220,15 @@ class Construction(GenericLikelihoodModel):
         """Another model of the same utility on the same sample."""
         model = cls.__new__(cls)
         model._assemble(
-            other._family.recipe, options, require(other._loaded).reading, other.formula
+            other._family.design_info, options, require(other._loaded).choice_data, other.formula
         )
         return model
 
     def _without_data(self: _Model) -> _Model:
         model = type(self).__new__(type(self))
-        model._assemble(self._family.recipe, self._options, None, self.formula, self._family.plan)
+        model._assemble(
+            self._family.design_info, self._options, None, self.formula, self._family.plan
+        )
         return model
 
     def _state(self) -> state.State:
@@ -234,15 +236,15 @@ class Construction(GenericLikelihoodModel):
             "formula": self.formula,
             "options": {k: getattr(v, "function", v) for k, v in self._options.items()},
             "plan": self._family.plan,
-            "recipe": state.dump_recipe(self._family.recipe),
-            "data": self._loaded and state.dump_reading(self._loaded.reading),
+            "recipe": state.dump_design_info(self._family.design_info),
+            "data": self._loaded and state.dump_data(self._loaded.choice_data),
         }
 
     @classmethod
     def _from_state(cls: type[_Model], saved: state.State) -> _Model:
-        model, recipe = cls.__new__(cls), state.load_recipe(saved["recipe"])
-        reading = saved["data"] and state.load_reading(saved["data"], recipe)
-        model._assemble(recipe, saved["options"], reading, saved["formula"], saved["plan"])
+        model, design_info = cls.__new__(cls), state.load_design_info(saved["recipe"])
+        choice_data = saved["data"] and state.load_data(saved["data"], design_info)
+        model._assemble(design_info, saved["options"], choice_data, saved["formula"], saved["plan"])
         return model
 
     @classmethod

@@ -33,12 +33,12 @@ class MixedResults(ChoiceResults):
         panels = family.panels(sample)
         blocks = panels.blocks(lambda part: part.sets.differences(family.design(part, part.values)))
         means = np.concatenate(map_blocks(lambda block: block.conditional_means(loadings), blocks))
-        index, name = sample.case_labels, family.recipe.keys.case
-        if family.recipe.keys.panel is not None:
-            name = family.recipe.keys.panel
-            index = encode(fit.reading.table.column(name).take(sample.source[sample.sets.starts]))[
-                1
-            ]
+        index, name = sample.case_labels, family.design_info.keys.case
+        if family.design_info.keys.panel is not None:
+            name = family.design_info.keys.panel
+            index = encode(
+                fit.choice_data.table.column(name).take(sample.source[sample.sets.starts])
+            )[1]
         return pd.DataFrame(
             means[np.argsort(panels.owner)][:, family.columns], index.rename(name), family.terms
         )

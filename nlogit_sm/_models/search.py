@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.fit import require
+from .._analysis.fitted import require
 from .._analysis.tasks import run_all
 from .._data.sample import Sample
-from .._estimation.estimate import Request
+from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import Restrictions
+from .._families.estimator import Estimator
 from .._families.multinomial import Multinomial
 from .._families.nested import Nested
-from .._families.objective import Objective
-from .._formula.recipe import Recipe
+from .._formula.design_info import DesignInfo
 from .._limits import TREES
 from .._messages import check_count
 from .._report import WideFrame
 from .._results.results import ChoiceResults
 from ..exceptions import IdentificationError, LimitError, SpecificationError
 from .base import ChoiceModel
-from .request import read_fit_bounds
+from .fit_options import read_fit_bounds
 
 
 def search_nests(
@@ -71,13 +71,13 @@ def search_nests(
     if (
         not isinstance(source, ChoiceModel)
         or not source._family.linear
-        or source._family.recipe.kind not in ("choice", "counts")
+        or source._family.design_info.kind not in ("choice", "counts")
     ):
         raise SpecificationError(
             "search_nests needs a model of single choices or counts, with a linear utility."
         )
-    recipe, sample = source._family.recipe, require(source._loaded).reading.sample
-    labels = list(recipe.alternatives)
+    design_info, sample = source._family.design_info, require(source._loaded).choice_data.sample
+    labels = list(design_info.alternatives)
     total = _count_trees(len(labels)) if candidates is None else len(candidates)
     if total > check_count("max_trees", max_trees):
         size = f"{total:,}" if total < 10**24 else f"more than 10^{len(str(total)) - 1}"
@@ -103,19 +103,19 @@ def search_nests(
         else candidates
     )
     for tree in trees if candidates is not None else trees[:1]:
-        Nested(recipe, nests=tree, **options)  # a malformed candidate fails before any fit
+        Nested(design_info, nests=tree, **options)  # a malformed candidate fails before any fit
     # BIC counts cases, so sampling weights must average 1.
     if sample.sampling_weights is not None:
         sample = replace(
             sample,
             sampling_weights=sample.sampling_weights * sample.frequency.sum() / sample.weight.sum(),
         )
-    logit = Objective(Multinomial(recipe), sample).estimate(
-        Request(Restrictions.none(len(recipe.names)))
+    logit = Estimator(Multinomial(design_info), sample).estimate(
+        FitOptions(Restrictions.none(len(design_info.names)))
     )
     rows = run_all(
         "Trees",
-        _Trial(recipe, sample, options, bounds, check_count("n_starts", n_starts)),
+        _Trial(design_info, sample, options, bounds, check_count("n_starts", n_starts)),
         trees,
         executor,
         disp,
@@ -144,20 +144,20 @@ _COLUMNS = [
 
 @dataclass(frozen=True)
 class _Trial:
-    recipe: Recipe
+    design_info: DesignInfo
     sample: Sample
     options: dict[str, Any]
     bounds: Any
     n_starts: int
 
     def __call__(self, nests: Any) -> tuple[Any, ...]:
-        family = Nested(self.recipe, nests=nests, **self.options)
-        tree, request = (
+        family = Nested(self.design_info, nests=nests, **self.options)
+        tree, fit_options = (
             family.tree.root.describe(),
-            Request(read_fit_bounds(family, self.bounds), n_starts=self.n_starts),
+            FitOptions(read_fit_bounds(family, self.bounds), n_starts=self.n_starts),
         )
         try:
-            estimate = Objective(family, self.sample).estimate(request)
+            estimate = Estimator(family, self.sample).estimate(fit_options)
         except IdentificationError:
             return tree, np.nan, len(family.names), np.nan, np.nan, False, False, "not identified"
         lambdas = estimate.params[len(family.coefficients) :] if family.extras else np.ones(1)

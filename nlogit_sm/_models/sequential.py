@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from .._analysis.fit import require
-from .._estimation.estimate import Request
+from .._analysis.fitted import require
+from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import read_constraints
 from .._families.sequential import Sequential
-from .._families.step_objective import StepObjective
+from .._families.step_estimator import StepEstimator
 from .._kernels.sets import BLOCK_ROWS
 from .._messages import Note, check_option, warn
 from .._results import state
@@ -63,7 +63,7 @@ class SequentialResults(ChoiceResults):
         return self.steps[-1]
 
     def _step(self, height: int) -> ChoiceResults:
-        family, request, params = self.model._family, self._request, self._estimate.params
+        family, fit_options, params = self.model._family, self._fit_options, self._estimate.params
         sample, own = family.step_sample(self._fit.sample, height, params), family.step == height
         sets = sample.sets
         case = sample.case_labels if sample.case_labels.is_unique else pd.RangeIndex(sets.n_cases)
@@ -82,26 +82,26 @@ class SequentialResults(ChoiceResults):
                 pd.DataFrame(sample.values, columns=np.array(family.names)[own]),
                 case=case[sets.case],
                 alt=labels[sets.alt],
-                outcome=family.recipe.kind,
+                outcome=family.design_info.kind,
                 **{
                     role: sets.spread(weight)
                     for role, weight in weights.items()
                     if weight is not None
                 },
             )
-        cluster = request.cluster
+        cluster = fit_options.cluster
         if cluster is not None:
             cluster = cluster[self._fit.sample.case_labels.get_indexer(sample.case_labels)]
-        own_request = Request(
-            request.restrictions.only(own),
-            request.cov_type,
+        own_options = FitOptions(
+            fit_options.restrictions.only(own),
+            fit_options.cov_type,
             cluster,
-            request.use_correction,
+            fit_options.use_correction,
             params[own],
             maxiter=0,
         )
         return ChoiceResults(
-            model, own_request, require(model._loaded).objective.estimate(own_request)
+            model, own_options, require(model._loaded).estimator.estimate(own_options)
         )
 
     def to_fiml(
@@ -137,7 +137,7 @@ class SequentialResults(ChoiceResults):
             np.linalg.lstsq(design / lengths, part.sets.differences(utility), rcond=None)[0]
             / lengths
         )
-        start = dict(zip(family.recipe.names, coefficients, strict=True))
+        start = dict(zip(family.design_info.names, coefficients, strict=True))
         ties: dict[int, list[str]] = {}
         for nest in family.nest_parameters:
             if (name := "lambda" if shared else f"lambda:{nest.nest}") in model.exog_names:
@@ -145,7 +145,7 @@ class SequentialResults(ChoiceResults):
                     family.lambda_on_root_scale(nest, params) if normalised else params[nest.slot]
                 )
                 ties.setdefault(nest.slot, []).append(name)
-        if self._request.restrictions and constraints is None and "bounds" not in options:
+        if self._fit_options.restrictions and constraints is None and "bounds" not in options:
             warn(
                 [
                     Note(
@@ -226,5 +226,5 @@ class SequentialNestedLogit(TreeModel):
     """
 
     _family_type = Sequential
-    _objective_type = StepObjective
+    _estimator_type = StepEstimator
     _results_type = SequentialResults

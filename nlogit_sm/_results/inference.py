@@ -14,9 +14,9 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._analysis import goodness, likelihood_ratio
-from .._analysis.fit import Fit, label_index, normal_interval, z_test
+from .._analysis.fitted import FittedModel, label_index, normal_interval, z_test
 from .._analysis.hypothesis import why_not_a_likelihood
-from .._estimation.estimate import Estimate, Request
+from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.logit import constants_only_loglike, equal_shares_loglike
 from .._estimation.restrictions import read_constraints
 from .._kernels.arrays import Array
@@ -24,13 +24,13 @@ from .._messages import listing
 from ..exceptions import SpecificationError
 
 # What is worked out from the data on first use, and is kept when the data is removed.
-FACTS: dict[str, Callable[[Fit], Any]] = {
+FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "nobs": lambda fit: float(fit.sample.frequency.sum()),
     "llnull": lambda fit: constants_only_loglike(fit.family.stages(fit.sample)),
     "llzero": lambda fit: equal_shares_loglike(fit.family.stages(fit.sample)),
     "hit_rate": goodness.hit_rate,
     "n_null_parameters": lambda fit: goodness.n_null_parameters(
-        fit.family, fit.sample, fit.request.restrictions.equal
+        fit.family, fit.sample, fit.fit_options.restrictions.equal
     ),
     "set_sizes": lambda fit: goodness.set_sizes(fit.sample),
     "fingerprint": lambda fit: goodness.fingerprint(fit.sample),
@@ -41,24 +41,24 @@ FACTS: dict[str, Callable[[Fit], Any]] = {
 }
 
 
-class Inference(GenericLikelihoodModelResults):
+class LikelihoodResults(GenericLikelihoodModelResults):
     """Estimates, their uncertainty and measures of fit."""
 
     scale = 1.0
     method = "MLE"
 
-    def __init__(self, model: Any, request: Request, estimate: Estimate) -> None:
+    def __init__(self, model: Any, fit_options: FitOptions, estimate: Estimate) -> None:
         # statsmodels' own constructor counts rows as observations, so it is not called.
-        self.model, self._request, self._estimate = model, request, estimate
+        self.model, self._fit_options, self._estimate = model, fit_options, estimate
         self._facts: dict[str, Any] = {}
         self.k_constant = model.k_constant
         self.params = self._series(estimate.params.copy())
-        self.cov_type = request.cov_type
+        self.cov_type = fit_options.cov_type
         self.cov_kwds: dict[str, Any] = {}
-        if request.cluster is not None:
-            cases = self._fit.sample.case_labels.rename(model._family.recipe.keys.case)
-            groups = pd.Series(request.cluster, cases)
-            self.cov_kwds = {"groups": groups, "use_correction": request.use_correction}
+        if fit_options.cluster is not None:
+            cases = self._fit.sample.case_labels.rename(model._family.design_info.keys.case)
+            groups = pd.Series(fit_options.cluster, cases)
+            self.cov_kwds = {"groups": groups, "use_correction": fit_options.use_correction}
         self.mle_retvals = {
             "converged": estimate.converged,
             "status": estimate.status,
@@ -67,15 +67,17 @@ class Inference(GenericLikelihoodModelResults):
             "maxima": list(estimate.maxima),
         }
         self.mle_settings = {
-            "optimizer": request.method,
-            "start_params": request.start,
-            "maxiter": request.maxiter,
-            "n_starts": request.n_starts,
+            "optimizer": fit_options.method,
+            "start_params": fit_options.start,
+            "maxiter": fit_options.maxiter,
+            "n_starts": fit_options.n_starts,
         }
 
     @property
-    def _fit(self) -> Fit:
-        return Fit(self.model._family, self.model._loaded, self._request, self._estimate)
+    def _fit(self) -> FittedModel:
+        return FittedModel(
+            self.model._family, self.model._loaded, self._fit_options, self._estimate
+        )
 
     def _fact(self, name: str) -> Any:
         if name not in self._facts:
@@ -315,10 +317,10 @@ class Inference(GenericLikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """A joint test that each term's free coefficients are all 0."""
-        recipe, names = self.model._family.recipe, self.model.exog_names
+        design_info, names = self.model._family.design_info, self.model.exog_names
         term_of = {
-            recipe.names[slot]: column.term
-            for column, slots in zip(recipe.features.columns, recipe.slots, strict=True)
+            design_info.names[slot]: column.term
+            for column, slots in zip(design_info.features.columns, design_info.slots, strict=True)
             for slot in slots[slots >= 0]
         }
         terms = np.array([term_of.get(name, name) for name in self.model._family.coefficients])
@@ -360,10 +362,10 @@ class Inference(GenericLikelihoodModelResults):
         )
 
     def _covariance_as(self, cov_type: str) -> pd.DataFrame:
-        request = Request(
-            self._request.restrictions, cov_type, start=self._estimate.params, maxiter=0
+        fit_options = FitOptions(
+            self._fit_options.restrictions, cov_type, start=self._estimate.params, maxiter=0
         )
-        return self._square(self._fit.objective.estimate(request).covariance.matrix())
+        return self._square(self._fit.estimator.estimate(fit_options).covariance.matrix())
 
     @cached_property
     def covjac(self) -> pd.DataFrame:

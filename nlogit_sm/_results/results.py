@@ -109,13 +109,17 @@ class ChoiceResults(Saveable):
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and intervals; ``average`` is by alternative."""
         fit, which = self._fit, prediction.check_which(which)
-        reading = prediction.reading_for(fit.family, fit.loaded, exog, which, keys)
+        choice_data = prediction.data_to_predict(fit.family, fit.loaded, exog, which, keys)
         if check_flag("average", average):
-            is_fitted = fit.loaded is not None and reading is fit.reading
-            case = keys.get("case", fit.family.recipe.keys.case)
-            own_keys = fit.family.recipe.keys._replace(case=reading.table.attach("case", case))
-            reading = fit.population if is_fitted else with_case_weights(fit, reading, own_keys)
-        return prediction.Prediction(fit, reading, which, average)
+            is_fitted = fit.loaded is not None and choice_data is fit.choice_data
+            case = keys.get("case", fit.family.design_info.keys.case)
+            own_keys = fit.family.design_info.keys._replace(
+                case=choice_data.table.attach("case", case)
+            )
+            choice_data = (
+                fit.population if is_fitted else with_case_weights(fit, choice_data, own_keys)
+            )
+        return prediction.Prediction(fit, choice_data, which, average)
 
     def lr_test(self, restricted: ChoiceResults | None = None) -> ChiSquaredTest:
         """The likelihood ratio test against a restricted fit to the same sample.
@@ -288,7 +292,7 @@ class ChoiceResults(Saveable):
             The population to match on. By default, the estimation sample.
         """
         estimate = scenarios.recalibrate(self._fit, shares, changed_sample(self._fit, data))
-        return type(self)(self.model, self._request, estimate)
+        return type(self)(self.model, self._fit_options, estimate)
 
     def diversion_ratios(self, variable: Any = None) -> pd.DataFrame:
         """Where the choices that an alternative loses go.
@@ -411,9 +415,11 @@ class ChoiceResults(Saveable):
             Unpacks as ``mean, std, replicates``.
         """
         cluster = (
-            self._request.cluster
+            self._fit_options.cluster
             if groups is None
-            else read_clusters(self._fit.reading, self._fit.family.recipe.keys.case, groups)
+            else read_clusters(
+                self._fit.choice_data, self._fit.family.design_info.keys.case, groups
+            )
         )
         result = bootstrap(
             self._fit,

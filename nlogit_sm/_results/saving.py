@@ -15,10 +15,10 @@ from .._portable import pack
 from .._restore import FORMAT, restore
 from ..exceptions import DataError
 from . import state
-from .inference import FACTS, Inference
+from .inference import FACTS, LikelihoodResults
 
 
-class Saveable(Inference):
+class Saveable(LikelihoodResults):
     """Pickles as one call of ``restore`` on plain data."""
 
     bootstrap_results: pd.DataFrame
@@ -33,7 +33,7 @@ class Saveable(Inference):
         for name in FACTS:
             self._fact(name)
         self.model = self.model._without_data()
-        self._request = dataclasses.replace(self._request, cluster=None)
+        self._fit_options = dataclasses.replace(self._fit_options, cluster=None)
         self.cov_kwds.pop("groups", None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -73,7 +73,7 @@ class Saveable(Inference):
         replicates = getattr(self, "bootstrap_results", None)
         return {
             "model": self.model._state(),
-            "fit": state.dump_fit(self._request, self._estimate),
+            "fit": state.dump_fit(self._fit_options, self._estimate),
             "facts": self._facts,
             "bootstrap": None if replicates is None else replicates.to_numpy(),
         }

@@ -17,11 +17,11 @@ from .._data.rows import Keys
 from .._data.sample import Sample
 from .._data.table import Table
 from .._estimation.covariance import Covariance
-from .._estimation.estimate import Estimate, Request
+from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import Restrictions
+from .._formula.design_info import ChoiceData, DesignInfo
 from .._formula.factors import Factor
 from .._formula.features import Column, Features
-from .._formula.recipe import Reading, Recipe
 from .._kernels.sets import ChoiceSets
 from .._messages import Note
 
@@ -40,7 +40,7 @@ _FACTOR = (
 )
 _KEYS = ("case", "alt", "available", "freq_weights", "weights", "panel")
 _COLUMN = ("name", "part", "term", "pieces")
-_RECIPE = (
+_DESIGN_INFO = (
     "kind",
     "missing",
     "base",
@@ -55,7 +55,7 @@ _RECIPE = (
 )
 _SAMPLE = ("values", "source", "outcome", "freq_weights", "sampling_weights", "person")
 _RESTRICTIONS = ("equal", "target", "above", "floor")
-_REQUEST = (
+_FIT_OPTIONS = (
     "cov_type",
     "cluster",
     "use_correction",
@@ -88,12 +88,12 @@ def _items(state: Mapping[str, Any], names: Iterable[str]) -> State:
     return {name: state[name] for name in names}
 
 
-def dump_recipe(recipe: Recipe) -> State:
-    features = recipe.features
+def dump_design_info(design_info: DesignInfo) -> State:
+    features = design_info.features
     return {
-        **_fields(recipe, _RECIPE),
-        "keys": _fields(recipe.keys, _KEYS),
-        "outcome": _fields(recipe.outcome, _FACTOR),
+        **_fields(design_info, _DESIGN_INFO),
+        "keys": _fields(design_info.keys, _KEYS),
+        "outcome": _fields(design_info.outcome, _FACTOR),
         "factors": [_fields(factor, _FACTOR) for factor in features.factors.values()],
         "parts": features.parts,
         "constants": features.constants,
@@ -101,36 +101,36 @@ def dump_recipe(recipe: Recipe) -> State:
     }
 
 
-def load_recipe(state: State) -> Recipe:
+def load_design_info(state: State) -> DesignInfo:
     features = Features(
         {factor["code"]: Factor(**factor) for factor in state["factors"]},
         state["parts"],
         state["constants"],
         [Column(**column) for column in state["columns"]],
     )
-    return Recipe(
+    return DesignInfo(
         keys=Keys(**state["keys"]),
         outcome=Factor(**state["outcome"]),
         features=features,
-        **_items(state, _RECIPE),
+        **_items(state, _DESIGN_INFO),
     )
 
 
-def dump_reading(reading: Reading) -> State:
-    sample, frame = reading.sample, reading.table.frame
+def dump_data(choice_data: ChoiceData) -> State:
+    sample, frame = choice_data.sample, choice_data.table.frame
     index = frame.index
     return {
         **_fields(sample, _SAMPLE),
         **_fields(sample.sets, ("offsets", "alt")),
         "case_labels": _dump_column(sample.case_labels),
-        "void": reading.void,
-        "notes": _dump_notes(reading.notes),
+        "void": choice_data.void,
+        "notes": _dump_notes(choice_data.notes),
         "index": [_dump_column(index.get_level_values(level)) for level in range(index.nlevels)],
         "columns": [_dump_column(column) for _, column in frame.items()],
     }
 
 
-def load_reading(state: State, recipe: Recipe) -> Reading:
+def load_data(state: State, design_info: DesignInfo) -> ChoiceData:
     levels = [_load_column(level) for level in state["index"]]
     frame = pd.concat([_load_column(column) for column in state["columns"]], axis=1)
     frame.columns = pd.Index([column["name"] for column in state["columns"]], tupleize_cols=False)
@@ -138,13 +138,13 @@ def load_reading(state: State, recipe: Recipe) -> Reading:
     table = Table(frame)
     sample = Sample(
         sets=ChoiceSets(state["offsets"], state["alt"]),
-        layout=recipe.layout,
-        alternatives=recipe.alternatives,
+        layout=design_info.layout,
+        alternatives=design_info.alternatives,
         case_labels=pd.Index(_load_column(state["case_labels"])),
         **_items(state, _SAMPLE),
-        frame=recipe.frame_for_utility(table),
+        frame=design_info.frame_for_utility(table),
     )
-    return Reading(sample, table, state["void"], _load_notes(state["notes"]))
+    return ChoiceData(sample, table, state["void"], _load_notes(state["notes"]))
 
 
 def _dump_column(column: Any) -> State:
@@ -187,26 +187,28 @@ def _load_column(state: State) -> pd.Series:
     return column
 
 
-def dump_fit(request: Request, estimate: Estimate) -> State:
+def dump_fit(fit_options: FitOptions, estimate: Estimate) -> State:
     covariances = {"covariance": estimate.covariance, "uncorrected": estimate.uncorrected}
     return {
-        **_fields(request, _REQUEST),
-        **_fields(request.restrictions, _RESTRICTIONS),
+        **_fields(fit_options, _FIT_OPTIONS),
+        **_fields(fit_options.restrictions, _RESTRICTIONS),
         **_fields(estimate, _ESTIMATE),
         **{name: c and _fields(c, ("factor", "unknown")) for name, c in covariances.items()},
         "notes": _dump_notes(estimate.notes),
     }
 
 
-def load_fit(state: State) -> tuple[Request, Estimate]:
-    request = Request(Restrictions(**_items(state, _RESTRICTIONS)), **_items(state, _REQUEST))
+def load_fit(state: State) -> tuple[FitOptions, Estimate]:
+    fit_options = FitOptions(
+        Restrictions(**_items(state, _RESTRICTIONS)), **_items(state, _FIT_OPTIONS)
+    )
     estimate = Estimate(
         covariance=Covariance(**state["covariance"]),
         uncorrected=Covariance(**state["uncorrected"]) if state["uncorrected"] else None,
         notes=_load_notes(state["notes"]),
         **_items(state, _ESTIMATE),
     )
-    return request, estimate
+    return fit_options, estimate
 
 
 def _dump_notes(notes: Iterable[Note]) -> list[tuple[Any, ...]]:

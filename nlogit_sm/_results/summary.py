@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .._analysis.fit import normal_interval, z_test
+from .._analysis.fitted import normal_interval, z_test
 from .._analysis.hypothesis import ChiSquaredTest
 from .._kernels.arrays import Array
 from .._report import Report, Table, escape_latex, number
 from ..exceptions import SpecificationError
-from .inference import Inference
+from .inference import LikelihoodResults
 
 _MOST_CHARACTERS = 600
 
 
-def _header(results: Inference, yname: str | None) -> list[tuple[tuple[str, str], tuple[str, str]]]:
+def _header(
+    results: LikelihoodResults, yname: str | None
+) -> list[tuple[tuple[str, str], tuple[str, str]]]:
     least, mean, most = results._fact("set_sizes")
     estimate, family = results._estimate, results.model._family
     covariance = results.cov_type + f" ({estimate.n_clusters:,})" * bool(estimate.n_clusters)
@@ -30,7 +32,7 @@ def _header(results: Inference, yname: str | None) -> list[tuple[tuple[str, str]
         "Alternatives per case": str(most)
         if least == most
         else f"{least} to {most}, mean {mean:.2f}",
-        "Base": str(family.recipe.base),
+        "Base": str(family.design_info.base),
         "Df Model": str(results.df_model),
         "Covariance Type": covariance + ", corrected" * (estimate.uncorrected is not None),
         "Converged": str(results.converged),
@@ -63,7 +65,7 @@ def _frame(
 
 
 def _blocks(
-    results: Inference, xname: Sequence[str] | None, alpha: float
+    results: LikelihoodResults, xname: Sequence[str] | None, alpha: float
 ) -> list[tuple[str, pd.DataFrame]]:
     fit, family = results._fit, results.model._family
     names = family.names if xname is None else list(xname)
@@ -108,7 +110,7 @@ def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
     )
 
 
-def _paragraphs(results: Inference) -> list[str]:
+def _paragraphs(results: LikelihoodResults) -> list[str]:
     lines = [
         f"{label}: {text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + ' ...'}"
         for label, text in results.model._family.describe()
@@ -136,7 +138,7 @@ def _paragraphs(results: Inference) -> list[str]:
 
 
 def make_summary(
-    results: Inference,
+    results: LikelihoodResults,
     yname: str | None,
     xname: Any,
     title: str | None,
@@ -184,7 +186,7 @@ class _Summary2(summary2.Summary):
 
 
 def make_summary2(
-    results: Inference,
+    results: LikelihoodResults,
     yname: str | None,
     xname: Any,
     title: str | None,

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._analysis.clusters import read_clusters
 from .._estimation.covariance import COV_TYPES
-from .._estimation.estimate import Request
+from .._estimation.estimate import FitOptions
 from .._estimation.other_methods import METHODS
 from .._estimation.restrictions import Restrictions, read_bounds, read_constraints, read_params
 from .._families.base import Family
-from .._formula.recipe import Reading
+from .._formula.design_info import ChoiceData
 from .._messages import check_count, check_flag, check_keywords, check_option
 from ..exceptions import SpecificationError
 
@@ -35,9 +35,9 @@ _OTHER_PROGRAMS_COV_TYPES = {"robust": "HC0", "sandwich": "HC0", "oim": "nonrobu
 _SMALLEST_SCALE = 1e-4
 
 
-def make_request(
+def read_fit_options(
     family: Family,
-    reading: Reading,
+    choice_data: ChoiceData,
     start: Any,
     method: str,
     maxiter: int | None,
@@ -47,7 +47,7 @@ def make_request(
     n_starts: int,
     seed: int,
     others: Mapping[str, Any],
-) -> Request:
+) -> FitOptions:
     names, others = family.names, dict(others)
     restrictions = read_fit_bounds(family, bounds)
     if "_constraints" in others:
@@ -62,7 +62,7 @@ def make_request(
         if np.isinf(start).any():
             raise SpecificationError("start_params must be finite.")
     if cov_type is None:
-        cov_type = "nonrobust" if reading.sample.sampling_weights is None else "HC0"
+        cov_type = "nonrobust" if choice_data.sample.sampling_weights is None else "HC0"
     if meant := _OTHER_PROGRAMS_COV_TYPES.get(str(cov_type).casefold()):
         raise SpecificationError(f"cov_type={cov_type!r} is called {meant!r} here.")
     cov_type, cov_kwds = check_option("cov_type", cov_type, COV_TYPES), cov_kwds or {}
@@ -75,10 +75,10 @@ def make_request(
         raise SpecificationError(
             "cov_type='cluster' and cov_kwds={'groups': column or array} go together."
         )
-    return Request(
+    return FitOptions(
         restrictions,
         cov_type,
-        read_clusters(reading, family.recipe.keys.case, cov_kwds["groups"])
+        read_clusters(choice_data, family.design_info.keys.case, cov_kwds["groups"])
         if cov_type == "cluster"
         else None,
         check_flag("use_correction", cov_kwds.get("use_correction", True)),

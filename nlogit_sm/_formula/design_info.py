@@ -27,7 +27,7 @@ from .features import Among, Features
 from .variables import Variables
 
 
-class Reading(NamedTuple):
+class ChoiceData(NamedTuple):
     """A sample, with the table it came from and the rows there that have no prediction."""
 
     sample: Sample
@@ -43,7 +43,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(eq=False)
-class Recipe:
+class DesignInfo:
     """The fields from ``alternatives`` on are learnt from the estimation data."""
 
     keys: Keys
@@ -69,7 +69,7 @@ class Recipe:
     def outcome_name(self) -> str:
         return self.outcome.code
 
-    def learn(self, rows: Rows) -> Reading:
+    def learn(self, rows: Rows) -> ChoiceData:
         """Read the estimation data."""
         self.named = list(dict.fromkeys(rows.named_alternatives()))
         self._narrow(rows, with_outcome=True)
@@ -78,17 +78,17 @@ class Recipe:
             raise DataError(
                 f"{quote(self.keys.alt)} has only the alternative {listing(self.alternatives)}."
             )
-        reading = self._finish(rows, (), learn=True)
-        if reading.sample.sets.sizes.max() < 2:
+        choice_data = self._finish(rows, (), learn=True)
+        if choice_data.sample.sets.sizes.max() < 2:
             raise DataError(
                 f"Every case has a single row, so nothing is chosen. case={quote(self.keys.case)} "
                 "must repeat down the rows of one choice; for one row per case, use wide_to_long "
                 "first."
             )
-        return reading._replace(
+        return choice_data._replace(
             notes=[
-                *reading.notes,
-                *check_data(reading.sample, rows.table, self.keys, self.features),
+                *choice_data.notes,
+                *check_data(choice_data.sample, rows.table, self.keys, self.features),
             ]
         )
 
@@ -98,7 +98,7 @@ class Recipe:
         keys: Keys | None = None,
         additions: Sequence[Addition] = (),
         with_outcome: bool | None = None,
-    ) -> Reading:
+    ) -> ChoiceData:
         """Read data to predict on. Only a censored model looks for the outcome."""
         rows = Rows(table, keys or self.keys, self.missing)
         if with_outcome is None:
@@ -126,10 +126,10 @@ class Recipe:
                     members.append(new.label)
         return Among(alt, labels, groups, self.named, aliases)
 
-    def variables(self, reading: Reading) -> Variables:
-        sample = reading.sample
+    def variables(self, choice_data: ChoiceData) -> Variables:
+        sample = choice_data.sample
         among = partial(self.among, labels=sample.alternatives, additions=sample.additions)
-        return Variables(self.features, reading.table, sample.source, sample.sets.alt, among)
+        return Variables(self.features, choice_data.table, sample.source, sample.sets.alt, among)
 
     def has_outcome(self, table: Table) -> bool:
         return all(table.find(name) is not None for name in self.outcome.inputs.values())
@@ -162,7 +162,7 @@ class Recipe:
             rows.censor(by_alt[:-1])
         rows.drop_missing(self.features.gaps(rows.table, among))
 
-    def _finish(self, rows: Rows, additions: tuple[Addition, ...], learn: bool) -> Reading:
+    def _finish(self, rows: Rows, additions: tuple[Addition, ...], learn: bool) -> ChoiceData:
         alternatives = (*self.alternatives, *(addition.label for addition in additions))
         sets, source = rows.sort(alternatives)
         among = partial(self.among, labels=alternatives, additions=additions)
@@ -191,7 +191,7 @@ class Recipe:
             additions,
             self.frame_for_utility(rows.table),
         )
-        return Reading(sample, rows.table, np.flatnonzero(rows.void), rows.notes)
+        return ChoiceData(sample, rows.table, np.flatnonzero(rows.void), rows.notes)
 
     def frame_for_utility(self, table: Table) -> pd.DataFrame | None:
         if not self.features.is_raw:

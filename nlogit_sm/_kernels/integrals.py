@@ -32,7 +32,7 @@ class Integral(Protocol):
     def __call__(self, params: Array, utility: Array, rows: Array, slopes: bool) -> Slopes: ...
 
 
-def contests(
+def with_rivals(
     sets: ChoiceSets, targets: Array, integral: Integral, order: Array | None = None
 ) -> Iterator[Array]:
     """The target rows, each followed by its rivals, in batches of one size.
@@ -54,12 +54,12 @@ def all_log_probs(
     sets: ChoiceSets, integral: Integral, params: Array, utility: Array, order: Array | None = None
 ) -> Array:
     log_prob = np.zeros(sets.n_rows)
-    for rows in contests(sets, np.arange(sets.n_rows), integral, order):
+    for rows in with_rivals(sets, np.arange(sets.n_rows), integral, order):
         log_prob[rows[:, 0]] = integral(params, utility, rows, False).log_prob
     return np.minimum(log_prob, 0.0)  # a rule may overshoot a probability of 1
 
 
-class ContestBlock:
+class IntegralBlock:
     """It has no Hessian; the likelihood takes differences of the score."""
 
     def __init__(
@@ -71,13 +71,13 @@ class ContestBlock:
         order: Array | None = None,
     ) -> None:
         self._sets, self._design, self._outcome, self._integral = sets, design, outcome, integral
-        self._contests = list(contests(sets, np.flatnonzero(outcome), integral, order))
+        self._batches = list(with_rivals(sets, np.flatnonzero(outcome), integral, order))
 
     def _by_case(self, params: Array, slopes: bool) -> tuple[Array, Array, Array]:
         sets, utility = self._sets, self._design.utility(params)
         value, by_row = np.zeros(sets.n_cases), np.zeros(sets.n_rows)
         by_extra = np.zeros((sets.n_cases, len(params) - self._design.layout.n_coefficients))
-        for rows in self._contests:
+        for rows in self._batches:
             found = self._integral(params, utility, rows, slopes)
             case, weight = sets.case[rows[:, 0]], self._outcome[rows[:, 0]]
             np.add.at(value, case, weight * np.minimum(found.log_prob, 0.0))

@@ -13,10 +13,10 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.sample import Sample
-from .._estimation.estimate import Estimate, Request
+from .._estimation.estimate import Estimate, FitOptions
 from .._families.base import Family
-from .._families.objective import Objective
-from .._formula.recipe import Reading
+from .._families.estimator import Estimator
+from .._formula.design_info import ChoiceData
 from .._kernels.arrays import Array
 from .._kernels.threads import use_threads
 from .._limits import DRAWS, check_cells, check_limit
@@ -29,14 +29,14 @@ _DELTA_STEP = 1e-4
 Function = Callable[[Array], Array]
 
 
-class Loaded(NamedTuple):
+class EstimationData(NamedTuple):
     """A model's data."""
 
-    reading: Reading
-    objective: Objective
+    choice_data: ChoiceData
+    estimator: Estimator
 
 
-def require(loaded: Loaded | None) -> Loaded:
+def require(loaded: EstimationData | None) -> EstimationData:
     if loaded is None:
         raise DataError(
             "This needs the estimation data, which remove_data() took away. predict() on new data "
@@ -46,10 +46,10 @@ def require(loaded: Loaded | None) -> Loaded:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FittedModel:
     family: Family
-    loaded: Loaded | None
-    request: Request
+    loaded: EstimationData | None
+    fit_options: FitOptions
     estimate: Estimate
 
     @property
@@ -57,28 +57,28 @@ class Fit:
         return self.estimate.params
 
     @property
-    def reading(self) -> Reading:
-        return require(self.loaded).reading
+    def choice_data(self) -> ChoiceData:
+        return require(self.loaded).choice_data
 
     @property
-    def objective(self) -> Objective:
-        return require(self.loaded).objective
+    def estimator(self) -> Estimator:
+        return require(self.loaded).estimator
 
     @property
     def sample(self) -> Sample:
-        return self.reading.sample
+        return self.choice_data.sample
 
     @cached_property
-    def population(self) -> Reading:
+    def population(self) -> ChoiceData:
         """The estimation data as every mean weights it: by each case's number of choices.
 
         That is its sampling weight, times its frequency, times its market size.
         """
         sample = self.sample
-        if self.family.recipe.kind != "counts":
-            return self.reading
+        if self.family.design_info.kind != "counts":
+            return self.choice_data
         weight = sample.weight * sample.sets.total(sample.observed)
-        return self.reading._replace(
+        return self.choice_data._replace(
             sample=replace(sample, freq_weights=weight, sampling_weights=None)
         )
 

@@ -13,9 +13,9 @@ from scipy import linalg
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning
 from .._estimation.covariance import Covariance, Sampling, covariance
-from .._estimation.estimate import Estimate, Request
+from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.logit import logit_likelihood
-from .._estimation.newton import Optimum, Problem, maximise
+from .._estimation.newton import Problem, SearchResult, maximise
 from .._estimation.other_methods import maximise_by
 from .._estimation.restrictions import Restrictions, free_directions
 from .._estimation.review import review
@@ -42,7 +42,7 @@ class _Start(NamedTuple):
     curvature: Array | None = None  # a guess at minus the Hessian there
 
 
-class Objective:
+class Estimator:
     """The search runs in working parameters, which differ only if the design is ill-conditioned."""
 
     def __init__(
@@ -85,11 +85,11 @@ class Objective:
         problem = Problem(self._likelihood, self.units, positive, restrictions)
         return replace(problem, tolerance=_LARGE_TOLERANCE) if self._is_large else problem
 
-    def estimate(self, request: Request) -> Estimate:
-        problem = self._problem(request.restrictions)
-        optima, notes = self._search(problem, request)
+    def estimate(self, fit_options: FitOptions) -> Estimate:
+        problem = self._problem(fit_options.restrictions)
+        optima, notes = self._search(problem, fit_options)
         best = _best(optima)
-        sampling = self.sampling(request)
+        sampling = self.sampling(fit_options)
         restrictions = problem.restrictions
         free = self._basis(restrictions.equal)
         basis = self._basis(np.vstack([restrictions.equal, restrictions.above[best.active]]))
@@ -130,9 +130,9 @@ class Objective:
         estimate.notes.extend(self.family.review(estimate, self.sample))
         return estimate
 
-    def point(self, request: Request) -> tuple[Array, bool]:
+    def point(self, fit_options: FitOptions) -> tuple[Array, bool]:
         """The estimates without their covariance, and whether they are a maximum."""
-        best = _best(self._search(self._problem(request.restrictions), request)[0])
+        best = _best(self._search(self._problem(fit_options.restrictions), fit_options)[0])
         return self.to_params(best.params), best.converged
 
     def _basis(self, held: Array) -> Array:
@@ -146,8 +146,8 @@ class Objective:
             axis=1
         )
 
-    def sampling(self, request: Request) -> Sampling:
-        frequency, weight, cluster = self.sample.frequency, self.sample.weight, request.cluster
+    def sampling(self, fit_options: FitOptions) -> Sampling:
+        frequency, weight, cluster = self.sample.frequency, self.sample.weight, fit_options.cluster
         owner = self.family.observations(self.sample)
         if owner is not None:
             first = np.unique(owner, return_index=True)[1]
@@ -157,19 +157,23 @@ class Objective:
                 )
             frequency, weight = frequency[first], weight[first]
             cluster = None if cluster is None else cluster[first]
-        sampling = Sampling(request.cov_type, frequency, weight, cluster, request.use_correction)
+        sampling = Sampling(
+            fit_options.cov_type, frequency, weight, cluster, fit_options.use_correction
+        )
         if cluster is not None and sampling.n_clusters < 2:
             raise DataError("Cluster errors need at least two clusters, and all cases are in one.")
         return sampling
 
-    def _search(self, problem: Problem, request: Request) -> tuple[list[Optimum], list[Note]]:
+    def _search(
+        self, problem: Problem, fit_options: FitOptions
+    ) -> tuple[list[SearchResult], list[Note]]:
         family = self.family
-        if family.linear and family.has_constants and not request.restrictions:
+        if family.linear and family.has_constants and not fit_options.restrictions:
             refuse_unchosen(family.stages(self.sample).weighted_cases())
-        starts = self._starts(problem, request)
+        starts = self._starts(problem, fit_options)
         first, curvature = next(starts)
         notes = family.check_identified(self._working, self.units, first, problem.restrictions)
-        optima = [self._climb(problem, request, first, curvature)]
+        optima = [self._climb(problem, fit_options, first, curvature)]
         if optima[0].status == "undefined":
             raise SpecificationError(
                 "The log likelihood is not finite at the starting values. Check start_params and "
@@ -178,32 +182,38 @@ class Objective:
         if not self._is_clearly_finite(optima[0]):
             self._refuse_separation(problem)
         # The further starts do not depend on maxiter, so that more of it never finds less.
-        if not _is_cut_short(optima[0], request):
-            further = replace(request, method="newton")
-            while not _is_settled(optima, request) and (other := next(starts, None)) is not None:
+        if not _is_cut_short(optima[0], fit_options):
+            further = replace(fit_options, method="newton")
+            while (
+                not _is_settled(optima, fit_options) and (other := next(starts, None)) is not None
+            ):
                 optima.append(self._climb(problem, further, *other))
             # A large sample's start comes from a smaller one, where the rivals have had their turn.
-            if request.start is None and curvature is None:
+            if fit_options.start is None and curvature is None:
                 for start in family.rival_starts(first, _best(optima), self.units):
                     optima.append(self._climb(problem, further, start))
-        rng = np.random.default_rng(request.seed)
-        for _ in range(request.n_starts - 1):
-            optima.append(self._climb(problem, request, self._scatter(problem, first, rng)))
+        rng = np.random.default_rng(fit_options.seed)
+        for _ in range(fit_options.n_starts - 1):
+            optima.append(self._climb(problem, fit_options, self._scatter(problem, first, rng)))
         return optima, notes
 
     def _climb(
-        self, problem: Problem, request: Request, start: Array, curvature: Array | None = None
-    ) -> Optimum:
+        self,
+        problem: Problem,
+        fit_options: FitOptions,
+        start: Array,
+        curvature: Array | None = None,
+    ) -> SearchResult:
         def report(iteration: int, value: float, point: Array) -> None:
-            if request.report:
-                request.report(iteration, value, self.to_params(point))
+            if fit_options.report:
+                fit_options.report(iteration, value, self.to_params(point))
 
-        if request.method == "newton":
-            maxiter = _NEWTON_ITERATIONS if request.maxiter is None else request.maxiter
+        if fit_options.method == "newton":
+            maxiter = _NEWTON_ITERATIONS if fit_options.maxiter is None else fit_options.maxiter
             return maximise(problem, start, maxiter, report, curvature)
-        maxiter = _OTHER_ITERATIONS if request.maxiter is None else request.maxiter
-        options, each_step = request.method_options, report if request.report else None
-        return maximise_by(request.method, problem, start, maxiter, options, each_step)
+        maxiter = _OTHER_ITERATIONS if fit_options.maxiter is None else fit_options.maxiter
+        options, each_step = fit_options.method_options, report if fit_options.report else None
+        return maximise_by(fit_options.method, problem, start, maxiter, options, each_step)
 
     def _scatter(self, problem: Problem, start: Array, rng: np.random.Generator) -> Array:
         """A random start: scales are multiplied, and the rest is moved a little."""
@@ -223,23 +233,23 @@ class Objective:
     def _is_large(self) -> bool:
         return self.family.can_thin and self.sample.sets.n_rows > _THIN_FROM_ROWS
 
-    def _starts(self, problem: Problem, request: Request) -> Iterator[_Start]:
-        given = request.start
+    def _starts(self, problem: Problem, fit_options: FitOptions) -> Iterator[_Start]:
+        given = fit_options.start
         if given is None:
-            yield from self._own_starts(problem, request)
+            yield from self._own_starts(problem, fit_options)
             return
         if np.isnan(given).any():
             given = np.where(
                 np.isnan(given),
-                self.to_params(next(self._own_starts(problem, request)).point),
+                self.to_params(next(self._own_starts(problem, fit_options)).point),
                 given,
             )
         yield _Start(self._working_point(given))
 
-    def _own_starts(self, problem: Problem, request: Request) -> Iterator[_Start]:
+    def _own_starts(self, problem: Problem, fit_options: FitOptions) -> Iterator[_Start]:
         family = self.family
         if self._is_large:
-            yield from self._thinned_start(request)
+            yield from self._thinned_start(fit_options)
         needs_logit = family.extras and family.linear
         logit = self._logit_start(problem) if needs_logit else np.zeros(self._n_coefficients)
         yield from map(_Start, family.starts(logit, self._working, self.units))
@@ -265,29 +275,29 @@ class Objective:
         self._refuse_separation(problem)
         return optimum.params
 
-    def _thinned_start(self, request: Request) -> Iterator[_Start]:
+    def _thinned_start(self, fit_options: FitOptions) -> Iterator[_Start]:
         sample = self.sample.thinned(self.sample.sets.n_rows // _THINNING)
         # With few cases for each parameter, a subsample is a poor guide.
         if sample.sets.n_cases < _CASES_PER_PARAMETER * len(self.units) or not sample.weight.any():
             return
-        small = Objective(self.family, sample, self._conditioning)
+        small = Estimator(self.family, sample, self._conditioning)
         try:
             rough = _best(
-                small._search(small._problem(request.restrictions), Request(request.restrictions))[
-                    0
-                ]
+                small._search(
+                    small._problem(fit_options.restrictions), FitOptions(fit_options.restrictions)
+                )[0]
             )
         except IdentificationError:
             return  # the whole sample may still identify the model
         if rough.converged:
             growth = self.sample.weight.sum() / sample.weight.sum()
-            is_concave = not rough.active.any() and not request.restrictions
+            is_concave = not rough.active.any() and not fit_options.restrictions
             yield _Start(rough.params, -growth * rough.evaluation.hessian if is_concave else None)
 
     def _on_coefficients(self, problem: Problem) -> Restrictions:
         return problem.restrictions.only(np.arange(len(self.units)) < self._n_coefficients)
 
-    def _is_clearly_finite(self, optimum: Optimum) -> bool:
+    def _is_clearly_finite(self, optimum: SearchResult) -> bool:
         """Under separation Newton's method crawls, or starts where the surface is already flat."""
         if not optimum.converged:
             return False
@@ -306,7 +316,7 @@ class Objective:
             )
 
 
-def _best(optima: list[Optimum]) -> Optimum:
+def _best(optima: list[SearchResult]) -> SearchResult:
     """The highest point, with a true maximum preferred to a near tie."""
     finite = [optimum for optimum in optima if optimum.status != "undefined"]
     return max(
@@ -314,14 +324,14 @@ def _best(optima: list[Optimum]) -> Optimum:
     )
 
 
-def _is_cut_short(optimum: Optimum, request: Request) -> bool:
+def _is_cut_short(optimum: SearchResult, fit_options: FitOptions) -> bool:
     """Whether the user stopped this climb before the default limit would have."""
-    limit = _NEWTON_ITERATIONS if request.method == "newton" else _OTHER_ITERATIONS
-    is_low = request.maxiter is not None and request.maxiter < limit
-    return request.maxiter == 0 or (is_low and optimum.status == "maxiter")
+    limit = _NEWTON_ITERATIONS if fit_options.method == "newton" else _OTHER_ITERATIONS
+    is_low = fit_options.maxiter is not None and fit_options.maxiter < limit
+    return fit_options.maxiter == 0 or (is_low and optimum.status == "maxiter")
 
 
-def _is_settled(optima: list[Optimum], request: Request) -> bool:
+def _is_settled(optima: list[SearchResult], fit_options: FitOptions) -> bool:
     best = _best(optima)
-    in_good_time = best.iterations <= _NEWTON_ITERATIONS or request.method != "newton"
-    return (best.converged and in_good_time) or _is_cut_short(optima[-1], request)
+    in_good_time = best.iterations <= _NEWTON_ITERATIONS or fit_options.method != "newton"
+    return (best.converged and in_good_time) or _is_cut_short(optima[-1], fit_options)

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning, condition
 from .._estimation.covariance import Covariance, Sampling, covariance
-from .._estimation.estimate import Estimate, Request
+from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.logit import equal_shares_loglike
 from .._estimation.review import review_sampling
 from .._estimation.separation import refuse_unchosen
@@ -22,34 +22,34 @@ from .._kernels.arrays import Array, dense
 from .._kernels.likelihood import Likelihood
 from .._messages import Note, listing
 from ..exceptions import IdentificationError, SpecificationError
+from .estimator import Estimator
 from .multinomial import Multinomial
-from .objective import Objective
 from .sequential import Sequential
 
 
 class _Step(NamedTuple):
     own: Array  # marks the parameters that it estimates
-    objective: Objective
+    estimator: Estimator
     estimate: Estimate
 
 
-class StepObjective(Objective):
+class StepEstimator(Estimator):
     family: Sequential
 
     def __init__(self, family: Sequential, sample: Sample) -> None:
         self.family, self.sample = family, sample
-        self._conditioning: Conditioning = condition(sample, family.recipe.names)
+        self._conditioning: Conditioning = condition(sample, family.design_info.names)
 
     @cached_property
     def likelihood(self) -> Likelihood:
         return self.family.likelihood(self.sample, np.zeros(0))
 
-    def point(self, request: Request) -> tuple[Array, bool]:
-        params, steps = self._run(request)
+    def point(self, fit_options: FitOptions) -> tuple[Array, bool]:
+        params, steps = self._run(fit_options)
         return params, all(step.estimate.converged for step in steps)
 
-    def _run(self, request: Request) -> tuple[Array, list[_Step]]:
-        family, restrictions = self.family, request.restrictions
+    def _run(self, fit_options: FitOptions) -> tuple[Array, list[_Step]]:
+        family, restrictions = self.family, fit_options.restrictions
         for row in np.vstack([restrictions.equal, restrictions.above]):
             if len(set(family.step[row != 0])) > 1:
                 raise SpecificationError(
@@ -62,23 +62,23 @@ class StepObjective(Objective):
         params, steps = np.zeros(len(family.names)), []
         for height in np.unique(family.step):
             own = family.step == height
-            objective = self._step(height, params)
-            estimate = objective.estimate(
+            estimator = self._step(height, params)
+            estimate = estimator.estimate(
                 replace(
-                    request,
+                    fit_options,
                     restrictions=restrictions.only(own),
-                    start=None if request.start is None else request.start[own],
+                    start=None if fit_options.start is None else fit_options.start[own],
                     cov_type="nonrobust",
                     cluster=None,
                     n_starts=1,
                 )
             )
             params[own] = estimate.params
-            steps.append(_Step(own, objective, estimate))
+            steps.append(_Step(own, estimator, estimate))
         return params, steps
 
-    def _step(self, height: int, params: Array) -> Objective:
-        logit = Multinomial(self.family.recipe)
+    def _step(self, height: int, params: Array) -> Estimator:
+        logit = Multinomial(self.family.design_info)
         logit.coefficients = [
             self.family.names[i] for i in np.flatnonzero(self.family.step == height)
         ]
@@ -87,7 +87,7 @@ class StepObjective(Objective):
         # As frequencies, the weights give the same estimates and a plain Hessian to check against.
         sample = replace(sample, freq_weights=sample.weight, sampling_weights=None)
         try:
-            return Objective(logit, sample)
+            return Estimator(logit, sample)
         except IdentificationError as error:
             remedy = (
                 " A lambda needs a lower-step variable that moves its nest's inclusive value."
@@ -97,9 +97,9 @@ class StepObjective(Objective):
                 f"Step {height + 1} is not identified. {error}{remedy}"
             ) from None
 
-    def estimate(self, request: Request) -> Estimate:
-        family, sampling = self.family, self.sampling(request)
-        params, steps = self._run(request)
+    def estimate(self, fit_options: FitOptions) -> Estimate:
+        family, sampling = self.family, self.sampling(fit_options)
+        params, steps = self._run(fit_options)
 
         def joined(part: Callable[[Estimate], Array]) -> Array:
             order = np.concatenate([np.flatnonzero(step.own) for step in steps])
@@ -148,10 +148,10 @@ class StepObjective(Objective):
         """Of the corrected and of the naive covariance, or None if rounding has spoilt them."""
         family, size = self.family, len(params)
         to_params, columns = np.eye(size), []
-        for own, objective, estimate in steps:
+        for own, estimator, estimate in steps:
             # A step's coefficients precede its lambdas, so they can be conditioned on their own.
             first = np.flatnonzero(own[: len(family.coefficients)])
-            to_params[np.ix_(first, first)] = objective.to_params(np.eye(own.sum()))[
+            to_params[np.ix_(first, first)] = estimator.to_params(np.eye(own.sum()))[
                 : len(first), : len(first)
             ]
             columns.append(np.eye(size)[:, own] @ estimate.covariance.factor)

@@ -2,6 +2,7 @@
 
 from . import datasets, exceptions, plots
 from ._data.reshape import wide_to_long
+from ._models.base import ChoiceModel
 from ._models.heteroscedastic import HeteroscedasticLogit
 from ._models.logit import CensoredLogit, MultinomialLogit
 from ._models.mixed import MixedLogit
@@ -12,6 +13,8 @@ from ._models.probit import MultinomialProbit
 from ._models.ranked import BestWorstLogit, RankOrderedLogit
 from ._models.search import search_nests
 from ._models.sequential import SequentialNestedLogit
+from ._parts.custom import ErrorStructure
+from ._parts.parameters import Parameter
 from ._results.results import ChoiceResults, load
 
 __version__ = "0.1.0"
@@ -19,8 +22,10 @@ __version__ = "0.1.0"
 __all__ = [
     "BestWorstLogit",
     "CensoredLogit",
+    "ChoiceModel",
     "ChoiceResults",
     "CrossNestedLogit",
+    "ErrorStructure",
     "HeteroscedasticLogit",
     "MixedLogit",
     "MultinomialLogit",
@@ -28,6 +33,7 @@ __all__ = [
     "NestedLogit",
     "NonlinearLogit",
     "PairedCombinatorialLogit",
+    "Parameter",
     "RankOrderedLogit",
     "SequentialNestedLogit",
     "datasets",

@@ -6,16 +6,39 @@ from typing import Any
 
 from ._portable import unpack
 
-FORMAT = 1
+FORMAT = 2
 
 
 def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
     """Rebuild a saved model or result. A new format adds its migration here."""
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ValueError(
-            f"This file has format {version}, and this nlogit_sm reads format {FORMAT}. Upgrade "
-            "nlogit_sm."
+            f"This file has format {version}, and this nlogit_sm reads formats up to {FORMAT}. "
+            "Upgrade nlogit_sm."
         )
     state = unpack(packed)
+    if version == 1:
+        _from_format_1(state, model_type[2])
     model = unpack(model_type)._from_state(state["model"])
     return model if kind == "model" else model._results_type._from_state(model, state)
+
+
+def _from_format_1(state: dict[str, Any], class_name: str) -> None:
+    model = state["model"]
+    model.update(plan={"errors": model["plan"]}, attributes={})
+    if "fit" not in state:
+        return
+    fit, facts = state["fit"], state["facts"]
+    fit["information"] = None
+    for _, step in state.get("steps", ()):
+        _from_format_1(step, "MultinomialLogit")
+    if model["data"] is not None:
+        facts.clear()  # they are worked out again, since some rules for them were corrected
+        return
+    has_restrictions = len(fit["target"]) or len(fit["floor"])
+    has_no_test = class_name in ("MultinomialProbit", "SequentialNestedLogit", "BestWorstLogit")
+    facts["null_is_nested"] = bool(facts["n_null_parameters"]) and not (
+        facts["not_a_likelihood"] or has_restrictions or has_no_test
+    )
+    facts["has_sampling_weights"] = facts["not_a_likelihood"].startswith("under sampling")
+    facts["null_has_constants"] = True

@@ -36,6 +36,10 @@ def is_installed(module_name: str | None) -> bool:
     )
 
 
+def _is_exported(cls: type) -> bool:
+    return getattr(sys.modules[_PACKAGE], cls.__name__, None) is cls
+
+
 class _Pickler(cloudpickle.Pickler):
     """Takes what the user's own modules define by value, as cloudpickle does for a script."""
 
@@ -48,6 +52,8 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):
             self.has_code = True
+        elif isinstance(value, type) and _is_exported(value):
+            return getattr, (sys.modules[_PACKAGE], value.__name__)  # its own module may move
         elif isinstance(value, types.ModuleType):
             self._take_by_value(value.__name__)
         elif isinstance(value, (types.FunctionType, type)):

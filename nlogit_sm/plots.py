@@ -22,6 +22,7 @@ from ._estimation.estimate import FitOptions
 from ._estimation.restrictions import Restrictions
 from ._messages import check_alpha
 from ._results.results import ChoiceResults
+from ._types import Label
 from .exceptions import SpecificationError
 
 if TYPE_CHECKING:
@@ -62,15 +63,15 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
     ax : Axes, optional
     """
     fit = results._fit
-    if not hasattr(fit.family, "tree"):
+    if fit.spec.errors.tree is None:
         raise SpecificationError(
-            "Only a NestedLogit or a SequentialNestedLogit has a tree to draw."
+            "This model has no tree to draw. That needs nests that do not overlap."
         )
-    root, sample, lambdas = fit.family.tree.root, fit.population.sample, results.nest_parameters()
+    root, sample, lambdas = fit.spec.errors.tree, fit.population.sample, results.nest_parameters()
     share = dict(
         zip(
             sample.alternatives,
-            count_function(fit.family, sample)(fit.params) / sample.weight.sum(),
+            count_function(fit.spec, sample)(fit.params) / sample.weight.sum(),
             strict=True,
         )
     )
@@ -79,6 +80,7 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
 
     def draw(node: Any, level: int) -> tuple[float, float]:
         """Draw a node and what is below it; return its place."""
+        place: tuple[float, float]
         if not isinstance(node, Nest):
             place, text, colour = (
                 (depth, leaves.index(node)),
@@ -162,8 +164,8 @@ def heatmap(table: Elasticities | pd.DataFrame, ax: Axes | None = None) -> Figur
 
 def shares(
     results: ChoiceResults,
-    variable: Any,
-    alternative: Any = None,
+    variable: Label,
+    alternative: Label = None,
     values: Sequence[float] | None = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
@@ -192,9 +194,7 @@ def shares(
             if values is None
             else changed_sample(fit, replace_with=change)
         )
-        tables.append(
-            fit.intervals(count_function(fit.family, sample), alpha) / sample.weight.sum()
-        )
+        tables.append(fit.intervals(count_function(fit.spec, sample), alpha) / sample.weight.sum())
     figure, axes = _axes(ax, 7.2)
     estimate, lower, upper = (
         np.array([table[end] for table in tables]).T for end in ("estimate", "lower", "upper")
@@ -224,7 +224,7 @@ def shares(
         frameon=False,
     )
     # Given as a label, one that starts with an underscore would be left out.
-    for text, name in zip(legend.get_texts(), fit.family.alternatives, strict=True):
+    for text, name in zip(legend.get_texts(), fit.spec.alternatives, strict=True):
         text.set_text(_text(name))
     return figure
 
@@ -276,7 +276,7 @@ def profile(
     ax : Axes, optional
     """
     fit, names = results._fit, results.model.exog_names
-    if not fit.family.maximises_likelihood:
+    if not fit.spec.maximises_likelihood:
         raise SpecificationError(
             "Two-step estimates have no profile likelihood. Use to_fiml() first."
         )
@@ -284,14 +284,11 @@ def profile(
     if fit.estimate.fixed[slot]:
         raise SpecificationError(f"{parameter!r} is fixed by a constraint, so it has no profile.")
     centre, error = fit.params[slot], results.bse.iloc[slot]
-    is_lambda = parameter.startswith("lambda")
+    first = len(fit.spec.mixing.parameters)
+    is_lambda = any(first + nest.slot == slot for nest in fit.spec.errors.nests)
     if values is None:
         reach = 3 * error if error > 0 else 0.5 * abs(centre) or 0.5
-        is_scale = (
-            centre > 0
-            and slot >= len(fit.family.coefficients)
-            and fit.family.positive[slot - len(fit.family.coefficients)]
-        )
+        is_scale = centre > 0 and fit.spec.is_scale[slot]
         grid = np.linspace(
             max(centre - reach, 0.05 * centre) if is_scale else centre - reach, centre + reach, 31
         )

@@ -12,6 +12,7 @@ from helpers import (
     assert_recovers,
     by_case,
     maker,
+    quietly,
     random_frame,
     with_simulated,
 )
@@ -113,10 +114,25 @@ def test_recovery_from_normal_errors_in_both_forms():
     assert not results.lr_test().valid
 
 
-def test_the_boundary_points_to_the_cholesky_form():
+@pytest.mark.parametrize("truth", [[1, -0.7, -0.8, 0.6], [1, -0.7, 0.3, 0.6]])
+def test_the_default_reaches_a_covariance_that_no_sd_and_corr_describe(truth):
     make = maker(nl.MultinomialProbit, covariance="cholesky", scale_alt="b")
-    frame = with_simulated(random_frame(3, 1200, "abc"), make, [1, -0.7, -0.8, 0.6])
-    with pytest.warns(UserWarning) as caught:
-        bounded = maker(nl.MultinomialProbit, scale_alt="b")(frame).fit()
-    assert any("covariance='cholesky'" in str(warning.message) for warning in caught)
-    assert make(frame).fit().llf > bounded.llf + 1
+    frame = with_simulated(random_frame(3, 1200, "abc"), make, truth)
+    with pytest.warns(UserWarning, match="Do not read them one by one"):
+        full = maker(nl.MultinomialProbit, scale_alt="b")(frame).fit()
+    factored = make(frame).fit()
+    assert full.converged
+    assert list(full.params.index[2:]) == ["sd:c", "corr:b:c"]
+    assert full.llf == pytest.approx(factored.llf) == full.model.loglike(full.params)
+    np.testing.assert_allclose(full.predict(), factored.predict(), atol=1e-7)
+    direct = np.sqrt(np.diag(np.linalg.inv(-full.model.hessian(full.params))))
+    np.testing.assert_allclose(full.bse, direct, rtol=1e-3)
+
+
+def test_a_singular_covariance_is_noted():
+    frame = random_frame(4, 600, "abc")
+    errors = np.random.default_rng(1).normal(size=(600, 1)) * [0, 1.4, 0.7]
+    utility = by_case(frame["x"] - 0.7 * frame["z"], 3) + errors
+    frame["choice"] = (utility == utility.max(axis=1, keepdims=True)).ravel()
+    results = quietly(maker(nl.MultinomialProbit, scale_alt="b")(frame).fit)
+    assert any("differences is singular" in note for note in results.notes)

@@ -1,1 +1,1 @@
-"""Tests, elasticities and counterfactuals, written once for every family."""
+"""Tests, elasticities and counterfactuals, written once for every model."""

@@ -13,8 +13,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._data.labels import natural_rank
 from .._data.sample import Sample
 from .._estimation.estimate import FitOptions
-from .._families.base import Family
-from .._families.estimator import Estimator
+from .._fitting.estimator import Estimator
+from .._fitting.specification import Specification
 from .._kernels.arrays import Array
 from .._limits import DRAWS, check_limit
 from .._messages import Note, check_alpha, check_count, warn
@@ -52,7 +52,7 @@ class _Replicate:
     """A resample is a set of frequency weights, so that no rows are copied twice."""
 
     estimator_type: type[Estimator]
-    family: Family
+    spec: Specification
     sample: Sample
     fit_options: FitOptions
     unit: Array  # what each case is drawn with
@@ -64,10 +64,10 @@ class _Replicate:
         times = np.random.default_rng(seed).multinomial(round(total), self.frequency / total)
         sample = replace(self.sample, freq_weights=times[self.unit] * self.within).weighted_cases()
         try:
-            params, converged = self.estimator_type(self.family, sample).point(self.fit_options)
+            params, converged = self.estimator_type(self.spec, sample).point(self.fit_options)
         except IdentificationError:
             converged = False
-        return params if converged else np.full(len(self.family.names), np.nan)
+        return params if converged else np.full(len(self.spec.names), np.nan)
 
 
 def bootstrap(
@@ -85,7 +85,7 @@ def bootstrap(
         fit.fit_options.restrictions, cluster=cluster, start=fit.params, method=method
     )
     sampling = fit.estimator.sampling(fit_options)
-    owner = fit.family.observations(sample)
+    owner = fit.spec.mixing.people(sample)
     unit = np.arange(sample.sets.n_cases) if owner is None else owner
     frequency, within = sampling.frequency, np.ones(len(unit))
     if cluster is not None:
@@ -97,7 +97,7 @@ def bootstrap(
     order = np.argsort(first)
     work = _Replicate(
         type(fit.estimator),
-        fit.family,
+        fit.spec,
         sample,
         fit_options,
         np.argsort(order)[unit],
@@ -108,7 +108,7 @@ def bootstrap(
     rows = run_all(
         "Bootstrap", work, np.random.SeedSequence(int(entropy)).spawn(nrep), executor, progress
     )
-    replicates = pd.DataFrame(rows, columns=fit.family.names)
+    replicates = pd.DataFrame(rows, columns=fit.spec.names)
     failed = int(replicates.iloc[:, 0].isna().sum())
     if failed > nrep - 2:
         raise DataError(

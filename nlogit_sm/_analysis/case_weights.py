@@ -1,4 +1,4 @@
-"""The weight of each case in new data. ``FittedModel.population`` has those of the estimation sample."""
+"""The weight of each case in new data, as ``FittedModel.population`` has it for the sample."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .fitted import FittedModel
 
 def with_case_weights(fit: FittedModel, choice_data: ChoiceData, keys: Keys) -> ChoiceData:
     """From the new data where it has them, and else from the estimation case of the same label."""
-    design_info, sample = fit.family.design_info, choice_data.sample
+    design_info, sample = fit.spec.design_info, choice_data.sample
     known = np.full(sample.sets.n_cases, -1)
     if fit.loaded is not None:
         known = fit.sample.case_labels.get_indexer(sample.case_labels)
@@ -59,8 +59,8 @@ def _own_weights(choice_data: ChoiceData, name: str) -> Array:
 
 
 def _market_sizes(fit: FittedModel, choice_data: ChoiceData, keys: Keys, known: Array) -> Array:
-    """A market keeps its size if its counts are as fitted, whatever rows it has gained or lost."""
-    design_info, sample, table = fit.family.design_info, choice_data.sample, choice_data.table
+    """A market keeps its size if its counts are as fitted, whatever rows it gained or lost."""
+    design_info, sample, table = fit.spec.design_info, choice_data.sample, choice_data.table
     fitted = np.full(len(known), np.nan)
     if fit.loaded is not None:
         fitted = np.append(fit.sample.sets.total(fit.sample.observed), np.nan)[known]
@@ -76,8 +76,8 @@ def _market_sizes(fit: FittedModel, choice_data: ChoiceData, keys: Keys, known: 
         fitted = np.where(is_new, own, fitted)
     if np.isnan(fitted).all():
         text = (
-            f"The new cases have no {quote(design_info.outcome_name)} to give their market sizes, so "
-            "each counts once. Add that column to weight them."
+            f"The new cases have no {quote(design_info.outcome_name)} to give their market "
+            "sizes, so each counts once. Add that column to weight them."
         )
         if fit.loaded is None or np.ptp(fit.sample.sets.total(fit.sample.observed)) > 1e-6:
             warn([Note(text, ValueWarning)])

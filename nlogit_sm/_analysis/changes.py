@@ -33,7 +33,7 @@ def changed_sample(
     add: Any = None,
 ) -> Sample:
     """Weighted like ``fit.population``."""
-    design_info, additions = fit.family.design_info, _read_additions(add, fit.family.alternatives)
+    design_info, additions = fit.spec.design_info, _read_additions(add, fit.spec.alternatives)
     choice_data, keys = fit.population, design_info.keys
     if data is not None:
         table, keys = new_table(design_info, fit.loaded, data, {})
@@ -87,8 +87,8 @@ def _edited(
     additions: list[Addition],
     edits: Mapping[str, Any],
 ) -> Sample:
-    design_info, sample = fit.family.design_info, choice_data.sample
-    labels = (*fit.family.alternatives, *(new.label for new in additions))
+    design_info, sample = fit.spec.design_info, choice_data.sample
+    labels = (*fit.spec.alternatives, *(new.label for new in additions))
     labels += tuple(label for label in sample.alternatives if label not in labels)
     if not additions:
         variables = design_info.variables(choice_data)

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.arrays import Array
+from .._fitting.predictor import Predictor, map_predictors, sum_predictors
+from .._kernels import dual
+from .._kernels.dual import Quantity
 from .._limits import check_cells
 from .._messages import check_option
+from .._progress import shows_progress
 from .._report import Displayed, Report, Table
 from .fitted import FittedModel, label_index
-from .responses import EVERY_ALTERNATIVE, Pairs, Responses, ratio
+from .responses import EVERY_ALTERNATIVE, Move, Responses, ratio
 from .sensitivity import Sensitivity
 
 _AVERAGES = {
@@ -51,77 +54,90 @@ class Elasticities(Displayed):
         self._fit, self._variable = fit, variable
         self._average = check_option("average", average, _AVERAGES)
         changes = Sensitivity(
-            fit.family.design_info, fit.population, at_means=self._average == "at_means"
+            fit.spec.design_info, fit.population, at_means=self._average == "at_means"
         )
-        direction = changes.derivative(variable)
-        direction *= changes.level(variable)[:, None]
-        self._responses = Responses(
-            fit.family, changes.sample, changes.is_case_level(variable), direction
-        )
-        *levels, square = self._moments(fit.params)
-        self._levels, total = levels, np.sum(levels, axis=0)
-        variance = square - total**2
-        self.mean = self._responses.frame(total)
-        self.std = self._responses.frame(
-            np.sqrt(np.where(variance < 1e-14 * square, 0.0, variance))
-        )
+        change = changes.in_logs(variable)
+        self._move = Move(changes.sample, changes.is_case_level(variable), change)
+        self.mean = self._move.frame(self._mean(fit.params))
 
-    def _moments(self, params: Array) -> Array:
-        def quantities(pairs: Pairs) -> list[Array]:
-            weight = pairs.prob if self._average == "weighted" else np.ones(len(pairs.prob))
-            return [*(weight * pairs.effect), weight * pairs.effect.sum(axis=0) ** 2, weight]
+    def _mean(self, params: Quantity, level: int = 0, squared: bool = False) -> Quantity:
+        move, is_weighted = self._move, self._average == "weighted"
 
-        sums = self._responses.sums(params, quantities)
-        return ratio(sums[:-1], sums[-1])
+        def work(block: Predictor) -> Quantity:
+            responses = Responses(block, is_weighted, level)
+            total = responses.total_of_squares(move) if squared else responses.total(move)
+            return dual.concatenate([total, responses.weights(move, is_weighted)])
+
+        sums, size = sum_predictors(self._fit.spec, move.sample, params, work), np.prod(move.shape)
+        return ratio(sums[:size], sums[size:])
 
     @cached_property
+    @shows_progress("Elasticities")
+    def std(self) -> pd.DataFrame:
+        square = self._mean(self._fit.params, squared=True)
+        variance = square - self.mean.to_numpy().ravel() ** 2
+        return self._move.frame(np.sqrt(np.where(variance < 1e-13 * square, 0.0, variance)))
+
+    @cached_property
+    @shows_progress("Standard errors of the elasticities")
     def bse(self) -> pd.DataFrame:
-        errors = self._fit.errors(
-            lambda p: self._moments(p)[:-1].sum(axis=0), self.mean.to_numpy().ravel()
-        )
-        return self._responses.frame(errors)
+        return self._move.frame(self._fit.delta_method(self._mean, self.mean.size)[1])
 
     @cached_property
+    @shows_progress("Elasticities")
     def decomposition(self) -> pd.DataFrame:
+        total, levels = self.mean.to_numpy().ravel(), self._fit.spec.errors.levels
+        upper = [self._mean(self._fit.params, level) for level in range(1, len(levels))]
+        nests = np.array([total, *upper, 0.0 * np.abs(total)])
+        parts = nests[:-1] - nests[1:]
+        parts[np.abs(parts) < 1e-12 * np.abs(nests[:-1])] = 0.0
+        columns = {"choice": None, "branch": nests[-1], **dict(zip(levels, parts, strict=True))}
         index = pd.MultiIndex.from_product([self.mean.index, self.mean.columns])
-        frame = pd.DataFrame(dict(zip(self._fit.family.levels, self._levels, strict=True)), index)
-        if "branch" not in frame:
-            frame["branch"] = 0.0 * frame["choice"].abs()
-        return frame.assign(total=self.mean.to_numpy().ravel())
+        return pd.DataFrame({**columns, "total": total}, index)
 
     @cached_property
+    @shows_progress("Elasticities")
     def by_case(self) -> pd.DataFrame:
-        responses, sample = self._responses, self._responses.sample
+        move, sample = self._move, self._move.sample
         sets = sample.sets
-        case = np.arange(sets.n_cases) if responses.case_level else sets.case
-        check_cells("the elasticities by case", len(case), responses.shape[1])
-        table = np.full((len(case), responses.shape[1]), np.nan)
-        for cases in sets.blocks():
-            for nth, (part, pairs) in enumerate(responses.pairs(self._fit.params, cases)):
-                owner = cases.start + part.sets.case[pairs.rows]
-                row = owner if responses.case_level else sets.starts[owner] + nth
-                table[row, part.sets.alt[pairs.rows]] = pairs.effect.sum(axis=0)
-        moves = responses.movers[0 * case if responses.case_level else sets.alt]
+        case = np.arange(sets.n_cases) if move.case_level else sets.case
+        check_cells("the elasticities by case", len(case), move.shape[1])
+        table = np.full((len(case), move.shape[1]), np.nan)
+
+        def fill(block: Predictor) -> None:
+            own = block.sample.sets
+            for nth, effect in enumerate(Responses(block, False).effects(move)):
+                present = np.flatnonzero(own.spread(own.sizes) > nth)
+                owner = block.span.start + own.case[present]
+                row = owner if move.case_level else sets.starts[owner] + nth
+                table[row, own.alt[present]] = effect[present]
+
+        map_predictors(self._fit.spec, sample, self._fit.params, fill)
         index = pd.MultiIndex.from_arrays(
-            [sample.case_labels[case], moves], names=["case", "moves"]
+            [sample.case_labels[case], move.movers[0 * case if move.case_level else sets.alt]],
+            names=["case", "moves"],
         )
-        return pd.DataFrame(table, index, label_index(sample.alternatives, "responds"))
+        return pd.DataFrame(table, index, label_index(sample.alternatives, "responds"), copy=False)
 
     def summary(self) -> Report:
         """The decomposition from the root down, with a star on each own effect."""
         frame = self.decomposition.assign(std=self.std.to_numpy().ravel()).dropna()
-        levels = list(self._fit.family.levels[::-1]) if len(self._fit.family.levels) > 1 else []
+        levels = (
+            list(self._fit.spec.errors.levels[::-1])
+            if len(self._fit.spec.errors.levels) > 1
+            else []
+        )
         columns = [*levels, "total", *(["std"] if self._average != "at_means" else [])]
         rows, last = [], object()
         for (moves, responds), values in frame[columns].head(_MOST_ROWS_SHOWN).iterrows():
-            star = "* " if moves == responds and not self._responses.case_level else "  "
+            star = "* " if moves == responds and not self._move.case_level else "  "
             cells = (f"{round(value, 3) + 0.0:.3f}" for value in values)
             rows.append([str(moves) if moves != last else "", star + str(responds), *cells])
             last = moves
         notes = [_AVERAGES[self._average]]
         notes.append(
             f"'{EVERY_ALTERNATIVE}': the variable belongs to the case."
-            if self._responses.case_level
+            if self._move.case_level
             else "* marks the own elasticity."
         )
         if len(frame) > _MOST_ROWS_SHOWN:

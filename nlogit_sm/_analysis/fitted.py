@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,19 +14,21 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.sample import Sample
 from .._estimation.estimate import Estimate, FitOptions
-from .._families.base import Family
-from .._families.estimator import Estimator
+from .._fitting.estimator import Estimator
+from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData
+from .._kernels import dual
 from .._kernels.arrays import Array
+from .._kernels.dual import Dual, Quantity
 from .._kernels.threads import use_threads
 from .._limits import DRAWS, check_cells, check_limit
 from .._messages import Note, check_alpha, check_count, check_option, warn
+from .._types import Seed
 from ..exceptions import DataError
 
-# In standard errors, so that the step does not depend on units.
-_DELTA_STEP = 1e-4
+_TANGENT_CELLS, _MOST_DIRECTIONS = 5_000_000, 64
 
-Function = Callable[[Array], Array]
+Function = Callable[[Quantity], Quantity]
 
 
 class EstimationData(NamedTuple):
@@ -47,7 +49,7 @@ def require(loaded: EstimationData | None) -> EstimationData:
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    family: Family
+    spec: Specification
     loaded: EstimationData | None
     fit_options: FitOptions
     estimate: Estimate
@@ -75,7 +77,7 @@ class FittedModel:
         That is its sampling weight, times its frequency, times its market size.
         """
         sample = self.sample
-        if self.family.design_info.kind != "counts":
+        if self.spec.design_info.kind != "counts":
             return self.choice_data
         weight = sample.weight * sample.sets.total(sample.observed)
         return self.choice_data._replace(
@@ -87,18 +89,26 @@ class FittedModel:
         """An estimate on a bound counts as fixed; any other unknown error spoils them all."""
         return not (self.estimate.covariance.unknown & ~self.estimate.on_bound).any()
 
-    def slopes(self, function: Function) -> Any:
-        """The function's change along each column of the covariance's factor, one at a time."""
-        for column in self.estimate.covariance.factor.T:
-            step = _DELTA_STEP * column
-            yield (function(self.params + step) - function(self.params - step)) / (2 * _DELTA_STEP)
+    def directions(self, cells: int = 1) -> Iterator[Dual]:
+        """The estimates with the columns of their covariance's factor, a batch at a time.
 
-    def errors(self, function: Function, value: Array) -> Array:
-        """Delta-method standard errors of a function that has this value at the estimates."""
-        if not self.has_covariance:
-            return np.full(np.shape(value), np.nan)
+        The squares of any result's tangents then add up to its variance. It has this many cells.
+        """
+        factor = self.estimate.covariance.factor
+        batch = int(np.clip(_TANGENT_CELLS // cells, 1, _MOST_DIRECTIONS))
+        for start in range(0, factor.shape[1], batch):
+            yield Dual(self.params, factor[:, start : start + batch])
+
+    def delta_method(self, function: Function, cells: int = 1) -> tuple[Array, Array]:
+        """A function's value at the estimates, and its standard errors."""
+        value, variance = None, 0.0 if self.has_covariance else np.nan
         with use_threads(None):
-            return np.sqrt(sum((slope**2 for slope in self.slopes(function)), 0.0 * value))
+            for params in self.directions(cells) if self.has_covariance else ():
+                found = function(params)
+                value = dual.value_of(found)
+                variance += (found.tangent**2).sum(axis=1) if isinstance(found, Dual) else 0.0
+            value = function(self.params) if value is None else value
+        return value, np.sqrt(variance + 0.0 * value)
 
     def intervals(
         self,
@@ -106,15 +116,16 @@ class FittedModel:
         alpha: float,
         method: str = "delta",
         draws: int = 1000,
-        seed: Any = 0,
+        seed: Seed = 0,
     ) -> pd.DataFrame:
         """A row for each element of the function: estimate, std_err, lower and upper."""
-        alpha, value = check_alpha(alpha), function(self.params)
+        alpha = check_alpha(alpha)
         method = check_option("method", str(method).replace("_", "-"), ("delta", "krinsky-robb"))
         if method == "delta" or not self.has_covariance:
-            error = self.errors(function, value)
+            value, error = self.delta_method(function)
             lower, upper = normal_interval(value, error, alpha)
         else:
+            value = function(self.params)
             check_limit(
                 "draws", check_count("draws", draws, 2), DRAWS, "A few thousand are enough."
             )

@@ -7,37 +7,38 @@ import pandas as pd
 from scipy import sparse
 
 from .._data.sample import Sample
-from .._estimation.collinearity import depends_on_alternative_only
 from .._estimation.covariance import ROBUST_TYPES
-from .._families.base import Family
-from .._kernels.arrays import Array
+from .._fitting.predictor import Predictor, by_row
+from .._kernels.arrays import Array, dense
 from .._limits import check_cells
 from .._messages import count
 from .fitted import FittedModel
+from .null_model import labels_seldom_repeat
 
 
-def _most_likely(fit: FittedModel) -> Array:
+def _most_likely(block: Predictor) -> Array:
     """1 on each case's most probable row. A tie is shared, so that row order does not matter."""
-    sets = fit.sample.sets
-    log_prob = fit.family.log_prob(fit.params, fit.sample)
+    sets, log_prob = block.sample.sets, block.log_prob()
     best = log_prob >= sets.spread(np.maximum.reduceat(log_prob, sets.starts)) - 1e-12
     return best / sets.spread(np.bincount(sets.case, best))
 
 
 def weighted_choices(fit: FittedModel) -> Array:
-    return fit.family.first_choices(fit.sample) * fit.sample.sets.spread(fit.sample.weight)
+    sample = fit.sample
+    return fit.spec.errors.first_choices(sample) * sample.sets.spread(sample.weight)
 
 
 def hit_rate(fit: FittedModel) -> float:
     chosen = weighted_choices(fit)
-    return float(chosen @ _most_likely(fit) / chosen.sum())
+    return float(chosen @ by_row(fit.spec, fit.sample, fit.params, _most_likely) / chosen.sum())
 
 
 def prediction_table(fit: FittedModel) -> Array:
     sets, size = fit.sample.sets, len(fit.sample.alternatives)
     check_cells("the prediction table", size, size)
     predicted = sparse.csr_array(
-        (_most_likely(fit), sets.alt, sets.offsets), shape=(sets.n_cases, size)
+        (by_row(fit.spec, fit.sample, fit.params, _most_likely), sets.alt, sets.offsets),
+        shape=(sets.n_cases, size),
     )
     chosen = sparse.csr_array(
         (weighted_choices(fit), sets.alt, sets.offsets), shape=(sets.n_cases, size)
@@ -55,24 +56,6 @@ def set_sizes(sample: Sample) -> tuple[int, float, int]:
     )
 
 
-def n_null_parameters(family: Family, sample: Sample, equal: Array | None = None) -> int:
-    """The number of constants if the constants-only model is a special case of this one, else 0."""
-    design_info = family.design_info
-    if not family.linear:
-        return 0
-    constants = depends_on_alternative_only(sample)
-    n_groups = (
-        sum(bool(set(m) & set(design_info.alternatives)) for m in design_info.groups.values())
-        if design_info.censored
-        else 1
-    )
-    if constants.sum() < len(design_info.alternatives) - n_groups:
-        return 0
-    own = np.isin(family.names, np.array(design_info.names)[constants])
-    is_constrained = equal is not None and equal[:, own].any()
-    return 0 if is_constrained else int(constants.sum())
-
-
 def fingerprint(sample: Sample) -> int:
     """Equal for the same cases, choice sets, outcomes and weights, in any order."""
     sample = sample.weighted_cases()
@@ -86,38 +69,49 @@ def fingerprint(sample: Sample) -> int:
     return int(hashed(rows + hashed(sample.observed + 0.0)).sum(dtype=np.uint64))
 
 
-def simulation_error(fit: FittedModel, replications: int = 8) -> tuple[float, Array] | None:
+def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:
     """The standard deviations of the log likelihood and of the estimates across sets of draws.
 
-    One Newton step from the estimates stands in for each refit.
+    Each person's draws are independent, so the variances add up over people, and a large sample
+    needs few other sets. One Newton step from the estimates stands in for each refit.
     """
-    families = [fit.family.with_seed(seed) for seed in range(1, replications + 1)]
-    if families[0] is None:
+    if fit.spec.reseeded(1) is None:
         return None
-    estimator = fit.estimator
-    evaluations = [
-        type(estimator)(family, fit.sample).likelihood.evaluate(fit.params, 1)
-        for family in families
-        if family
-    ]
-    basis = fit.estimate.covariance.factor
-    moves = np.full((replications, len(fit.params)), np.nan)
+    surface, params, factor = fit.estimator.surface, fit.params, fit.estimate.covariance.factor
+    n_people = len(np.unique(fit.sample.people))
+    others = (fit.spec.reseeded(step) for step in range(1, min(300 // n_people + 1, 7) + 1))
+    values, scores = [], []
+    for likelihood in (surface.likelihood, *(surface.with_spec(s).likelihood for s in others if s)):
+        values.append(likelihood.contributions(params))
+        scores.append(dense(likelihood.scores(params)) @ factor)
+    moves = np.full((len(values), 1, len(params)), np.nan)
     if fit.has_covariance:
-        information = -basis.T @ estimator.likelihood.evaluate(fit.params, 2).hessian @ basis
-        gradients = np.array([evaluation.gradient for evaluation in evaluations])
-        moves = gradients @ basis @ np.linalg.pinv(information) @ basis.T
-    return float(np.std([e.value for e in evaluations], ddof=1)), moves.std(axis=0, ddof=1)
+        information = fit.estimate.information
+        if information is None:
+            hessian = fit.estimator.likelihood(params).evaluate(params, 2).hessian
+            information = -factor.T @ hessian @ factor
+        moves = np.array(scores) @ (np.linalg.pinv(information) @ factor.T)
+    variances = (np.var(each, axis=0, ddof=1).sum(axis=0) for each in (values, moves))
+    return float(np.sqrt(next(variances))), np.sqrt(next(variances))
 
 
-def data_notes(fit: FittedModel) -> list[str]:
-    sample, notes = fit.sample, [note.text for note in fit.choice_data.notes]
+def data_notes(fit: FittedModel, anonymous: bool = False) -> list[str]:
+    sample, notes = (
+        fit.sample,
+        [note.anonymous if anonymous else note.text for note in fit.choice_data.notes],
+    )
+    if labels_seldom_repeat(fit.spec, sample):
+        notes.append(
+            "The null model is equal shares: the alternatives' labels repeat too seldom for each "
+            "to have a constant."
+        )
     if captive := int(sample.frequency @ (sample.sets.sizes == 1)):
         notes.append(
             f"Counted, though they say nothing about the parameters: {count(captive, 'case')} "
             "with one alternative."
         )
     if (
-        fit.family.design_info.kind == "counts"
+        fit.spec.design_info.kind == "counts"
         and (sample.observed % 1).any()
         and fit.fit_options.cov_type not in ROBUST_TYPES
     ):

@@ -70,18 +70,20 @@ class ChiSquaredTest(Displayed):
         )
 
 
+def has_sampling_weights(fit: FittedModel) -> bool:
+    weights = fit.sample.sampling_weights
+    return weights is not None and bool((weights[fit.sample.weight > 0] != 1).any())
+
+
 def why_not_a_likelihood(fit: FittedModel) -> str:
     """Why differences of this fit's log likelihood are not chi-squared, or nothing."""
     sample = fit.sample
-    if (
-        sample.sampling_weights is not None
-        and (sample.sampling_weights[sample.weight > 0] != 1).any()
-    ):
+    if has_sampling_weights(fit):
         return (
             "under sampling weights this is a pseudo-likelihood, so the statistic is not "
             "chi-squared."
         )
-    if fit.family.design_info.kind == "counts" and (sample.observed % 1).any():
+    if fit.spec.design_info.kind == "counts" and (sample.observed % 1).any():
         return "shares do not say how many choices were made, so the statistic has no known scale."
     return ""
 

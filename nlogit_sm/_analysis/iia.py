@@ -14,16 +14,17 @@ from .._estimation.collinearity import find_dependence, within_case_triangle
 from .._estimation.covariance import ROBUST_TYPES, Sampling
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import Restrictions, free_directions
-from .._families.estimator import Estimator
-from .._families.multinomial import Multinomial
-from .._families.nested import Nested
+from .._fitting.estimator import Estimator
+from .._fitting.predictor import by_row
+from .._fitting.specification import Specification
 from .._kernels.arrays import Array, dense
 from .._kernels.design import Layout
 from .._messages import check_option, listing
+from .._parts.nested import Nested
+from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
 from .fitted import FittedModel, label_index
 from .hypothesis import ChiSquaredTest, cluster_remark, why_not_a_likelihood
-from .likelihood_ratio import require_linear
 
 # Eigenvalues of a difference of covariances, relative to the larger covariance.
 _RANK = 1e-8
@@ -35,33 +36,39 @@ class _Logit(NamedTuple):
 
     def influence(self) -> Array:
         """Each case's weighted effect on the estimates."""
-        scores = dense(self.estimator.likelihood.scores(self.estimate.params))
+        params = self.estimate.params
+        scores = dense(self.estimator.likelihood(params).scores(params))
         return scores @ self.estimate.covariance.factor @ self.estimate.covariance.factor.T
 
 
 def _full_sample(fit: FittedModel) -> Sample:
     """First choices. With weights as frequencies, a fit's covariance is its inverse Hessian."""
-    require_linear(fit)
-    sample, chosen = fit.sample, fit.family.first_choices(fit.sample)
+    if not fit.spec.utility.has_design:
+        raise SpecificationError(
+            "A nonlinear utility has no MNL of the same design to compare with. Fit the restricted "
+            "model yourself, and pass it to lr_test."
+        )
+    sample, chosen = fit.sample, fit.spec.errors.first_choices(fit.sample)
     return replace(sample, outcome=chosen, freq_weights=sample.weight, sampling_weights=None)
 
 
 def _restrictions(fit: FittedModel) -> Restrictions:
     """The user's equality constraints on the utility."""
-    family = fit.family
-    if not family.maximises_likelihood:
-        return Restrictions.none(len(family.design_info.names))
-    own = fit.fit_options.restrictions.only(np.arange(len(family.names)) < len(family.coefficients))
-    return Restrictions.equalities(own.equal, own.target)
+    own, is_whole = fit.spec.on_coefficients(fit.fit_options.restrictions)
+    on_design = fit.spec.utility.on_design(Restrictions.equalities(own.equal, own.target))
+    if on_design is None or not is_whole:
+        raise SpecificationError(
+            "The constraints of this fit are not linear ones in the MNL, on which the test is "
+            "made. Fit that MNL yourself, and test it."
+        )
+    return on_design
 
 
 def _fit_logit(
     fit: FittedModel, sample: Sample, restrictions: Restrictions, names: list[str] | None = None
 ) -> _Logit:
-    family = Multinomial(fit.family.design_info)
-    if names is not None:
-        family.coefficients, family.has_constants = names, False
-    estimator = Estimator(family, sample)
+    spec = Specification(fit.spec.design_info, utility=LinearUtility(names) if names else None)
+    estimator = Estimator(spec, sample)
     return _Logit(estimator, estimator.estimate(FitOptions(restrictions)))
 
 
@@ -110,12 +117,12 @@ class _Reduced:
         new_slot = np.full(self.weights.shape[1] + 1, -1)
         new_slot[self._kept] = np.arange(len(self._kept))
         rows = replace(rows, layout=Layout(new_slot[rows.layout.slots], len(self._kept)))
-        names = [self._fit.family.design_info.names[i] for i in self._kept]
+        names = [self._fit.spec.design_info.names[i] for i in self._kept]
         return _fit_logit(self._fit, rows, self._restrictions, names), cases
 
 
 def _null(fit: FittedModel, labels: list[Any]) -> str:
-    where = " in the MNL of this utility" if fit.family.extras else ""
+    where = " in the MNL of this utility" if fit.spec.names != fit.spec.design_info.names else ""
     return f"IIA holds{where}: dropping {listing(labels)} leaves the other odds as they are."
 
 
@@ -187,7 +194,7 @@ def _hausman(
 def _meat(fit: FittedModel, by_case: Array) -> Array:
     """The variance of a sum over cases, by the fit's clusters or panel if it has any."""
     sample, cluster = fit.sample, fit.fit_options.cluster
-    if cluster is None and fit.family.design_info.keys.panel is not None:
+    if cluster is None and fit.spec.design_info.keys.panel is not None:
         cluster = sample.person
     return Sampling("HC0", sample.frequency, sample.weight, cluster).meat(by_case, 1)
 
@@ -217,7 +224,8 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
         ) from None
     mixed = np.sqrt(0.5) * a.params + (1 - np.sqrt(0.5)) * b.params
     statistic = 2 * (
-        small.estimate.llf - small.estimator.likelihood.evaluate(reduced.weights @ mixed).value
+        small.estimate.llf
+        - small.estimator.surface.likelihood.evaluate(reduced.weights @ mixed).value
     )
     reason = (
         why_not_a_likelihood(fit)
@@ -239,25 +247,27 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
 def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
     sample, restrictions = _full_sample(fit), _restrictions(fit)
     logit = _fit_logit(fit, sample, restrictions).estimate
-    family = Nested(fit.family.design_info, nests=nests, shared_lambda=shared_lambda)
-    if not family.extras:
+    errors = Nested(fit.spec.design_info, nests, shared_lambda=shared_lambda)
+    if not errors.parameters:
         raise SpecificationError("Every nest has one member, so there is no lambda to test.")
-    estimator = Estimator(family, sample)
-    point = np.append(logit.params, np.ones(len(family.extras)))
+    spec = Specification(fit.spec.design_info, errors)
+    estimator, point = Estimator(spec, sample), np.append(logit.params, np.ones(len(errors.names)))
     totals = sample.sets.spread(sample.sets.total(sample.observed))
-    expected = replace(sample, outcome=totals * np.exp(family.log_prob(point, sample)))
-    information = -Estimator(family, expected).likelihood.evaluate(point, 2).hessian
+    expected = replace(
+        sample, outcome=totals * by_row(spec, sample, point, lambda block: block.prob)
+    )
+    information = -Estimator(spec, expected).likelihood(point).evaluate(point, 2).hessian
     # Remove from each lambda's score what estimating the coefficients would absorb.
     size, factor = len(logit.params), logit.covariance.factor
     absorbed = factor @ (factor.T @ information[:size, size:])
-    scores = dense(estimator.likelihood.scores(point))
+    scores = dense(estimator.likelihood(point).scores(point))
     efficient = scores[:, size:] - scores[:, :size] @ absorbed
     variance = information[size:, size:] - information[size:, :size] @ absorbed
     eigenvalues, vectors = np.linalg.eigh(variance)
     basis = vectors[:, eigenvalues > _RANK * np.diag(information)[size:].max()]
     if not basis.size:
         raise IdentificationError(
-            f"{listing(family.extras)} cannot be identified with this utility, so it cannot be "
+            f"{listing(errors.names)} cannot be identified with this utility, so it cannot be "
             "tested."
         )
     robust = fit.fit_options.cov_type in ROBUST_TYPES or bool(why_not_a_likelihood(fit))
@@ -265,7 +275,7 @@ def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredT
         variance = _meat(fit, efficient)
     total = efficient.sum(axis=0) @ basis
     statistic = total @ np.linalg.pinv(basis.T @ variance @ basis) @ total
-    null = f"the MNL is enough: every lambda is 1 in the tree {family.tree.root.describe()}."
+    null = f"the MNL is enough: every lambda is 1 in the tree {errors.describe()[-1][1]}."
     reason = "" if logit.converged else "the MNL is not at a maximum."
     return ChiSquaredTest(
         "Score test" + " (robust)" * robust, null, statistic, basis.shape[1], reason

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from .._data.labels import as_list
-from .._kernels.arrays import Array
+from .._fitting.predictor import Predictor, sum_predictors
+from .._kernels import dual
+from .._kernels.dual import Quantity
 from .._messages import check_flag, check_option
+from .._progress import shows_progress
 from .._report import Displayed, Report, Table
 from ..exceptions import SpecificationError
 from .fitted import FittedModel, normal_interval, z_test
-from .responses import Pairs, Responses, ratio
+from .responses import Move, Responses, ratio
 from .sensitivity import Sensitivity
 
 
@@ -32,7 +35,7 @@ class MarginalEffects(Displayed):
     def __init__(self, fit: FittedModel, at: str, variables: Any, dummy: bool) -> None:
         self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
         dummy = check_flag("dummy", dummy)
-        design_info = fit.family.design_info
+        design_info = fit.spec.design_info
         changes = Sensitivity(design_info, fit.population, at_means=self._at == "mean")
         structural = (design_info.keys.alt, design_info.keys.case)
         names = (
@@ -48,10 +51,10 @@ class MarginalEffects(Displayed):
             raise SpecificationError(
                 "The model has constants only, so there is no variable to move."
             )
-        self._effects: dict[str, Responses] = {}
+        self._effects: dict[str, Move] = {}
         for name in names:
             changes.check(name)
-            respond = partial(Responses, fit.family, changes.sample, changes.is_case_level(name))
+            respond = partial(Move, changes.sample, changes.is_case_level(name))
             if changes.is_numeric(name) and not (dummy and changes.is_dummy(name)):
                 self._effects[name] = respond(changes.derivative(name))
                 continue
@@ -60,17 +63,33 @@ class MarginalEffects(Displayed):
             for level in others:
                 label = name if changes.is_dummy(name) else f"{name}[{level}]"
                 self._effects[label] = respond(changes.with_level(name, level), origin)
-        parts = {label: r.frame(_average(r, fit.params)) for label, r in self._effects.items()}
+        ends = np.cumsum([np.prod(move.shape) for move in self._effects.values()])
+        pairs = zip(
+            self._effects.items(), np.split(self._means(fit.params), ends[:-1]), strict=True
+        )
+        parts = {label: move.frame(cells) for (label, move), cells in pairs}
         self.margeff = pd.concat(parts, names=["variable"])
 
-    @cached_property
-    def margeff_se(self) -> pd.DataFrame:
-        def function(params: Array) -> Array:
-            cells = [_average(responses, params) for responses in self._effects.values()]
-            return np.concatenate(cells).reshape(self.margeff.shape)
+    def _means(self, params: Quantity) -> Quantity:
+        moves = list(self._effects.values())
 
-        errors = self._fit.errors(function, self.margeff.to_numpy())
-        return pd.DataFrame(errors, self.margeff.index, self.margeff.columns)
+        def work(block: Predictor) -> Quantity:
+            responses = Responses(block, times_prob=True)
+            kinds = {move.case_level: move for move in moves}
+            weights = {kind: responses.weights(move) for kind, move in kinds.items()}
+            totals = [responses.total(move) for move in moves]
+            return dual.concatenate([*totals, *(weights[move.case_level] for move in moves)])
+
+        sums = sum_predictors(self._fit.spec, moves[0].sample, params, work)
+        return ratio(sums[: len(sums) // 2], sums[len(sums) // 2 :])
+
+    @cached_property
+    @shows_progress("Standard errors of the marginal effects")
+    def margeff_se(self) -> pd.DataFrame:
+        errors = self._fit.delta_method(self._means, self.margeff.size)[1]
+        return pd.DataFrame(
+            errors.reshape(self.margeff.shape), self.margeff.index, self.margeff.columns
+        )
 
     @property
     def tvalues(self) -> pd.DataFrame:
@@ -111,11 +130,3 @@ class MarginalEffects(Displayed):
         return Report(
             "Marginal effects on the probabilities", [Table.of_frame(frame, decimals=6)], notes
         )
-
-
-def _average(responses: Responses, params: Array) -> Array:
-    def quantities(pairs: Pairs) -> list[Array]:
-        change = pairs.effect.sum(axis=0)
-        return [change * pairs.prob if responses.origin is None else change, np.ones(len(change))]
-
-    return ratio(*responses.sums(params, quantities))

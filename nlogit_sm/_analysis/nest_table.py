@@ -5,28 +5,23 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._families.lambdas import LambdaFamily
 from .._report import WideFrame
 from ..exceptions import SpecificationError
 from .fitted import FittedModel, label_index, z_test
 
 
 def nest_parameters(fit: FittedModel) -> pd.DataFrame:
-    family, params = fit.family, fit.params
-    if not isinstance(family, LambdaFamily):
+    errors, params = fit.spec.errors, fit.spec.error_params(fit.params)
+    nests = errors.nests
+    if not nests and errors.tree is None:
         raise SpecificationError(
-            f"A {family.title.lower()} has no nest parameters. Fit a NestedLogit, or try "
-            "score_test(nests=)."
+            "This model has no nest parameters. Fit a NestedLogit, or try score_test(nests=)."
         )
-    nests = family.nest_parameters
     slots = [nest.slot for nest in nests]
-    lam, error = params[slots], fit.estimate.covariance.errors()[slots]
+    lam, error = params[slots], fit.spec.error_params(fit.estimate.covariance.errors())[slots]
     agrees = np.array([nest.agrees_with_utility_maximisation(params) for nest in nests], dtype=bool)
-    on_root = np.array([family.lambda_on_root_scale(nest, params) for nest in nests])
-    # 1 - lambda squared is the correlation only for a pair that shares no other nest.
-    has_pairs = np.array(
-        [not (nest.is_degenerate or family.overlapping) for nest in nests], dtype=bool
-    )
+    on_root = np.array([errors.lambda_on_root_scale(nest, params) for nest in nests])
+    has_pairs = np.array([nest.has_pairs for nest in nests], dtype=bool)
     z, pvalue = z_test(lam - 1, error)
     columns = {
         "lambda": lam,

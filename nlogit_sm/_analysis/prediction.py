@@ -12,14 +12,20 @@ from scipy import special
 
 from .._data.rows import Keys
 from .._data.table import Table, as_frame
-from .._families.base import Family, Predictor
+from .._fitting.predictor import Predictor, by_row, sum_predictors
+from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData, DesignInfo
+from .._kernels import dual
 from .._kernels.arrays import Array
+from .._kernels.dual import Quantity
+from .._kernels.pairs import sum_by_cell
 from .._messages import check_keywords, check_option, warn
+from .._progress import shows_progress
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
 from ..exceptions import DataError
 from .fitted import EstimationData, FittedModel, label_index, normal_interval, require
+from .responses import ratio
 
 WHICH = ("prob", "utility", "conditional", "nest", "logsum", "inclusive")
 _STATSMODELS_NAMES = {"mean": "prob", "linear": "utility"}
@@ -71,13 +77,13 @@ def _fitted_array(role: str, table: Table, loaded: EstimationData | None) -> Any
 
 
 def data_to_predict(
-    family: Family,
+    spec: Specification,
     loaded: EstimationData | None,
     data: Any,
     which: str,
     overrides: Mapping[str, Any],
 ) -> ChoiceData:
-    design_info = family.design_info
+    design_info = spec.design_info
     # Within groups, all but the probability of the choice itself exists for every group.
     every_group = design_info.censored and which not in ("prob", "nest")
     if data is None and not overrides and not every_group:
@@ -90,22 +96,23 @@ def data_to_predict(
     return choice_data
 
 
-def per_row(family: Family, choice_data: ChoiceData, params: Array, which: str) -> Array:
-    def work(block: Predictor) -> Array:
-        values = block.sample.values
-        if which == "prob":
-            return np.exp(block.log_prob(params, values))
-        if which == "conditional":
-            return np.exp(block.log_conditional(params, values))
-        if which == "nest":
-            return np.exp(block.log_prob(params, values) - block.log_conditional(params, values))
-        if which == "logsum":
-            return block.sample.sets.spread(block.logsum(params, values))
-        return (
-            block.utility(params, values) if which == "utility" else block.inclusive(params, values)
-        )
+def _on_rows(block: Predictor, which: str) -> Quantity:
+    if which == "prob":
+        return block.prob
+    if which == "conditional":
+        return dual.exp(block.log_prob() - block.log_prob(1))
+    if which == "nest":
+        return dual.exp(block.log_prob(1))
+    if which == "logsum":
+        return block.sample.sets.groups.spread(block.mean(block.by_point.logsum(), by_case=True))
+    if which == "inclusive":
+        return block.mean(block.by_point.inclusive())
+    typical = block.at_mean_tastes()
+    return typical.mean(typical.utility)
 
-    return family.over_blocks(choice_data.sample, work)
+
+def per_row(spec: Specification, choice_data: ChoiceData, params: Array, which: str) -> Array:
+    return by_row(spec, choice_data.sample, params, lambda block: _on_rows(block, which))
 
 
 def on_index(choice_data: ChoiceData, values: Array, which: str) -> pd.Series:
@@ -125,37 +132,46 @@ class Prediction(Displayed):
     def __init__(
         self, fit: FittedModel, choice_data: ChoiceData, which: str, average: bool
     ) -> None:
-        self._fit, self._reading, self._which, self._average = fit, choice_data, which, average
-        self._value = self._function(fit.params)
-        self.predicted = self._label(self._value)
+        self._fit, self._choice_data, self._which, self._average = fit, choice_data, which, average
+        self.predicted = self._label(
+            self._means(fit.params)
+            if average
+            else per_row(fit.spec, choice_data, fit.params, which)
+        )
 
-    def _function(self, params: Array) -> Array:
-        values, sample = (
-            per_row(self._fit.family, self._reading, params, self._which),
-            self._reading.sample,
-        )
-        if not self._average:
-            return values
-        weight, size = sample.sets.spread(sample.weight), len(sample.alternatives)
-        offered = (
-            sample.weight.sum()
-            if self._which == "prob"
-            else np.bincount(sample.sets.alt, weight, size)
-        )
-        return np.bincount(sample.sets.alt, weight * values, size) / np.where(
-            offered > 0, offered, np.nan
-        )
+    def _means(self, params: Quantity) -> Quantity:
+        sample, size = self._choice_data.sample, len(self._choice_data.sample.alternatives)
+
+        def work(block: Predictor) -> Quantity:
+            sets = block.sample.sets
+            weight = sets.spread(block.sample.weight)
+            parts = _on_rows(block, self._which) * weight, weight
+            return dual.concatenate([sum_by_cell(part, sets.alt, size) for part in parts])
+
+        sums = sum_predictors(self._fit.spec, sample, params, work)
+        return ratio(sums[:size], sample.weight.sum() if self._which == "prob" else sums[size:])
 
     def _label(self, values: Array) -> pd.Series:
         if self._average:
             return pd.Series(
-                values, label_index(self._reading.sample.alternatives), name=self._which
+                values, label_index(self._choice_data.sample.alternatives), name=self._which
             )
-        return on_index(self._reading, values, self._which)
+        return on_index(self._choice_data, values, self._which)
 
     @cached_property
+    @shows_progress("Standard errors of the predictions")
     def se(self) -> pd.Series:
-        return self._label(self._fit.errors(self._function, self._value)).rename("se")
+        fit, sample = self._fit, self._choice_data.sample
+        if self._average:
+            return self._label(fit.delta_method(self._means)[1]).rename("se")
+
+        def variance(block: Predictor) -> Array:
+            return (_on_rows(block, self._which).tangent ** 2).sum(axis=1)
+
+        total = np.full(sample.sets.n_rows, 0.0 if fit.has_covariance else np.nan)
+        for params in fit.directions() if fit.has_covariance else ():
+            total += by_row(fit.spec, sample, params, variance)
+        return self._label(np.sqrt(total, out=total)).rename("se")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals. Those of probabilities are made on the logit scale, to stay within 0 and 1."""

@@ -1,111 +1,151 @@
-"""How each alternative responds when each alternative's variable moves."""
+"""How each alternative responds when each alternative's variable moves, summed over cases."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .._data.sample import Sample
-from .._families.base import Family, Predictor
+from .._fitting.predictor import Predictor
+from .._kernels import dual
 from .._kernels.arrays import Array
-from .._kernels.threads import sum_blocks
+from .._kernels.dual import Quantity
+from .._kernels.pairs import PairSums, sum_by_cell
 from .._limits import check_cells
+from .._parts.errors import Substitution
 from .fitted import label_index
+from .sensitivity import Change
 
 EVERY_ALTERNATIVE = "all"
 
 
-class Pairs(NamedTuple):
-    """For some rows: the alternative that moved in the row's case, and the row's response."""
-
-    rows: Array
-    moves: Array
-    prob: Array
-    effect: Array  # a row for each level of the tree
-
-
 @dataclass(frozen=True)
-class Responses:
-    """To a move along ``direction`` or, given ``origin``, to a jump from there to ``direction``.
+class Move:
+    """A move of the features along ``change`` or, given ``origin``, a jump from there to it.
 
-    A move changes log probabilities and a jump changes probabilities. A case-level variable moves
-    on all of its case's rows at once.
+    A case-level variable moves on all of its case's rows at once.
     """
 
-    family: Family
     sample: Sample
     case_level: bool
-    direction: Array
-    origin: Array | None = None
+    change: Change
+    origin: Change | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         size = len(self.sample.alternatives)
+        check_cells("a table of responses", 10 * (1 if self.case_level else size), size)
         return (1 if self.case_level else size), size
 
     @property
     def movers(self) -> pd.Index:
-        return label_index(
-            [EVERY_ALTERNATIVE] if self.case_level else self.sample.alternatives, "moves"
-        )
+        labels = [EVERY_ALTERNATIVE] if self.case_level else self.sample.alternatives
+        return label_index(labels, "moves")
 
     def frame(self, cells: Array) -> pd.DataFrame:
-        return pd.DataFrame(
-            cells.reshape(self.shape),
-            self.movers,
-            label_index(self.sample.alternatives, "responds"),
-        )
+        responds = label_index(self.sample.alternatives, "responds")
+        return pd.DataFrame(cells.reshape(self.shape), self.movers, responds)
 
-    def pairs(self, params: Array, cases: slice) -> Iterator[tuple[Sample, Pairs]]:
-        """The nth row of every case moves together, so the work follows the pairs that exist."""
-        part, rows = self.sample.take(cases), self.sample.sets.take(cases)[1]
-        block, sets = self.family.predictor(part), part.sets
-        place = np.zeros(sets.n_rows, dtype=int) if self.case_level else sets.position
+
+class Responses:
+    """Weighted sums by (moves, responds) on one block, over the cases that offer both.
+
+    They are of the change in the log probability at some level of the tree, or with
+    ``times_prob`` of that times the probability. Variables share what does not depend on them.
+    """
+
+    def __init__(self, block: Predictor, times_prob: bool, level: int = 0) -> None:
+        self._block, self._times_prob, self._level = block, times_prob, level
+        self._sets, self._size = block.sample.sets, len(block.sample.alternatives)
+        self._weight = self._sets.spread(block.sample.weight)
+        self._pairs = PairSums(self._sets, self._size)
+
+    @cached_property
+    def _posterior(self) -> Quantity:
+        return self._block.posterior(self._level)
+
+    @cached_property
+    def _responder_weight(self) -> Quantity:
+        return self._block.prob * self._weight if self._times_prob else self._weight
+
+    @cached_property
+    def _weight_by_point(self) -> Quantity:
+        block = self._block
+        if self._times_prob and not self._level:
+            return block.by_point.prob * (block.weights * self._weight[:, None])
+        return self._posterior * dual.as_column(self._responder_weight)
+
+    def effects(self, move: Move) -> Iterator[Quantity]:
+        """Each row's response as the nth row of every case moves, for each n in turn."""
+        block = self._block
+        place = np.zeros(self._sets.n_rows, dtype=int) if move.case_level else self._sets.position
         masks = ((place == nth)[:, None] for nth in range(place.max() + 1))
-        direction = self.direction[rows]
-        if self.origin is None:
-            effects = block.slopes(params, part.values, (direction * mask for mask in masks))
-        else:
-            effects = (_jump(block, params, mask, self.origin[rows], direction) for mask in masks)
-        prob, sizes = np.exp(block.log_prob(params, part.values)), sets.spread(sets.sizes)
-        for nth, effect in enumerate(effects):
-            present = np.flatnonzero(sizes > nth)
-            moves = sets.alt[sets.starts[sets.case[present]] + nth] * (not self.case_level)
-            if len(present) < sets.n_rows:
-                effect = effect[:, present]
-            yield part, Pairs(present, moves, prob[present], effect)
+        if move.origin is not None:
+            for mask in masks:
+                yield self._prob_at(move.change, mask) - self._prob_at(move.origin, mask)
+            return
+        direction = move.change.direction(block)
+        change, shift = block.utility_slope(direction), block.weight_slope(direction)
+        for mask in masks:
+            slope = block.by_point.slope(change * mask, direction * mask, self._level)
+            slope = slope if shift is None else slope + shift
+            yield dual.dot_columns(slope, self._posterior)
 
-    def sums(self, params: Array, quantities: Callable[[Pairs], list[Array]]) -> Array:
-        """Weighted sums of each quantity by (moves, responds), over the cases that offer both."""
-        n_cells = self.shape[0] * self.shape[1]
-        check_cells("a table of responses", 10 * self.shape[0], self.shape[1])
+    def _prob_at(self, end: Change, mask: Array) -> Quantity:
+        block = self._block
+        values = np.where(mask, end.values_on(block), block.sample.values)
+        return Predictor(block.spec, replace(block.sample, values=values), block.params).prob
 
-        def work(cases: slice) -> Array:
-            sums = None
-            for part, pairs in self.pairs(params, cases):
-                cell = pairs.moves * self.shape[1] + part.sets.alt[pairs.rows]
-                weight = part.weight[part.sets.case[pairs.rows]]
-                amounts = quantities(pairs)
-                sums = np.zeros((len(amounts), n_cells)) if sums is None else sums
-                for total, amount in zip(sums, amounts, strict=True):
-                    np.add.at(total, cell, weight * amount)
-            return np.asarray(sums)
+    def _sum(self, move: Move, amounts: Iterator[Quantity]) -> Quantity:
+        if move.case_level:
+            return sum_by_cell(next(amounts), self._sets.alt, self._size)
+        return self._pairs.by_place(amounts)
 
-        return sum_blocks(work, self.sample.sets.blocks())
+    def total(self, move: Move) -> Quantity:
+        """For a jump, of the change in the probability itself."""
+        if move.origin is not None:
+            return self._sum(move, (effect * self._weight for effect in self.effects(move)))
+        if (terms := self._terms(move)) is None:
+            return self._sum(move, (e * self._responder_weight for e in self.effects(move)))
+        change, (own, factors, weights) = terms
+        total = self._pairs.diagonal(change, self._weight_by_point) * own
+        for factor, weight in zip(factors, weights, strict=True):
+            total = total + self._pairs.gram(change * factor, self._weight_by_point) * weight
+        return dual.flatten(total)
+
+    def total_of_squares(self, move: Move) -> Array:
+        if self._block.utility.shape[1] > 1 or (terms := self._terms(move)) is None:
+            return self._sum(move, (e**2 * self._responder_weight for e in self.effects(move)))
+        (change, (own, factors, weights)), right = terms, self._weight_by_point
+        total, diagonal = 0.0, np.diag(own)[self._sets.alt, None]
+        for i, (factor, weight) in enumerate(zip(factors, weights, strict=True)):
+            diagonal = diagonal + factor * np.diag(weight)[self._sets.alt, None]
+            for k in range(i + 1):
+                gram = self._pairs.gram(change**2 * factor * factors[k], right)
+                total = total + gram * weight * weights[k] * (1 if i == k else 2)
+        own_effects = self._pairs.diagonal((change * diagonal) ** 2, right)
+        return np.where(np.eye(self._size, dtype=bool), own_effects, total).ravel()
+
+    def _terms(self, move: Move) -> tuple[Quantity, Substitution] | None:
+        block = self._block
+        if move.case_level or not self._pairs.is_dense:
+            return None
+        direction = move.change.direction(block)
+        substitution = block.by_point.substitution(direction, self._level)
+        return substitution and (block.utility_slope(direction), substitution)
+
+    def weights(self, move: Move, times_prob: bool = False) -> Quantity:
+        """What a total is divided by to give a mean."""
+        weight = self._responder_weight if times_prob else self._weight
+        if move.case_level:
+            return sum_by_cell(weight, self._sets.alt, self._size)
+        return self._pairs.offered_with(weight)
 
 
-def _jump(block: Predictor, params: Array, mask: Array, low: Array, high: Array) -> Array:
-    before, after = (
-        np.exp(block.log_prob(params, np.where(mask, end, block.sample.values)))
-        for end in (low, high)
-    )
-    return (after - before)[None]
-
-
-def ratio(totals: Array, weights: Array) -> Array:
+def ratio(totals: Quantity, weights: Quantity) -> Quantity:
     """NaN where no case counts."""
-    return totals / np.where(weights != 0, weights, np.nan)
+    return totals / (weights + np.where(dual.value_of(weights) != 0, 0.0, np.nan))

@@ -14,31 +14,29 @@ from .._data.labels import position
 from .._data.sample import Sample
 from .._estimation.collinearity import depends_on_alternative_only
 from .._estimation.estimate import Estimate
-from .._families.base import Family
+from .._fitting.predictor import Predictor, sum_predictors
+from .._fitting.specification import Specification
+from .._kernels import dual
 from .._kernels.arrays import Array
-from .._kernels.likelihood import jacobian
-from .._kernels.threads import sum_blocks
+from .._kernels.dual import Dual, Quantity
+from .._kernels.pairs import PairSums, sum_by_cell
 from .._messages import Note, listing, quote
 from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import SpecificationError
 from .fitted import FittedModel, Function, label_index
-from .responses import Responses, ratio
+from .responses import Move, Responses, ratio
 from .sensitivity import Sensitivity
 
 
-def count_function(family: Family, sample: Sample, size: int | None = None) -> Function:
+def count_function(spec: Specification, sample: Sample, size: int | None = None) -> Function:
     """The expected number who choose each alternative, as a function of the parameters."""
-    blocks = [family.predictor(part) for part in sample.blocks()]
 
-    def counts(params: Array) -> Array:
-        def work(block: Any) -> Array:
-            part = block.sample
-            chosen = np.exp(block.log_prob(params, part.values)) * part.sets.spread(part.weight)
-            return np.bincount(part.sets.alt, chosen, size or len(sample.alternatives))
+    def work(block: Predictor) -> Quantity:
+        part = block.sample
+        chosen = block.prob * part.sets.spread(part.weight)
+        return sum_by_cell(chosen, part.sets.alt, size or len(sample.alternatives))
 
-        return sum_blocks(work, blocks)
-
-    return counts
+    return lambda params: sum_predictors(spec, sample, params, work)
 
 
 class Scenario(Displayed):
@@ -55,11 +53,11 @@ class Scenario(Displayed):
 
     def __init__(self, fit: FittedModel, changed: Sample, alpha: float, **uncertainty: Any) -> None:
         base, size = fit.population.sample, len(changed.alternatives)
-        before, after = (count_function(fit.family, sample, size) for sample in (base, changed))
+        before, after = (count_function(fit.spec, sample, size) for sample in (base, changed))
 
-        def shares(params: Array) -> Array:
+        def shares(params: Quantity) -> Quantity:
             old, new = before(params) / base.weight.sum(), after(params) / changed.weight.sum()
-            return np.concatenate([old, new, new - old])
+            return dual.concatenate([old, new, new - old])
 
         rows = fit.intervals(shares, alpha, **uncertainty)
         parts = {
@@ -96,31 +94,20 @@ class Scenario(Displayed):
 
 
 def diversion_ratios(fit: FittedModel, variable: Any) -> pd.DataFrame:
-    family, sample = fit.family, fit.population.sample
+    spec, sample = fit.spec, fit.population.sample
     size = len(sample.alternatives)
     if variable is None:
-        changes = np.zeros((size, size))
-        for j in range(size):
-            # A case with nothing else to choose has nowhere to divert to.
-            cases = sample.sets.case[sample.sets.alt == j]
-            cases = cases[sample.sets.sizes[cases] > 1]
-            if len(cases):
-                offered = sample.take(cases)
-                before, after = (
-                    count_function(family, part)(fit.params)
-                    for part in (offered, offered.keep_rows(offered.sets.alt != j))
-                )
-                changes[j] = after - before
+        changes = sum_predictors(spec, sample, fit.params, _after_each_removal).reshape(size, size)
     else:
-        sensitivity = Sensitivity(family.design_info, fit.population)
-        responses = Responses(family, sample, False, sensitivity.derivative(variable))
+        sensitivity = Sensitivity(spec.design_info, fit.population)
+        move = Move(sample, False, sensitivity.derivative(variable))
         if sensitivity.is_case_level(variable):
             raise SpecificationError(
                 f"{quote(variable)} belongs to the case. Diversion needs an attribute of the "
                 "alternatives."
             )
-        changes = responses.sums(
-            fit.params, lambda pairs: [pairs.prob * pairs.effect.sum(axis=0)]
+        changes = sum_predictors(
+            spec, sample, fit.params, lambda block: Responses(block, True).total(move)
         ).reshape(size, size)
     ratios = ratio(changes, -np.diag(changes)[:, None]) + 0.0
     np.fill_diagonal(ratios, 0.0)
@@ -129,30 +116,44 @@ def diversion_ratios(fit: FittedModel, variable: Any) -> pd.DataFrame:
     )
 
 
+def _after_each_removal(block: Predictor) -> Array:
+    """The change in each count, by (removed, responds). A lone alternative has nowhere to go."""
+    sample, sets = block.sample, block.sample.sets
+    weight, position = sets.spread(sample.weight), sets.position
+
+    def change(nth: int) -> Array:
+        kept = (position != nth) | (sets.spread(sets.sizes) == 1)
+        after = np.zeros(sets.n_rows)
+        after[kept] = Predictor(block.spec, sample.keep_rows(kept), block.params).prob
+        return weight * (after - block.prob)
+
+    return PairSums(sets, len(sample.alternatives)).by_place(map(change, range(sets.sizes.max())))
+
+
 def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
     """The estimate with its constants moved until the sample's predicted shares are these."""
-    family, labels = fit.family, fit.family.alternatives
+    spec, labels = fit.spec, fit.spec.alternatives
     target = _read_shares(shares, labels)
     names: Any = (
-        np.array(family.design_info.names)[depends_on_alternative_only(fit.sample)]
-        if family.linear
+        np.array(spec.design_info.names)[depends_on_alternative_only(fit.sample)]
+        if spec.utility.is_linear
         else []
     )
-    constants = np.flatnonzero(np.isin(family.names, names))
+    constants = np.flatnonzero(np.isin(spec.names, names))
     if len(constants) != len(labels) - 1:
         raise SpecificationError(
             "Matching shares needs a constant for every alternative but the base."
         )
-    counts = count_function(family, sample)
+    counts = count_function(spec, sample)
 
     def moved(values: Array) -> Array:
         params = fit.params.copy()
         params[constants] = values
         return params
 
-    def gap(params: Array) -> Array:
-        log_ratio = np.log(np.maximum(counts(params)[: len(labels)], 1e-300) / target)
-        return log_ratio[1:] - log_ratio[0]
+    def gap(params: Quantity) -> Quantity:
+        log_ratio = dual.log(counts(params)[: len(labels)] / target)
+        return log_ratio[1:] - log_ratio[:1]
 
     solution = optimize.least_squares(
         lambda v: gap(moved(v)),
@@ -171,28 +172,24 @@ def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
     # The constants now follow from the other estimates, and so does their uncertainty.
     factor = fit.estimate.covariance.factor.copy()
     factor[constants] = 0.0
-    calibrated = replace(
-        fit,
-        estimate=replace(
-            fit.estimate, params=params, covariance=fit.estimate.covariance._replace(factor=factor)
-        ),
-    )
     if factor.size:
-        drift = np.column_stack(list(calibrated.slopes(gap)))
-        own = jacobian(lambda v: gap(moved(v)), solution.x, np.full(len(constants), 1e-5))
-        factor[constants] = -np.linalg.solve(own, drift)
-    value, gradient, _ = fit.estimator.likelihood.evaluate(params, 1)
+        own = gap(Dual(params, np.eye(len(params))[:, constants])).tangent
+        factor[constants] = -np.linalg.solve(own, gap(Dual(params, factor)).tangent)
+    value, gradient, _ = fit.estimator.likelihood(params).evaluate(params, 1)
     note = Note(
         "The constants were recalibrated to given shares, which are taken as exact. This is not "
         "the maximum."
     )
     return replace(
-        calibrated.estimate,
+        fit.estimate,
+        params=params,
+        covariance=fit.estimate.covariance._replace(factor=factor),
         llf=value,
         gradient=gradient,
         status="recalibrated",
         notes=[*fit.estimate.notes, note],
         uncorrected=None,
+        information=None,
     )
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._data.sample import Sample
+from .._fitting.predictor import Predictor
 from .._formula.design_info import ChoiceData, DesignInfo
 from .._kernels.arrays import Array, offsets_of, sum_by
 from .._kernels.sets import ChoiceSets
@@ -16,6 +17,30 @@ from .._messages import quote, unknown
 from ..exceptions import SpecificationError
 
 _STEP = 1e-5
+_PROBED_CASES = 200
+
+
+class Change(NamedTuple):
+    """Values for some of the features, on every row, each times ``scale`` if that is given."""
+
+    columns: Array
+    values: Array
+    scale: Array | None = None
+
+    def direction(self, block: Predictor) -> Array:
+        """On a block's rows, with 0 for the other features."""
+        direction = np.zeros(block.sample.values.shape)
+        direction[:, self.columns] = self.values[block.rows]
+        if self.scale is not None:
+            scale = np.nan_to_num(self.scale[block.rows], posinf=0.0, neginf=0.0)
+            direction[:, self.columns] *= scale[:, None]
+        return direction
+
+    def values_on(self, block: Predictor) -> Array:
+        """On a block's rows, with the other features as they are."""
+        values = block.sample.values.copy()
+        values[:, self.columns] = self.values[block.rows]
+        return values
 
 
 class Sensitivity:
@@ -24,9 +49,10 @@ class Sensitivity:
     def __init__(
         self, design_info: DesignInfo, choice_data: ChoiceData, at_means: bool = False
     ) -> None:
-        self._recipe, self._rows = design_info, choice_data.sample
+        self._design_info, self._rows = design_info, choice_data.sample
         self._variables = design_info.variables(choice_data)
         self._held: dict[Any, Array] = {}
+        self._columns: dict[Any, pd.Series] = {}
         self._at_means = at_means
         self.sample = choice_data.sample
         if at_means:
@@ -39,7 +65,10 @@ class Sensitivity:
 
     def _is_code(self, name: Any) -> bool:
         """Whether these are whole numbers that the terms only compare, as in ``I(zone == 2)``."""
-        values, columns = self.column(name).to_numpy(), self._recipe.features.columns_of([name])
+        values, columns = (
+            self.column(name).to_numpy(),
+            self._design_info.features.columns_of([name]),
+        )
         if all(f.is_column for f in self._factors(name)) or (np.nan_to_num(values) % 1).any():
             return False
         try:
@@ -51,17 +80,19 @@ class Sensitivity:
         return np.array_equal(near, far)
 
     def check(self, name: Any) -> None:
-        if not pd.api.types.is_hashable(name) or name not in self._recipe.features.variables:
+        if not pd.api.types.is_hashable(name) or name not in self._design_info.features.variables:
             raise SpecificationError(
-                f"{unknown('variable', name, self._recipe.features.variables)} Name a column of "
-                "the data that the model uses, not a term."
+                f"{unknown('variable', name, self._design_info.features.variables)} Name a "
+                "column of the data that the model uses, not a term."
             )
 
     def column(self, name: Any) -> pd.Series:
-        return self._variables.column(name)
+        if name not in self._columns:
+            self._columns[name] = self._variables.column(name)
+        return self._columns[name]
 
     def _factors(self, name: Any) -> list[Any]:
-        return [f for f in self._recipe.features.factors.values() if name in f.inputs.values()]
+        return [f for f in self._design_info.features.factors.values() if name in f.inputs.values()]
 
     def is_numeric(self, name: Any) -> bool:
         """Whether the model takes values between the observed ones."""
@@ -75,11 +106,16 @@ class Sensitivity:
         return all(factor.levels != () for factor in self._factors(name))
 
     def is_dummy(self, name: Any) -> bool:
-        column = self.column(name).dropna()
-        return bool(column.isin([0, 1]).all() and column.nunique() == 2)
+        column = self.column(name)
+        if not column.head(_PROBED_CASES).dropna().isin([0, 1]).all():
+            return False
+        return bool(column.dropna().isin([0, 1]).all() and column.nunique() == 2)
 
     def is_case_level(self, name: Any) -> bool:
         column = self.column(name)
+        few, rows = self._rows.sets.take(slice(0, min(self._rows.sets.n_cases, _PROBED_CASES)))
+        if few.differences(pd.factorize(column.iloc[rows])[0]).any():
+            return False
         # Codes compare any labels and gaps, but hashing a long column of numbers is slow.
         is_plain = column.dtype.kind == "f" and np.isfinite(column.to_numpy()).all()
         return self._is_case_level(column.to_numpy() if is_plain else pd.factorize(column)[0])
@@ -96,22 +132,28 @@ class Sensitivity:
         )
         return [level for level in coded if level in seen] if coded else sorted(seen, key=str)
 
-    def level(self, name: Any) -> Array:
-        """A numeric variable on the rows of ``sample``."""
+    def in_logs(self, name: Any) -> Change:
+        """The derivative with respect to the log of the variable."""
+        derivative = self.derivative(name)
         values = self._held.get(name, self.column(name).to_numpy(float))
-        return np.nan_to_num(self._collapse(values), posinf=0.0, neginf=0.0)
+        return derivative._replace(scale=self._collapse(values))
 
-    def with_level(self, name: Any, level: Any) -> Array:
+    def with_level(self, name: Any, level: Any) -> Change:
         column = self.column(name)
         filled = np.full(
             len(column), level, dtype=column.dtype if column.dtype.kind in "fb" else object
         )
-        return self._collapse(self._values(name, filled))
+        return self._change(name, self._values(name, filled))
+
+    def _change(self, name: Any, values: Array) -> Change:
+        return Change(self._design_info.features.columns_of([name]), self._collapse(values))
 
     def _values(self, name: Any, per_row: Array) -> Array:
-        return self._variables.values({**self._held, name: per_row})
+        """Of the features that read the variable."""
+        columns = self._design_info.features.columns_of([name])
+        return self._variables.some_values(columns, {**self._held, name: per_row})
 
-    def derivative(self, name: Any) -> Array:
+    def derivative(self, name: Any) -> Change:
         """Each row's features differentiated with respect to that row's value of the variable."""
         self.check(name)
         if not self.is_numeric(name):
@@ -121,11 +163,12 @@ class Sensitivity:
             )
         factor, *others = self._factors(name)
         if factor.is_column and factor.levels is None and not others:
-            # Each feature is proportional to the variable, or free of it.
-            slope = self._values(name, np.ones(self._rows.sets.n_rows))
-            columns = self._recipe.features.columns
-            slope *= np.array([factor.code in dict(column.pieces) for column in columns], float)
-            return self._collapse(slope)
+            # Each feature is proportional to the variable.
+            features, n_rows = self._design_info.features, self._rows.sets.n_rows
+            columns = features.columns_of([name])
+            if all(len(features.columns[i].pieces) == 1 for i in columns):
+                return self._change(name, np.broadcast_to(1.0, (n_rows, len(columns))))
+            return self._change(name, self._values(name, np.ones(n_rows)))
         observed = np.nan_to_num(self.column(name).to_numpy(float), posinf=0.0, neginf=0.0)
         at, size = self._held.get(name, self.column(name).to_numpy(float)), np.abs(observed)
         spread = observed.std() or size.max() or 1.0
@@ -140,7 +183,7 @@ class Sensitivity:
         if not np.isfinite(slope).all():
             # A spline or a square root may not exist beyond the observed values.
             slope = self._difference(name, at, step / 10, observed.min(), observed.max())
-        return self._collapse(slope)
+        return self._change(name, slope)
 
     def _difference(self, name: Any, at: Array, step: Array, low: float, high: float) -> Array:
         """Slopes just left and right of the point, so that a threshold on it is no slope."""
@@ -159,9 +202,10 @@ class Sensitivity:
         )
         original = self.column(name).to_numpy(float)
         changed = np.where(moved, original + 1e-3 * (observed.mean() - original), original)
+        columns = self._design_info.features.columns_of([name])
         if not np.allclose(
-            self._variables.values({name: changed})[~moved],
-            self._rows.values[~moved],
+            self._variables.some_values(columns, {name: changed})[~moved],
+            self._rows.values[:, columns][~moved],
             rtol=1e-12,
             atol=0,
         ):
@@ -188,7 +232,7 @@ class Sensitivity:
         return np.apply_along_axis(self._means, 0, per_row)[self._average_sets().alt]
 
     def _average_sets(self) -> ChoiceSets:
-        labels, design_info = self._rows.alternatives, self._recipe
+        labels, design_info = self._rows.alternatives, self._design_info
         groups = design_info.groups.values() if design_info.censored else [labels]
         members = [[j for j, label in enumerate(labels) if label in group] for group in groups]
         members = [group for group in members if group]
@@ -200,7 +244,9 @@ class Sensitivity:
         sets, rows = self._average_sets(), self._rows
         example = np.zeros(len(rows.alternatives), dtype=int)
         example[rows.sets.alt] = np.arange(rows.sets.n_rows)
-        for name in self._recipe.features.variables if self._recipe.features.is_raw else ():
+        for name in (
+            self._design_info.features.variables if self._design_info.features.is_raw else ()
+        ):
             codes = pd.factorize(self.column(name))[0]
             if not self.is_numeric(name) and (codes != codes[example][rows.sets.alt]).any():
                 raise SpecificationError(

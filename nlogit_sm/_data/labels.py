@@ -13,14 +13,13 @@ import pandas as pd
 from .._kernels.arrays import Array
 from .._messages import listing, quote, unknown
 from ..exceptions import DataError, SpecificationError
-from .factorize import factorize
 
 _INVISIBLE = re.compile(r"[\u200b-\u200f\ufeff]")
 
 
 def encode(column: pd.Series) -> tuple[Array, pd.Index]:
     """Codes in order of first appearance, with -1 for a missing or blank label."""
-    codes, distinct = factorize(column)
+    codes, distinct = pd.factorize(column)
     labels = pd.Index(distinct)
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(np.asarray(labels))

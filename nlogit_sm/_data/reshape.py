@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import listing, quote, unknown
+from .._types import Frame, Label
 from ..exceptions import DataError, SpecificationError
 from .labels import as_list, encode
 from .outcomes import read_flags
@@ -18,13 +19,13 @@ _Columns = str | Mapping[Any, Any]
 
 
 def wide_to_long(
-    data: Any,
+    data: Frame,
     *,
-    choice: Any = None,
+    choice: Label = None,
     alternatives: Sequence[Any] | Mapping[Any, Any],
     varying: Mapping[str, _Columns] | None = None,
     available: _Columns | None = None,
-    case: Any = None,
+    case: Label = None,
 ) -> pd.DataFrame:
     """Turn one row per case into one row per case and alternative.
 

@@ -86,15 +86,15 @@ class Sample:
 
     def take(self, cases: Array | slice) -> Sample:
         sets, rows = self.sets.take(cases)
-        return self._select(sets, cases, rows)
+        return self.select(sets, cases, rows)
 
     def keep_rows(self, keep: Array) -> Sample:
         """Without the other rows, and without the cases that this leaves empty."""
         sizes = np.bincount(self.sets.case[keep], minlength=self.sets.n_cases)
         cases, rows = np.flatnonzero(sizes), np.flatnonzero(keep)
-        return self._select(ChoiceSets(offsets_of(sizes[cases]), self.sets.alt[rows]), cases, rows)
+        return self.select(ChoiceSets(offsets_of(sizes[cases]), self.sets.alt[rows]), cases, rows)
 
-    def _select(self, sets: ChoiceSets, cases: Array | slice, rows: Array | slice) -> Sample:
+    def select(self, sets: ChoiceSets, cases: Array | slice, rows: Array | slice) -> Sample:
         def pick(array: Array | None, which: Array | slice) -> Array | None:
             return None if array is None else array[which]
 

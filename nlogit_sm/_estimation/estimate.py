@@ -44,6 +44,7 @@ class Estimate:
     maxima: list[float]  # the log likelihood that each start reached
     n_clusters: int = 0
     uncorrected: Covariance | None = None
+    information: Array | None = None  # minus the Hessian, along the covariance's factor
 
     @property
     def converged(self) -> bool:

@@ -37,7 +37,7 @@ class _Surface(LikelihoodModel):
     def params_at(self, point: Array) -> Array:
         return self._origin + self._basis @ np.atleast_1d(point)
 
-    def _derivative(self, point: Array, order: int) -> Array:
+    def _derivative(self, point: Array, order: int) -> Any:
         return self._problem.likelihood.evaluate(self.params_at(point), order)[order] / self._size
 
     def loglike(self, params: Array) -> float:

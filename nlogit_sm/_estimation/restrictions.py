@@ -50,6 +50,14 @@ class Restrictions:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Restrictions(*map(np.concatenate, pairs))
 
+    def beside(self, other: Restrictions) -> Restrictions:
+        """On these parameters and then the other's."""
+        sizes = self.equal.shape[1], other.equal.shape[1]
+        if not self and not other:
+            return Restrictions.none(sum(sizes))
+        first, second = np.eye(sizes[0], sum(sizes)), np.eye(sizes[1], sum(sizes), sizes[0])
+        return self.through(first) + other.through(second)
+
     def through(self, matrix: Array) -> Restrictions:
         """The same restrictions on x, where params = matrix @ x."""
         return replace(self, equal=self.equal @ matrix, above=self.above @ matrix)
@@ -67,11 +75,30 @@ class Restrictions:
 
         return Restrictions(*cut(self.equal, self.target), *cut(self.above, self.floor))
 
+    def touches(self, params: Array) -> bool:
+        return bool(self.equal[:, params].any() or self.above[:, params].any())
+
+    def without(self, params: Array) -> Restrictions:
+        """Less the rows that involve these parameters."""
+        equal, above = (~rows[:, params].any(axis=1) for rows in (self.equal, self.above))
+        return Restrictions(
+            self.equal[equal], self.target[equal], self.above[above], self.floor[above]
+        )
+
     def slack(self, params: Array) -> Array:
         """The room left by each bound, with rounding error set to exactly 0."""
         slack = self.above @ params - self.floor
         noise = _ROUNDING * (np.abs(self.above) @ np.abs(params) + np.abs(self.floor))
         return np.where(np.abs(slack) <= noise, 0.0, slack)
+
+    def allow(self, params: Array) -> bool:
+        """Whether the point meets them all, as far as it is known: NaN meets none."""
+        if self.touches(unknown := np.isnan(params)):
+            return False
+        params = np.where(unknown, 0.0, params)
+        noise = 1e-6 * (np.abs(self.equal) @ np.abs(params) + np.abs(self.target)) + 1e-9
+        is_equal = np.abs(self.equal @ params - self.target) <= noise
+        return bool(is_equal.all() and (self.slack(params) >= -1e-9).all())
 
     def nearest(self, params: Array, units: Array) -> Array:
         """A nearby point that meets every restriction, by alternating projections."""

@@ -21,7 +21,12 @@ _RIDGE = 5.0
 
 
 def review(
-    estimate: Estimate, names: Sequence[str], sizes: Array, moving: Array, sampling: Sampling
+    estimate: Estimate,
+    names: Sequence[str],
+    sizes: Array,
+    moving: Array,
+    sampling: Sampling,
+    n_starts: int,
 ) -> Iterator[Note]:
     """``sizes`` are natural sizes (inf for none), and ``moving`` is the last step, relatively."""
 
@@ -64,17 +69,24 @@ def review(
             "one.",
             EstimationWarning,
         )
-    distinct = np.unique(np.round(np.array(estimate.maxima) / sampling.mean_sampling_weight, 3))[
-        ::-1
-    ]
-    if len(distinct) > 1 and distinct[0] - distinct[-1] > 2e-3:
-        values = listing((distinct * sampling.mean_sampling_weight).round(3))
-        yield Note(
-            f"The starts reached several local maxima (log likelihoods {values}). The best is "
-            "shown; raise n_starts to look for a better one.",
-            EstimationWarning,
-        )
+    yield from _review_maxima(np.array(estimate.maxima), sampling.mean_sampling_weight, n_starts)
     yield from review_sampling(sampling, estimate.n_free)
+
+
+def _review_maxima(maxima: Array, weight: float, n_starts: int) -> Iterator[Note]:
+    """Lower peaks are only a remark if the model's own starts keep finding one far above them."""
+    ordered = np.sort(maxima / weight)[::-1]
+    distinct = ordered[np.append(True, -np.diff(ordered) > 2e-3)[: len(ordered)]]
+    if len(distinct) < 2:
+        return
+    reached = int((ordered > distinct[1]).sum())
+    is_clear = n_starts == 1 and reached >= 3 and distinct[0] - distinct[1] > 2
+    yield Note(
+        f"The starts reached several local maxima (log likelihoods "
+        f"{listing((distinct * weight).round(3))}). The best, which {reached} of {len(ordered)} "
+        "reached, is shown; raise n_starts to look for a better one.",
+        None if is_clear else EstimationWarning,
+    )
 
 
 def review_sampling(sampling: Sampling, n_free: int) -> Iterator[Note]:

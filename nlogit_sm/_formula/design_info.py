@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.labels import natural_rank, position, refuse_lookalikes
+from .._data.nests import Nest
 from .._data.rows import Keys, Rows, case_groups
 from .._data.sample import Addition, Sample
 from .._data.table import Table
@@ -36,9 +37,11 @@ class ChoiceData(NamedTuple):
     notes: list[Note]
 
     def on_index(self, per_row: Array, unavailable: float, name: str) -> pd.Series:
-        values = np.full(len(self.table), unavailable, dtype=float)
-        values[self.void] = np.nan
-        values[self.sample.source] = per_row
+        values, source = per_row, self.sample.source
+        if len(source) < len(self.table) or not (source[1:] > source[:-1]).all():
+            values = np.full(len(self.table), unavailable, dtype=float)
+            values[self.void] = np.nan
+            values[source] = per_row
         return pd.Series(values, index=self.table.frame.index, name=name, copy=False)
 
 
@@ -68,6 +71,10 @@ class DesignInfo:
     @property
     def outcome_name(self) -> str:
         return self.outcome.code
+
+    def describe(self) -> list[tuple[str, str]]:
+        groups = Nest(None, tuple(Nest(name, tuple(m)) for name, m in self.groups.items()))
+        return [("Choice within", groups.describe())] * self.censored
 
     def learn(self, rows: Rows) -> ChoiceData:
         """Read the estimation data."""

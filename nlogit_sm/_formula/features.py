@@ -118,6 +118,9 @@ class Features:
         }
         return np.flatnonzero([not codes.isdisjoint(dict(c.pieces)) for c in self.columns])
 
+    def columns_in(self, part: str) -> Array:
+        return np.flatnonzero([column.part == part for column in self.columns])
+
     def only(self, columns: Array) -> Features:
         kept = [self.columns[i] for i in columns]
         factors = {code: self.factors[code] for column in kept for code, _ in column.pieces}

@@ -101,9 +101,14 @@ class UtilityFunction:
         if self._watched and not same_values(self._watched[1], self._attempt(self._watched[0])):
             raise changed_since_the_fit("utility")
 
-    def bind(self, table: Table, variables: list[Any] | None, keys: list[Any]) -> Features:
-        """Find the variables, unless they are given, by seeing which columns the result needs."""
-        frame = table.frame.head(_PROBED_ROWS)
+    def bind(
+        self, table: Table, variables: list[Any] | None, keys: list[Any], hidden: Any
+    ) -> Features:
+        """Find the variables, unless they are given, by seeing which columns the result needs.
+
+        The function does not see the ``hidden`` column, which holds the constructor's endog.
+        """
+        frame = table.frame.head(_PROBED_ROWS).drop(columns=[hidden], errors="ignore")
         whole = [name for name, column in frame.items() if is_integer(column)]
         whole = [name for name in whole if table.names.count(name) == 1]
 
@@ -116,7 +121,7 @@ class UtilityFunction:
         )
         expected = self._first_call(table, frame)
         if variables is None:
-            names = [name for name in dict.fromkeys(table.names) if name not in keys]
+            names = [name for name in dict.fromkeys(table.names) if name not in (*keys, hidden)]
             variables = [name for name in names if self._reads(frame, name, expected)]
         features = Features.of_columns({"raw": [name for name in variables if name not in keys]})
         for factor in features.factors.values():
@@ -154,8 +159,8 @@ class UtilityFunction:
         return not same_values(expected, self._attempt(blanked)) or self._attempt(renamed) is None
 
 
-def frame_of(sample: Sample, values: Array, features: Features, alt: Any) -> pd.DataFrame:
-    """The sample's rows of the user's frame, in its order, with the variables at these values.
+def frame_of(sample: Sample, features: Features, alt: Any) -> pd.DataFrame:
+    """The sample's rows of the user's frame, in its order, with the variables at its values.
 
     A new alternative has the label of the one that it is like.
     """
@@ -163,7 +168,7 @@ def frame_of(sample: Sample, values: Array, features: Features, alt: Any) -> pd.
     order = np.argsort(sample.source, kind="stable")
     frame = sample.frame.take(sample.source[order])
     changed = {}
-    for factor, value in zip(features.factors.values(), values[order].T, strict=True):
+    for factor, value in zip(features.factors.values(), sample.values[order].T, strict=True):
         (name,) = factor.inputs.values()
         if name not in frame.columns:
             frame = frame.reset_index(name)

@@ -78,15 +78,3 @@ def ranges(starts: Array, sizes: Array) -> Array:
 def run_starts(key: Array) -> Array:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
-
-
-def log_softmax(values: Array, starts: Array, group: Array) -> tuple[Array, Array, Array]:
-    """Within each run: log shares, shares, and the log of the sum of exponentials."""
-    top = np.maximum.reduceat(values, starts)
-    log_share = values - top.take(group)
-    share = np.exp(log_share)
-    total = np.bincount(group, share, len(starts))
-    log_total = np.log(total)
-    share /= total.take(group)
-    log_share -= log_total.take(group)
-    return log_share, share, top + log_total

@@ -72,6 +72,23 @@ class Design:
             utility += padded[self.layout.slots[column]].take(self.alt) * self.values[:, column]
         return utility
 
+    def times(self, coefficients: Array) -> Array:
+        """The design times an array that has the coefficients on its first axis."""
+        layout = self.layout
+        flat = coefficients.reshape(len(coefficients), int(np.prod(coefficients.shape[1:])))
+        used = layout.generic[self.values[:, layout.generic].any(axis=0)]
+        result = self.values[:, used] @ flat[layout.slots[used, 0]]
+        padded = np.vstack([flat, np.zeros(flat.shape[1])])
+        for column in layout.specific:
+            if (value := self.values[:, column, None]).any():
+                part = padded[layout.slots[column]].take(self.alt, axis=0)
+                result += part if (value == 1).all() else np.multiply(part, value, out=part)
+        return result.reshape(len(self.alt), *coefficients.shape[1:])
+
+    def column(self, coefficient: int) -> Array:
+        source = self.layout.column_of(coefficient)
+        return self.values[:, source] * (self.layout.slots[source] == coefficient).take(self.alt)
+
     def total(self, weight: Array, width: int) -> Array:
         """The weighted sum of all rows, padded with zeros to the given width."""
         total = np.zeros(width)

@@ -6,7 +6,7 @@ people times draws. The first draws of a longer run are those of a shorter one.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,16 +17,20 @@ SEQUENCES = ("sobol", "halton")
 _BITS = 30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Draws:
     number: int
     dimensions: int
     seed: int
     sequence: str
+    saved: Array | None = None  # the points of a saved model, which another SciPy may not make
 
     @cached_property
-    def _points(self) -> Array:
+    def points(self) -> Array:
         """By dimension and draw, as integers of _BITS bits."""
+        saved = self.saved
+        if saved is not None and saved.shape[1] >= self.number:
+            return saved[:, : self.number]
         from scipy.stats import qmc
 
         engine = qmc.Sobol if self.sequence == "sobol" else qmc.Halton
@@ -38,6 +42,12 @@ class Draws:
             else source.random(1)
         )
         return (points.T[: self.dimensions] * 2**_BITS).astype(np.uint32)
+
+    def reseeded(self, step: int) -> Draws:
+        return replace(self, seed=self.seed + step, saved=None)
+
+    def describe(self) -> str:
+        return f"{self.number:,} {self.sequence.title()} draws, seed {self.seed}"
 
     def shifts(self, people: Array) -> Array:
         """By person and dimension. Hashing (SplitMix64) makes each depend on its person alone."""
@@ -51,7 +61,7 @@ class Draws:
 
     def uniform(self, shifts: Array, draws: slice = slice(None)) -> Array:
         """By person, dimension and draw, strictly between 0 and 1."""
-        points, shifts = self._points[None, :, draws], shifts[:, :, None]
+        points, shifts = self.points[None, :, draws], shifts[:, :, None]
         # A digital shift keeps the balance of a Sobol net, and a rotation that of Halton points.
         moved = points ^ shifts if self.sequence == "sobol" else (points + shifts) & (2**_BITS - 1)
         return (moved + 0.5) / 2**_BITS

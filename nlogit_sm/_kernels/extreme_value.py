@@ -17,7 +17,6 @@ from .integrals import Slopes, log_total
 
 _NODES = 112
 _TAIL = 26.0
-_NOTHING = np.zeros(0)
 
 
 def _grid(utility: Array, scale: Array) -> tuple[Array, Array]:
@@ -37,10 +36,9 @@ def _grid(utility: Array, scale: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class ExtremeValueIntegral:
-    """The extras are a scale for each alternative with a ``slot``, then a coefficient for each of
-    the ``covariates`` in the log scale. ``slot`` (-1 for scale 1) and ``covariates`` are by row."""
+    """The parameters are a scale for each alternative with a ``slot``, then a coefficient for each
+    of the ``covariates`` in the log scale. Both are by row, and the slot -1 means the scale 1."""
 
-    n_coefficients: int
     n_scales: int
     slot: Array
     covariates: Array
@@ -50,7 +48,7 @@ class ExtremeValueIntegral:
         return self.laguerre or _NODES
 
     def scales(self, params: Array, rows: Array) -> Array:
-        own, shared = np.split(params[self.n_coefficients :], [self.n_scales])
+        own, shared = np.split(params, [self.n_scales])
         own = np.append(np.where(own > 0, own, np.nan), 1.0)
         return own[self.slot[rows]] * np.exp(self.covariates[rows] @ shared)
 
@@ -67,7 +65,7 @@ class ExtremeValueIntegral:
         hazard = np.exp(np.minimum(exponent, 600.0))
         log_prob, share = log_total(log_weight - hazard.sum(axis=1))
         if not slopes:
-            return Slopes(log_prob, _NOTHING, _NOTHING)
+            return Slopes(log_prob)
         hazard *= share[:, None]
         by_rival = -hazard.sum(axis=2) / scale[:, 1:]
         by_own_scale = ((hazard * error[:, None]).sum(axis=2) / scale[:, 1:]).sum(axis=1) * scale[
@@ -76,14 +74,13 @@ class ExtremeValueIntegral:
         by_log_scale = np.column_stack([by_own_scale, (hazard * exponent).sum(axis=2)])
         by_scale = np.zeros((len(rows), self.n_scales + 1))
         np.add.at(by_scale, (np.arange(len(rows))[:, None], self.slot[rows]), by_log_scale)
-        by_scale = (
-            by_scale[:, :-1] / params[self.n_coefficients : self.n_coefficients + self.n_scales]
-        )
+        by_scale = by_scale[:, :-1] / params[: self.n_scales]
         by_covariate = np.einsum("ij,ijk->ik", by_log_scale, self.covariates[rows])
         return Slopes(
             log_prob,
             np.column_stack([-by_rival.sum(axis=1), by_rival]),
             np.hstack([by_scale, by_covariate]),
+            by_log_scale,
         )
 
     def expected_maximum(self, params: Array, utility: Array, rows: Array) -> Array:

@@ -7,9 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .arrays import Array, Matrix, dense
-from .design import Design
-from .likelihood import Evaluation
+from .arrays import Array
 from .sets import ChoiceSets
 
 # The most numbers that one working array holds.
@@ -17,15 +15,16 @@ CELLS = 100_000
 
 
 class Slopes(NamedTuple):
-    """A contest's log probability, and its derivatives by utility and by the model's extras."""
+    """A row's log probability, and its derivatives by its case's rows and by the parameters."""
 
     log_prob: Array
-    by_utility: Array
-    by_extra: Array
+    by_utility: Array = np.zeros(0)
+    by_parameter: Array = np.zeros(0)
+    by_log_scale: Array | None = None  # of each row's error, where rows have their own
 
 
 class Integral(Protocol):
-    """For ``rows``, a contest a line with the contestant first."""
+    """Each line of ``rows`` has a row, and then its rivals."""
 
     def nodes(self, size: int) -> int: ...
 
@@ -50,58 +49,27 @@ def with_rivals(
             yield np.take_along_axis(rows, key.argsort(axis=1), axis=1)
 
 
-def all_log_probs(
-    sets: ChoiceSets, integral: Integral, params: Array, utility: Array, order: Array | None = None
-) -> Array:
+def integrate(
+    sets: ChoiceSets,
+    targets: Array,
+    integral: Integral,
+    params: Array,
+    utility: Array,
+    slopes: bool,
+    order: Array | None = None,
+) -> Slopes:
+    """By row, with zeros for those that are not targets. A rival is found by its place."""
     log_prob = np.zeros(sets.n_rows)
-    for rows in with_rivals(sets, np.arange(sets.n_rows), integral, order):
-        log_prob[rows[:, 0]] = integral(params, utility, rows, False).log_prob
-    return np.minimum(log_prob, 0.0)  # a rule may overshoot a probability of 1
-
-
-class IntegralBlock:
-    """It has no Hessian; the likelihood takes differences of the score."""
-
-    def __init__(
-        self,
-        sets: ChoiceSets,
-        design: Design,
-        outcome: Array,
-        integral: Integral,
-        order: Array | None = None,
-    ) -> None:
-        self._sets, self._design, self._outcome, self._integral = sets, design, outcome, integral
-        self._batches = list(with_rivals(sets, np.flatnonzero(outcome), integral, order))
-
-    def _by_case(self, params: Array, slopes: bool) -> tuple[Array, Array, Array]:
-        sets, utility = self._sets, self._design.utility(params)
-        value, by_row = np.zeros(sets.n_cases), np.zeros(sets.n_rows)
-        by_extra = np.zeros((sets.n_cases, len(params) - self._design.layout.n_coefficients))
-        for rows in self._batches:
-            found = self._integral(params, utility, rows, slopes)
-            case, weight = sets.case[rows[:, 0]], self._outcome[rows[:, 0]]
-            np.add.at(value, case, weight * np.minimum(found.log_prob, 0.0))
-            if slopes:
-                np.add.at(by_row, rows, weight[:, None] * found.by_utility)
-                np.add.at(by_extra, case, weight[:, None] * found.by_extra)
-        return value, by_row, by_extra
-
-    def contributions(self, params: Array) -> Array:
-        return self._by_case(params, False)[0]
-
-    def evaluate(self, params: Array, order: int) -> Evaluation:
-        value, by_row, by_extra = self._by_case(params, order > 0)
-        if not order:
-            return Evaluation(value.sum())
-        by_coefficient = self._design.total(by_row, self._design.layout.n_coefficients)
-        return Evaluation(value.sum(), np.append(by_coefficient, by_extra.sum(axis=0)))
-
-    def scores(self, params: Array) -> Matrix:
-        _, by_row, by_extra = self._by_case(params, True)
-        sets, width = self._sets, self._design.layout.n_coefficients
-        return np.hstack(
-            [dense(self._design.sum_by(sets.case, sets.n_cases, by_row, width)), by_extra]
-        )
+    by_utility, by_log_scale = np.zeros((2, sets.n_rows, sets.sizes.max() if slopes else 0))
+    by_parameter = np.zeros((sets.n_rows, len(params)))
+    for rows in with_rivals(sets, targets, integral, order):
+        found, own = integral(params, utility, rows, slopes), rows[:, 0]
+        log_prob[own] = np.minimum(found.log_prob, 0.0)  # a rule may overshoot a probability of 1
+        if slopes:
+            cells = own[:, None], rows - sets.starts[sets.case[own], None]
+            by_utility[cells], by_parameter[own] = found.by_utility, found.by_parameter
+            by_log_scale[cells] = 0.0 if found.by_log_scale is None else found.by_log_scale
+    return Slopes(log_prob, by_utility, by_parameter, by_log_scale)
 
 
 def log_total(log_terms: Array) -> tuple[Array, Array]:

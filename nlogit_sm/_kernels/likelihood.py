@@ -13,7 +13,6 @@ from .arrays import Array, Matrix, stack, sum_by
 from .threads import map_blocks, sum_blocks
 
 _NOTHING = np.zeros(0)
-_SCORE_STEP = 1e-5
 _LARGE_BLOCK = 2_000_000
 
 
@@ -60,22 +59,25 @@ class Likelihood(ABC):
 class BlockSum(Likelihood):
     """Blocks summed in order. ``owner`` says which observation each of their rows belongs to.
 
-    Given the parameters' typical ``sizes``, the Hessian comes from differences of the score.
+    Given ``steps`` for any point, the Hessian comes from differences of the score.
     """
 
     def __init__(
-        self, blocks: Sequence[Block], owner: Array | None = None, sizes: Array | None = None
+        self,
+        blocks: Sequence[Block],
+        owner: Array | None = None,
+        steps: Callable[[Array], Array] | None = None,
     ) -> None:
-        self._blocks, self._owner, self._sizes = blocks, owner, sizes
-        self.exact_hessian = sizes is None
+        self._blocks, self._owner, self._steps = blocks, owner, steps
+        self.exact_hessian = steps is None
         # glibc hands freed memory back to the system until it has seen one large block come and
         # go. Without this, a mid-sized fit spends a quarter of its time faulting pages back in.
         np.empty(_LARGE_BLOCK)
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
-        if order == 2 and self._sizes is not None:
+        if order == 2 and self._steps is not None:
             value, gradient, _ = self.evaluate(params, 1)
-            steps = _SCORE_STEP * (self._sizes + np.abs(params))
+            steps = self._steps(params)
             hessian = jacobian(lambda point: self.evaluate(point, 1).gradient, params, steps)
             return Evaluation(value, gradient, (hessian + hessian.T) / 2)
         total = sum_blocks(

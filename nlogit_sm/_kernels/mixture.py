@@ -20,7 +20,7 @@ from .likelihood import Evaluation
 
 # The most numbers that one working array holds, so that memory does not grow with the draws.
 CELLS = 150_000
-_LARGEST_LOG = 150.0  # its square still fits in a float
+LARGEST_LOG = 150.0  # its square still fits in a float
 _NOTHING = np.zeros(0)
 
 
@@ -57,7 +57,7 @@ class RandomTerms:
         loadings = np.zeros((len(self.exponential), len(self.distributions) + 1))
         loadings[self.column, self.source] = params
         result = loadings @ standard
-        result[:, self.exponential] = np.exp(np.minimum(result[:, self.exponential], _LARGEST_LOG))
+        result[:, self.exponential] = np.exp(np.minimum(result[:, self.exponential], LARGEST_LOG))
         return result
 
 
@@ -112,7 +112,7 @@ class PanelBlock:
         return list(self._fresh_draws())
 
     def _logits(self, params: Array) -> Iterator[tuple[Array, ...]]:
-        """By batch: standard draws, coefficients, probabilities, log-sums and log likelihoods."""
+        """By batch: standard draws, coefficients, probabilities and log likelihoods."""
         for standard in self._kept_draws if self._keep_draws else self._fresh_draws():
             coefficients = self._mixing.coefficients(params, standard)
             prob = (self._design @ coefficients).reshape(*self._shape, -1)
@@ -128,27 +128,17 @@ class PanelBlock:
             prob *= (1 / total)[:, :, None]
             np.log(total, out=total)
             log_like -= (self._choices[:, None] @ total)[:, 0]
-            yield standard, coefficients, prob, top + total, log_like
+            yield standard, coefficients, prob, log_like
 
-    def averages(self, params: Array) -> tuple[Array, Array]:
-        """The unconditional probabilities, and each case's mean log-sum."""
-        prob, logsum = np.zeros(self._shape), np.zeros(self._shape[:2])
-        for _, _, some, sums, _ in self._logits(params):
-            prob += some.sum(axis=3)
-            logsum += sums.sum(axis=2)
-        return prob / self._mixing.draws.number, logsum / self._mixing.draws.number
-
-    def _integrate(self, params: Array, order: int, means: bool = False) -> _Sums:
+    def _integrate(self, params: Array, order: int) -> _Sums:
         total = None
-        for standard, coefficients, prob, _, log_like in self._logits(params):
+        for standard, coefficients, prob, log_like in self._logits(params):
             top = log_like.max(axis=1, keepdims=True)
             posterior = np.exp(log_like - top)
             mass = posterior.sum(axis=1, keepdims=True)
             posterior /= mass
             first = second = _NOTHING
-            if means:
-                first = np.einsum("pkr,pr->pk", coefficients, posterior)
-            elif order:
+            if order:
                 first, second = self._derivatives(standard, coefficients, prob, posterior, order)
             part = _Sums((top + np.log(mass))[:, 0], first, second)
             total = part if total is None else _merge(total, part)
@@ -204,10 +194,6 @@ class PanelBlock:
             np.tensordot(weight, second, 1) - (score.T * weight) @ score if order == 2 else _NOTHING
         )
         return Evaluation(float(weight @ value), weight @ score if order else _NOTHING, hessian)
-
-    def conditional_means(self, params: Array) -> Array:
-        """Each person's coefficients, averaged given that person's choices."""
-        return self._integrate(params, 0, means=True).first
 
 
 def _merge(one: _Sums, other: _Sums) -> _Sums:

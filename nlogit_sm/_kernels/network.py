@@ -16,7 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, log_softmax, offsets_of, ranges, run_starts
+from . import dual
+from .arrays import Array, offsets_of, ranges, run_starts
+from .dual import Quantity
+from .groups import Groups
 from .sets import ChoiceSets
 
 
@@ -34,8 +37,13 @@ class Topology(NamedTuple):
         """Whether a constant added to all of a case's utilities leaves its probabilities alone."""
         return self.normalised or all(np.ptp(self.slot[nests]) == 0 for nests in self.ancestors)
 
-    def lambdas(self, params: Array) -> Array:
-        return np.where(self.slot >= 0, np.append(params, 0.0)[self.slot], self.fixed)
+    def lambdas(self, params: Quantity) -> Quantity:
+        own = np.where(self.slot >= 0, self.slot, len(params) + np.arange(len(self.slot)))
+        return dual.concatenate([params, self.fixed])[own]
+
+    def after(self, n_params: int) -> Topology:
+        """With this many other parameters before the lambdas."""
+        return self._replace(slot=np.where(self.slot >= 0, self.slot + n_params, -1))
 
     @classmethod
     def flat(cls, n_alternatives: int) -> Topology:
@@ -44,29 +52,21 @@ class Topology(NamedTuple):
 
 
 @dataclass(eq=False)
-class Level:
-    """The nodes that exist at one height. The top level has one for each case."""
+class Level(Groups):
+    """The nodes that exist at one height, as groups of children. The top has one for each case."""
 
-    starts: Array  # each node's first child
-    parent: Array  # each child's node
     case: Array
     nest: Array | None = None  # None at the top, where lambda is 1
     attributes: Array | None = None  # node variables by parameter, added to W; RU1 only
-
-    def total(self, per_child: Array) -> Array:
-        return np.bincount(self.parent, per_child, len(self.starts))
-
-    def spread(self, per_node: Array) -> Array:
-        return per_node.take(self.parent)
 
 
 class Shares(NamedTuple):
     """One level after the upward pass."""
 
-    log_q: Array
-    q: Array
-    inclusive: Array
-    lam: Array
+    log_q: Quantity
+    q: Quantity
+    inclusive: Quantity
+    lam: Quantity
 
 
 class Network:
@@ -93,21 +93,37 @@ class Network:
     def leaf_case(self) -> Array:
         return self.levels[0].spread(self.levels[0].case)
 
-    def to_leaves(self, per_row: Array) -> Array:
-        return per_row if self.row is None else per_row.take(self.row, axis=0)
+    def to_leaves(self, per_row: Quantity) -> Quantity:
+        return per_row if self.row is None else dual.take(per_row, self.row)
 
-    def to_rows(self, per_leaf: Array) -> Array:
-        return per_leaf if self.row is None else np.bincount(self.row, per_leaf, self.sets.n_rows)
+    def to_rows(self, per_leaf: Quantity) -> Quantity:
+        if self.row is None:
+            return per_leaf
+        per_leaf = dual.take(per_leaf, self._leaves_by_row)
+        return self._rows.total(per_leaf) if self.overlapping else per_leaf
 
-    def upward(self, utility: Array, params: Array) -> list[Shares]:
-        lambdas = self.topology.lambdas(params)
+    @cached_property
+    def _leaves_by_row(self) -> Array:
+        return np.argsort(self.to_leaves(np.arange(self.sets.n_rows)), kind="stable")
+
+    @cached_property
+    def _rows(self) -> Groups:
+        row = self.to_leaves(np.arange(self.sets.n_rows))[self._leaves_by_row]
+        return Groups(run_starts(row), row)
+
+    def upward(self, utility: Quantity, params: Quantity) -> list[Shares]:
+        """``utility`` is by leaf, and may have a column for each point of a mixture."""
+        lambdas, one = self.topology.lambdas(params), np.ones(1)
+        if utility.ndim == 2:
+            lambdas, one = dual.as_column(lambdas), one[:, None]
         result = []
         for level in self.levels:
-            lam = np.ones(1) if level.nest is None else lambdas.take(level.nest)
+            lam = one if level.nest is None else dual.take(lambdas, level.nest)
             if self.divides(level):
                 utility = utility / level.spread(lam)
-            result.append(Shares(*log_softmax(utility, level.starts, level.parent), lam))
-            utility = lam * result[-1].inclusive
+            result.append(Shares(*level.softmax(utility), lam))
+            if level.nest is not None:
+                utility = lam * result[-1].inclusive
             if level.attributes is not None:
                 utility += level.attributes @ params
         return result
@@ -115,32 +131,34 @@ class Network:
     def divides(self, level: Level) -> bool:
         return self.topology.normalised and level.nest is not None
 
-    def along_paths(self, per_child: Sequence[Array]) -> Array:
+    def along_paths(self, per_child: Sequence[Quantity]) -> list[Quantity]:
         """For each level and leaf, that level's value on the leaf's path to the root."""
-        result = np.empty((len(self.levels), len(self.leaf)))
-        result[0], item = per_child[0], self.levels[0].parent
-        for height in range(1, len(self.levels)):
-            result[height] = per_child[height].take(item)
-            item = self.levels[height].parent.take(item)
+        result, item = [per_child[0]], self.levels[0].parent
+        for level, values in zip(self.levels[1:], per_child[1:], strict=False):
+            result.append(dual.take(values, item))
+            item = level.parent.take(item)
         return result
 
-    def row_log_prob(self, shares: list[Shares]) -> tuple[Array, Array]:
+    def leaf_log_prob(self, shares: list[Shares]) -> Quantity:
+        log_p = shares[-1].log_q
+        for level, share in zip(self.levels[-2::-1], shares[-2::-1], strict=True):
+            log_p = level.spread(log_p) + share.log_q
+        return log_p
+
+    def row_log_prob(self, shares: list[Shares]) -> tuple[Quantity, Quantity]:
         """Each row's log probability, and the part of its probability that each leaf carries."""
-        log_p = self.along_paths([level.log_q for level in shares]).sum(axis=0)
+        log_p = self.leaf_log_prob(shares)
         if not self.overlapping:
-            return self.to_rows(log_p), np.ones(len(log_p))
-        order, starts, group = self._leaves_by_row
-        part = np.empty(len(log_p))
-        _, part[order], total = log_softmax(log_p[order], starts, group)
-        return np.minimum(total, 0.0), part
+            return self.to_rows(log_p), 1.0
+        _, part, total = self._rows.softmax(dual.take(log_p, self._leaves_by_row))
+        np.minimum(dual.value_of(total), 0.0, out=dual.value_of(total))
+        return total, dual.take(part, self._leaves_in_tree_order)
 
     @cached_property
-    def _leaves_by_row(self) -> tuple[Array, Array, Array]:
-        row = self.to_leaves(np.arange(self.sets.n_rows))
-        order = np.argsort(row, kind="stable")
-        return order, run_starts(row[order]), row[order]
+    def _leaves_in_tree_order(self) -> Array:
+        return np.argsort(self._leaves_by_row)
 
-    def slopes(self, shares: list[Shares], change: Array) -> Array:
+    def slopes(self, shares: list[Shares], change: Quantity) -> list[Quantity]:
         """How each level's log q on each leaf's path responds to a change in leaf utilities."""
         result = []
         for level, share in zip(self.levels, shares, strict=True):

@@ -29,6 +29,92 @@ class _Derivatives(NamedTuple):
     slope: Array  # dW_n / d lambda
 
 
+def _downward(
+    network: Network, shares: list[Shares], counts: list[tuple[Array, Array]], order: int
+) -> list[_Derivatives]:
+    result: list[_Derivatives] = []
+    above = unused = np.zeros(1)
+    for level, share, (y, y_node) in zip(
+        network.levels[::-1], shares[::-1], counts[::-1], strict=True
+    ):
+        log_q, q, inclusive, lam = share
+        cross = second = unused
+        if network.divides(level):
+            entropy = -level.total(q * log_q)
+            own = level.total(y * log_q)
+            curvature = (above - y_node / lam) / lam
+            inverse = level.spread(1 / lam)
+            by_child = y * inverse + level.spread(curvature * lam) * q
+            by_lambda = curvature * lam * entropy - own / lam
+            if order == 2:
+                centred = log_q + level.spread(entropy)
+                tilt = q * centred
+                cross = (level.spread(y_node) * q - y) * inverse**2
+                cross -= level.spread(curvature) * tilt
+                second = curvature * level.total(tilt * centred)
+                second += 2 * (own + y_node * entropy) / lam**2
+            slope = entropy
+        else:
+            curvature = lam * above - y_node
+            by_child = y + level.spread(curvature) * q
+            by_lambda, slope = above * inclusive, inclusive
+            if order == 2 and level.nest is not None:
+                cross, second = level.spread(above) * q, np.zeros(len(lam))
+        result.append(_Derivatives(by_child, by_lambda, curvature, cross, second, slope))
+        above = by_child
+    return result[::-1]
+
+
+def _count(
+    network: Network, per_leaf: Array, only_level: int | None = None
+) -> list[tuple[Array, Array]]:
+    """The outcome summed to each level's children and nodes."""
+    counts = []
+    for height, level in enumerate(network.levels):
+        pair = per_leaf, level.total(per_leaf)
+        counts.append(pair if only_level in (None, height) else (0 * pair[0], 0 * pair[1]))
+        per_leaf = pair[1]
+    return counts
+
+
+def weighted_gradient(
+    network: Network, shares: list[Shares], weight: Array, n_lambdas: int
+) -> tuple[Array, Array]:
+    """Of the weighted sum of the leaves' log probabilities, with a column for each point.
+
+    It is by leaf utility, and by (case, lambda).
+    """
+    local = _downward(network, shares, _count(network, weight), 1)
+    n_cases, n_points = network.sets.n_cases, shares[0].q.shape[1]
+    by_lambda = np.zeros((n_cases * n_lambdas, n_points))
+    for level, own in zip(network.levels[:-1], local, strict=False):
+        slots = network.topology.slot[level.nest]
+        if len(nodes := np.flatnonzero(slots >= 0)):
+            cells = level.case[nodes] * n_lambdas + slots[nodes]
+            by_lambda += sum_by(own.by_lambda[nodes], cells, len(by_lambda))
+    return local[0].by_child, by_lambda.reshape(n_cases, n_lambdas, n_points)
+
+
+class LeafDesign(NamedTuple):
+    """A design by row that answers by leaf, so that its values need no copy in the tree's order."""
+
+    design: Design
+    network: Network
+
+    def utility(self, params: Array) -> Array:
+        return self.network.to_leaves(self.design.utility(params))
+
+    def total(self, weight: Array, width: int) -> Array:
+        return self.design.total(self.network.to_rows(weight), width)
+
+    def sum_by(self, group: Array, n_groups: int, weight: Array, width: int) -> Matrix:
+        to_rows = self.network.to_rows
+        return self.design.sum_by(to_rows(group), n_groups, to_rows(weight), width)
+
+    def gram(self, weight: Array, width: int) -> Array:
+        return self.design.gram(self.network.to_rows(weight), width)
+
+
 class NetworkBlock:
     """The likelihood of weighted outcomes on a network.
 
@@ -39,33 +125,23 @@ class NetworkBlock:
     def __init__(
         self,
         network: Network,
-        design: Design,
+        design: Design | LeafDesign,
         outcome: Array,
         offset: Array | float = 0.0,
         only_level: int | None = None,
     ) -> None:
         self._network, self._design, self._outcome = network, design, outcome
-        self._offset, self._only_level = offset, only_level
+        self._offset = offset
         self._fixed_counts = (
-            None if network.overlapping else self._count(network.to_leaves(outcome))
+            None if network.overlapping else _count(network, network.to_leaves(outcome), only_level)
         )
-
-    def _count(self, per_leaf: Array) -> list[tuple[Array, Array]]:
-        """The outcome summed to each level's children and nodes."""
-        counts = []
-        for height, level in enumerate(self._network.levels):
-            pair = per_leaf, level.total(per_leaf)
-            counted = self._only_level in (None, height)
-            counts.append(pair if counted else (0 * pair[0], 0 * pair[1]))
-            per_leaf = pair[1]
-        return counts
 
     def _upward(self, params: Array) -> tuple[list[Shares], list[tuple[Array, Array]]]:
         network = self._network
         shares = network.upward(self._design.utility(params) + self._offset, params)
         # Where nests overlap, a choice is split among its leaves by their posterior probability.
-        counts = self._fixed_counts or self._count(
-            network.to_leaves(self._outcome) * network.row_log_prob(shares)[1]
+        counts = self._fixed_counts or _count(
+            network, network.to_leaves(self._outcome) * network.row_log_prob(shares)[1]
         )
         return shares, counts
 
@@ -90,7 +166,7 @@ class NetworkBlock:
         if order == 0:
             return Evaluation(value)
         width = len(params)
-        local = self._downward(shares, counts, order)
+        local = _downward(self._network, shares, counts, order)
         gradient = self._design.total(local[0].by_child, width)
         for height, level, nodes, slots in self._nests():
             gradient += np.bincount(slots, local[height].by_lambda[nodes], width)
@@ -103,7 +179,7 @@ class NetworkBlock:
     def scores(self, params: Array) -> Matrix:
         network, width = self._network, len(params)
         n_cases = network.sets.n_cases
-        local = self._downward(*self._upward(params), order=1)
+        local = _downward(self._network, *self._upward(params), order=1)
         scores = self._design.sum_by(network.leaf_case, n_cases, local[0].by_child, width)
         for height, level, nodes, slots in self._nests():
             cells, group = np.unique(level.case[nodes] * width + slots, return_inverse=True)
@@ -121,41 +197,6 @@ class NetworkBlock:
             nodes = np.flatnonzero(slots >= 0)
             yield height, level, nodes, slots.take(nodes)
 
-    def _downward(
-        self, shares: list[Shares], counts: list[tuple[Array, Array]], order: int
-    ) -> list[_Derivatives]:
-        result: list[_Derivatives] = []
-        above = unused = np.zeros(1)
-        for level, share, (y, y_node) in zip(
-            self._network.levels[::-1], shares[::-1], counts[::-1], strict=True
-        ):
-            log_q, q, inclusive, lam = share
-            cross = second = unused
-            if self._network.divides(level):
-                entropy = -level.total(q * log_q)
-                own = level.total(y * log_q)
-                curvature = (above - y_node / lam) / lam
-                inverse = level.spread(1 / lam)
-                by_child = y * inverse + level.spread(curvature * lam) * q
-                by_lambda = curvature * lam * entropy - own / lam
-                if order == 2:
-                    centred = log_q + level.spread(entropy)
-                    tilt = q * centred
-                    cross = (level.spread(y_node) * q - y) * inverse**2
-                    cross -= level.spread(curvature) * tilt
-                    second = curvature * level.total(tilt * centred)
-                    second += 2 * (own + y_node * entropy) / lam**2
-                slope = entropy
-            else:
-                curvature = lam * above - y_node
-                by_child = y + level.spread(curvature) * q
-                by_lambda, slope = above * inclusive, inclusive
-                if order == 2 and level.nest is not None:
-                    cross, second = level.spread(above) * q, np.zeros(len(lam))
-            result.append(_Derivatives(by_child, by_lambda, curvature, cross, second, slope))
-            above = by_child
-        return result[::-1]
-
     def _hessian(
         self, shares: list[Shares], local: list[_Derivatives], chosen: Array, width: int
     ) -> Array:
@@ -163,7 +204,7 @@ class NetworkBlock:
         hessian = np.zeros((width, width))
         nests = self._nests()
         mixing = _PathCovariance(network, chosen, width)
-        children: Design | _Gradients = self._design
+        children: Design | LeafDesign | _Gradients = self._design
         for level, share, own in zip(network.levels, shares, local, strict=True):
             mean = children.sum_by(level.parent, len(level.starts), share.q, width)
             hessian += children.gram(level.spread(own.curvature) * share.q, width)
@@ -211,7 +252,7 @@ class _PathCovariance:
         level: Level,
         share: Shares,
         entropy: Array,
-        children: Design | _Gradients,
+        children: Design | LeafDesign | _Gradients,
         mean: Matrix,
     ) -> None:
         if not self._network.overlapping:
@@ -220,6 +261,7 @@ class _PathCovariance:
         if isinstance(children, Design):
             step = children.take(items).matrix(self._paths.shape[1])
         else:
+            assert isinstance(children, _Gradients)
             step = dense(children.rows[items])
         step -= dense(mean[nodes])
         if level.nest is not None:

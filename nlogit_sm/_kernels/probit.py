@@ -35,7 +35,7 @@ def _quadrature(dimensions: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class ProbitIntegral:
-    """``covariance`` gives the errors' covariance by alternative and its derivative by each extra.
+    """``covariance`` gives the errors' covariance, and its derivative by each parameter.
 
     ``alt`` and ``person`` are by row. With ``quadrature``, draws serve only larger choice sets.
     """
@@ -53,7 +53,7 @@ class ProbitIntegral:
         return QUADRATURE[size - 2] ** (size - 2) if self._is_exact(size) else self.draws.number
 
     def _roots(self, params: Array, rows: Array) -> tuple[Array, Array, Array]:
-        """Each contest's Cholesky factor, the differencing matrix, and dSigma / d extra."""
+        """Each line's Cholesky factor, the differencing matrix, and dSigma / d parameter."""
         covariance, derivative = self.covariance(params)
         alt, size = self.alt[rows], rows.shape[1]
         difference = np.column_stack([-np.ones(size - 1), np.eye(size - 1)])
@@ -86,15 +86,15 @@ class ProbitIntegral:
             ]
         log_prob, share = log_total(np.column_stack([part[0] for part in parts]))
         if not slopes:
-            return Slopes(log_prob, _NOTHING, _NOTHING)
+            return Slopes(log_prob)
         by_lead = np.einsum("ip,pij->ij", share, [part[1] for part in parts])
         by_root = np.einsum("ip,pijk->ijk", share, [part[2] for part in parts])
         by_pair = difference.T @ _through_cholesky(root, by_root) @ difference
         alt, size = self.alt[rows], derivative.shape[1]
         by_covariance = np.zeros((len(rows), size, size))
         by_covariance[np.arange(len(rows))[:, None, None], alt[:, :, None], alt[:, None]] = by_pair
-        by_extra = by_covariance.reshape(len(rows), -1) @ derivative.reshape(-1, size * size).T
-        return Slopes(log_prob, np.column_stack([by_lead.sum(axis=1), -by_lead]), by_extra)
+        by_parameter = by_covariance.reshape(len(rows), -1) @ derivative.reshape(-1, size * size).T
+        return Slopes(log_prob, np.column_stack([by_lead.sum(axis=1), -by_lead]), by_parameter)
 
 
 def _recursion(

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from .arrays import Array, offsets_of, ranges
+from .groups import Groups
 
 # Small enough that a block's working arrays stay in cache, large enough to hide call overhead.
 BLOCK_ROWS = 60_000
@@ -41,6 +42,10 @@ class ChoiceSets:
     def case(self) -> Array:
         return np.repeat(np.arange(self.n_cases), self.sizes)
 
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.starts, self.case)
+
     @property
     def position(self) -> Array:
         """Each row's place within its case."""
@@ -69,5 +74,5 @@ class ChoiceSets:
     def blocks(self, rows: int = BLOCK_ROWS) -> list[slice]:
         """Runs of whole cases with about this many rows, the same for any number of threads."""
         marks = np.linspace(0, self.n_rows, -(-self.n_rows // max(rows, 1)) + 1)
-        cuts = np.unique(np.searchsorted(self.offsets, marks)).tolist()
+        cuts = np.unique(np.searchsorted(self.offsets, np.ceil(marks).astype(np.intp))).tolist()
         return [slice(start, stop) for start, stop in pairwise(cuts)]

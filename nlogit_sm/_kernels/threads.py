@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._messages import check_count
+from .._progress import tick
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -100,7 +101,9 @@ def _in_order(work: Callable[[_Item], _Result], blocks: Sequence[_Item]) -> Gene
     workers = min(_thread_count(), len(blocks))
     with _single_blas:
         if workers <= 1:
-            yield from map(quietly, blocks)
+            for block in blocks:
+                yield quietly(block)
+                tick()
             return
         with ThreadPoolExecutor(workers) as pool:
             # A short queue bounds memory, and lets Ctrl-C stop after the blocks under way.
@@ -109,5 +112,7 @@ def _in_order(work: Callable[[_Item], _Result], blocks: Sequence[_Item]) -> Gene
                 queue.append(pool.submit(quietly, block))
                 if len(queue) > 2 * workers:
                     yield queue.popleft().result()
+                    tick()
             while queue:
+                tick()
                 yield queue.popleft().result()

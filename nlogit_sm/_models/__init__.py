@@ -1,1 +1,1 @@
-"""The statsmodels face of each family."""
+"""The statsmodels classes, each a preset of parts."""

@@ -1,279 +1,99 @@
-"""What every model class offers: its likelihood, predictions, simulation and fitting."""
+"""The public base of every model, which also takes parts that the user writes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import cached_property
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Mapping
 
-import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._analysis import prediction
-from .._analysis.fitted import require
-from .._analysis.goodness import n_null_parameters
-from .._estimation.restrictions import read_params
-from .._kernels.arrays import Array, dense
-from .._kernels.likelihood import Likelihood
-from .._kernels.threads import use_threads
-from .._limits import check_cells
-from .._messages import warn
-from .._progress import Progress
-from ..exceptions import SpecificationError
-from .construction import Construction
-from .fit_options import read_fit_options
-
-_SIMULATION_STREAM = 0x5EED
+from .._parts.custom import ErrorStructure
+from .._results.results import ChoiceResults
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Labels,
+    Missing,
+    Namespace,
+    Outcome,
+    Self,
+    UtilityCallable,
+)
+from .methods import LikelihoodMethods
 
 
-class ChoiceModel(Construction):
-    """The base of every model here. Use a subclass, usually through `from_formula`.
+class ChoiceModel(LikelihoodMethods[ChoiceResults]):
+    """The base of every model here, and a model of your own errors or utility.
+
+    `from_formula` is the usual way in. It takes long data: a row for each case and alternative.
 
     Parameters
     ----------
-    endog : array_like
-        The outcome, with a row for each case and alternative.
-    exog : array_like
-        The finished design. No constants are added.
-    case, alt, **options
-        As in `from_formula`.
+    endog, exog : array_like
+        The outcome and a finished design, to which no constants are added.
+    case, alt : column name, index level or array
+        The choice situation of each row, and its alternative.
+    errors : ErrorStructure, optional
+        How utilities become probabilities. By default, as in the multinomial logit.
+    utility, start_params, variables : optional
+        A utility function in place of the formula's right side, as in `NonlinearLogit`.
+    base : label, optional
+        The alternative with no constant. By default, the first.
+    available : column name or array, optional
+        0 on a row means the same as leaving the row out.
+    freq_weights, weights : column name or array, optional
+        Numbers of identical cases, and sampling weights. The latter make ``"HC0"`` the default
+        covariance.
+    missing : {"drop", "raise", "drop_alternative"}
+        What a missing value does: drop its case, raise, or make its row unavailable.
+    outcome : {"choice", "counts"}
+        Whether each case makes one choice, or holds quantities or shares.
+    **kwargs
+        Refused, with the nearest option. In `from_formula`, a subclass's own options.
     """
 
-    @property
-    def data(self) -> SimpleNamespace:
-        """The names and the frame, where statsmodels' tools look for them."""
-        names, frame = self.exog_names, self._loaded and self._loaded.choice_data.table.frame
-        return SimpleNamespace(
-            xnames=names, param_names=names, cov_names=names, ynames=self.endog_names, frame=frame
-        )
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of all parameters."""
-        return self._family.names
-
-    @property
-    def endog_names(self) -> str:
-        """The name of the outcome."""
-        return self._family.design_info.outcome_name
-
-    @property
-    def alternatives(self) -> list[Any]:
-        """The alternatives, in the order that tables use."""
-        return list(self._family.alternatives)
-
-    @property
-    def nobs(self) -> float:
-        """The number of cases, each counted by its frequency weight."""
-        return float(require(self._loaded).choice_data.sample.frequency.sum())
-
-    @property
-    def df_model(self) -> int:
-        """The parameters, less the constants if there is a full set of them."""
-        return self.nparams - n_null_parameters(
-            self._family, require(self._loaded).choice_data.sample
-        )
-
-    @property
-    def df_resid(self) -> float:
-        """Cases less parameters."""
-        return self.nobs - self.nparams
-
-    @cached_property
-    def endog(self) -> Array | None:
-        """The outcome on the rows in use, in the frame's order."""
-        if self._loaded is None:
-            return None
-        sample = self._loaded.choice_data.sample
-        return sample.observed[np.argsort(sample.source)]
-
-    @cached_property
-    def exog(self) -> Array | None:
-        """The design on the rows in use, in the frame's order. It is built on first use."""
-        if self._loaded is None:
-            return None
-        sample = self._loaded.choice_data.sample
-        check_cells("the full design", sample.sets.n_rows, sample.layout.n_coefficients)
-        return (sample.design.matrix() if self._family.linear else sample.values)[
-            np.argsort(sample.source)
-        ]
-
-    def initialize(self) -> None:
-        """Does nothing: the constructor has done it all."""
-
-    def _at(self, params: Any) -> tuple[Likelihood, Array]:
-        return require(self._loaded).estimator.likelihood, read_params(params, self.exog_names)
-
-    def loglike(self, params: Any) -> float:
-        """The weighted log likelihood, for parameters by position or by name."""
-        likelihood, point = self._at(params)
-        return likelihood.evaluate(point).value
-
-    def loglikeobs(self, params: Any) -> Array:
-        """The weighted log likelihood of each case or panel member, in order of appearance."""
-        likelihood, point = self._at(params)
-        return likelihood.contributions(point)
-
-    def nloglikeobs(self, params: Any) -> Array:
-        """Minus `loglikeobs`."""
-        return -self.loglikeobs(params)
-
-    def score(self, params: Any) -> Array:
-        """The gradient of `loglike`."""
-        likelihood, point = self._at(params)
-        return likelihood.evaluate(point, 1).gradient
-
-    def score_obs(self, params: Any) -> Array:
-        """The gradient of each element of `loglikeobs`, a row each."""
-        likelihood, point = self._at(params)
-        scores = likelihood.scores(point)
-        check_cells("the scores", *scores.shape)
-        return dense(scores)
-
-    def hessian(self, params: Any) -> Array:
-        """The Hessian of `loglike`."""
-        likelihood, point = self._at(params)
-        return likelihood.evaluate(point, 2).hessian
-
-    def information(self, params: Any) -> Array:
-        """The observed information, minus `hessian`."""
-        return -self.hessian(params)
-
-    def predict(self, params: Any, exog: Any = None, which: str = "prob", **keys: Any) -> pd.Series:
-        """Predict at any parameters. The other arguments are those of ``results.predict``."""
-        which, point = prediction.check_which(which), read_params(params, self.exog_names)
-        choice_data = prediction.data_to_predict(self._family, self._loaded, exog, which, keys)
-        return prediction.on_index(
-            choice_data, prediction.per_row(self._family, choice_data, point, which), which
-        )
-
-    def simulate(self, params: Any, seed: Any = None) -> pd.Series:
-        """Draw an outcome for each row of the model's data.
-
-        Parameters
-        ----------
-        params : array_like, dict or Series
-        seed : int or Generator, optional
-
-        Returns
-        -------
-        Series
-            On the frame's index, coded as the model's outcome is. A dropped case has NaN.
-        """
-        choice_data, point = require(self._loaded).choice_data, read_params(params, self.exog_names)
-        if not np.isfinite(self._family.log_prob(point, choice_data.sample.thinned(1000))).any():
-            raise SpecificationError("The model has no probabilities at these parameters.")
-        # A stream of its own, in case the same seed also made the variables.
-        rng = np.random.default_rng(
-            [int(seed), _SIMULATION_STREAM] if isinstance(seed, (int, np.integer)) else seed
-        )
-        drawn = self._family.simulate(point, choice_data.sample, rng)
-        outcome = choice_data.on_index(
-            drawn, np.nan if self._family.design_info.kind == "rank" else 0.0, self.endog_names
-        )
-        return outcome if outcome.isna().any() else outcome.astype(int)
-
-    def fit(
+    def __init__(
         self,
-        start_params: Any = None,
-        method: str = "newton",
-        maxiter: int | None = None,
-        full_output: bool = True,
-        disp: bool = False,
-        callback: Callable[[Array], None] | None = None,
-        retall: bool = False,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
         *,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        bounds: Any = None,
-        n_starts: int = 1,
-        seed: int = 0,
-        threads: int | None = None,
-        **kwargs: Any,
-    ) -> Any:
-        """Maximise the likelihood.
+        case: Column,
+        alt: Column,
+        errors: ErrorStructure | None = None,
+        utility: UtilityCallable | None = None,
+        start_params: Mapping[str, float] | None = None,
+        variables: Labels = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
 
-        Parameters
-        ----------
-        start_params : array_like, dict or Series, optional
-            By name they may be partial. By default the model starts from the MNL.
-        method : str
-            ``"newton"``, or statsmodels' ``"bfgs"``, ``"lbfgs"``, ``"cg"``, ``"ncg"``, ``"nm"``,
-            ``"powell"``, ``"basinhopping"`` or ``"minimize"``, whose result Newton steps then
-            verify.
-        maxiter : int, optional
-            0 evaluates the model at `start_params`.
-        full_output : bool
-            Accepted as in statsmodels. ``mle_retvals`` is always there.
-        disp : bool
-            Show progress on standard error.
-        callback : callable, optional
-            Called with the parameters after each iteration.
-        retall : bool
-            Keep each iteration's parameters in ``mle_retvals["allvecs"]``.
-        cov_type : {"nonrobust", "opg", "HC0", "HC1", "cluster"}, optional
-            By default the observed Hessian, or ``"HC0"`` under sampling weights.
-        cov_kwds : dict, optional
-            For clusters: ``groups``, a column name or array, and ``use_correction``.
-        bounds : dict or sequence of pairs, optional
-            ``{"lambda:ground": (0, 1)}``. The key ``"lambda"`` covers every ``lambda:...``.
-        n_starts : int
-            Starts after the first are random, and the best maximum is kept.
-        seed : int
-            For the random starts.
-        threads : int, optional
-            By default ``NLOGIT_SM_THREADS``, or the number of cores up to 8. The results are the
-            same for any number.
-        **kwargs
-            The options of a statsmodels method, such as ``gtol``. Newton's ``tol`` has no effect,
-            since that search runs on to rounding error.
-
-        Returns
-        -------
-        ChoiceResults
-        """
-        loaded, path = require(self._loaded), []
-        with use_threads(threads), Progress(type(self).__name__, bool(disp)) as progress:
-
-            def report(iteration: int, value: float, params: Array) -> None:
-                progress.update(f"iteration {iteration}, log likelihood {value:.5f}")
-                path.append(params)
-                if callback:
-                    callback(params)
-
-            fit_options = read_fit_options(
-                self._family,
-                loaded.choice_data,
-                start_params,
-                method,
-                maxiter,
-                cov_type,
-                cov_kwds,
-                bounds,
-                n_starts,
-                seed,
-                kwargs,
-            )
-            progress.update("finding starting values")
-            estimate = loaded.estimator.estimate(
-                replace(fit_options, report=report) if disp or callback or retall else fit_options
-            )
-        warn(estimate.notes)
-        results = self._results_type(self, fit_options, estimate)
-        if retall:
-            results.mle_retvals["allvecs"] = path
-        return results
-
-    def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Any:
-        """Maximise the likelihood under linear constraints.
-
-        Parameters
-        ----------
-        constraints : str, list of str, dict or (R, q)
-            Anything that ``t_test`` takes, such as ``"lambda:drive = 1, invt = 2 * ttme"``.
-        start_params, **options
-            As in `fit`.
-        """
-        return self.fit(start_params, _constraints=constraints, **options)
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        errors: ErrorStructure | None = None,
+        utility: UtilityCallable | None = None,
+        start_params: Mapping[str, float] | None = None,
+        variables: Labels = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `ChoiceModel` describes the options."""
+        return cls._from_formula(locals())

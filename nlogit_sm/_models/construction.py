@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
@@ -12,162 +14,144 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .._analysis.fitted import EstimationData, require
 from .._data.rows import MISSING_OPTIONS, Keys, Rows
 from .._data.table import Table
-from .._families.base import Family
-from .._families.estimator import Estimator
+from .._fitting.estimator import Estimator
+from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData, DesignInfo
 from .._formula.factors import Factor
 from .._formula.features import Features
 from .._formula.names import caller_namespace
-from .._formula.parse import Formula, parse_formula
+from .._formula.utility_function import UtilityFunction
 from .._kernels.threads import use_threads
 from .._messages import check_keywords, check_option, warn
+from .._parts.errors import Errors
 from .._portable import pack
+from .._progress import Progress
 from .._restore import FORMAT, restore
 from .._results import state
 from .._results.results import ChoiceResults
-from ..exceptions import SpecificationError
-from .arrays import require_numbers, table_of_arrays
+from .._user_objects import snapshot
+from ..exceptions import DataError, IdentificationError, SpecificationError
+from . import presets
+from .features import array_features, formula_features
+from .presets import Options
 
 _Model = TypeVar("_Model", bound="Construction")
-_COMMON_OPTIONS = (
-    "case",
-    "alt",
-    "base",
-    "available",
-    "freq_weights",
-    "weights",
-    "missing",
-    "outcome",
-)
+_PACKAGE = __name__.partition(".")[0]
+# These shape the data. The other options shape the parts, and are saved.
+_DATA_OPTIONS = {*Keys._fields, "base", "missing", "outcome", "within", "variables"}
+_OWN_ATTRIBUTES = {
+    "formula", "k_constant", "k_extra", "nparams", "endog", "exog", "_options", "_spec", "_loaded"
+}  # fmt: skip
+
+
+@dataclass
+class _FormulaCall:
+    """What ``from_formula`` hands to the constructor as ``endog``, so that a subclass's runs."""
+
+    formula: str
+    data: Any
+    subset: Any
+    namespace: Mapping[str, Any]
+    has_arrived: bool = False
 
 
 class Construction(GenericLikelihoodModel):
-    """A subclass names its family, and overrides the hooks that shape its data."""
+    """statsmodels' own constructor drops rows and not cases, so it is not called."""
 
-    _family_type: ClassVar[type[Family]]
+    _title: ClassVar[str] = "Choice model"
     _estimator_type: ClassVar[type[Estimator]] = Estimator
     _results_type: ClassVar[type[ChoiceResults]] = ChoiceResults
     _outcomes: ClassVar[tuple[str, ...]] = ("choice", "counts")
-    _data_options: ClassVar[tuple[str, ...]] = ()  # those that shape the data and not the family
+    _needs: ClassVar[tuple[str, ...]] = ()  # options that must be given
     _simulated: ClassVar[bool] = False
+    _nests_overlap: ClassVar[bool] = False
     _loaded: EstimationData | None
 
-    def __init__(self, endog: Any, exog: Any, *, case: Any, alt: Any, **options: Any) -> None:
-        # statsmodels' own constructor drops rows and not cases, so it is not called.
-        options = {"case": case, "alt": alt, **options}
-        self._check_options(options)
-        table, outcome, columns = table_of_arrays(endog, exog, options)
-        self._build(
-            table,
-            Factor.of_column(outcome),
-            self._array_features(table, columns, options),
-            options,
-            None,
-        )
+    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
+        return presets.errors_for(design_info, options)
+
+    def _specify(self, design_info: DesignInfo, options: Options) -> Specification:
+        utility = presets.utility_for(design_info, options)
+        mixing = presets.mixing_for(design_info, utility.coefficients, options)
+        return Specification(design_info, self._errors(design_info, options), utility, mixing)
 
     @classmethod
-    def from_formula(
-        cls: type[_Model],
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        case: Any,
-        alt: Any,
-        base: Any = None,
-        available: Any = None,
-        freq_weights: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        eval_env: Any = None,
-        **options: Any,
-    ) -> _Model:
-        """Make a model from long data: one row for each case and alternative.
+    def _signature(cls) -> Mapping[str, inspect.Parameter]:
+        """The options of the package's class that this one is, or derives from."""
+        own = next(c for c in cls.__mro__ if _is_ours(c) and "__init__" in vars(c))
+        parameters = inspect.signature(own).parameters
+        return {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
 
-        Parameters
-        ----------
-        formula : str
-            ``outcome ~ generic | case-specific | alternative-specific``, each part a patsy formula.
-            ``among(...)`` is 1 on the alternatives or nests that it names.
-        data : DataFrame
-            pandas or polars. It is never changed.
-        subset : array_like, optional
-            A boolean for each row, or index labels.
-        case, alt : column name, index level or array
-        base : label, optional
-            The alternative with no constant. By default, the first.
-        available : column name or array, optional
-            0 on a row means the same as leaving the row out.
-        freq_weights, weights : column name or array, optional
-            Numbers of identical cases, and sampling weights. The latter make ``"HC0"`` the default
-            covariance.
-        missing : {"drop", "raise", "drop_alternative"}
-            What a missing value does: drop its case, raise, or make its row unavailable.
-        eval_env : mapping, patsy.EvalEnvironment or int, optional
-            Where the formula finds the caller's functions.
-        **options
-            ``outcome="counts"`` for quantities or shares, and the options of the class.
-        """
-        given = {
-            "case": case,
-            "alt": alt,
-            "base": base,
-            "available": available,
-            "freq_weights": freq_weights,
-            "weights": weights,
-            "missing": missing,
+    @classmethod
+    def _given(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Of a method's ``locals()``, the options that are not at their defaults."""
+        return {
+            name: arguments[name]
+            for name, parameter in cls._signature().items()
+            if arguments[name] is not parameter.default
         }
-        model, options = cls.__new__(cls), {**given, **options}
-        model._check_options(options)
-        namespace = caller_namespace(eval_env)
-        table = Table(data, subset)
-        for role in ("case", "alt"):
-            table.resolve(role, options[role])  # a misread file shows first as a missing key
-        outcome, features = model._formula_features(formula, table, namespace, options)
-        model._build(table, Factor.bind(outcome, table, namespace), features, options, formula)
+
+    @classmethod
+    def _from_formula(cls: type[_Model], arguments: Mapping[str, Any]) -> _Model:
+        namespace = caller_namespace(arguments["eval_env"])
+        call = _FormulaCall(arguments["formula"], arguments["data"], arguments["subset"], namespace)
+        try:
+            model = cls(call, call.data, **cls._given(arguments), **arguments["kwargs"])
+        except (TypeError, AttributeError, ValueError, IndexError) as error:
+            if call.has_arrived:
+                raise
+            raise cls._needs_arrays(f" It raised {type(error).__name__}: {error}") from error
+        if not call.has_arrived:
+            raise cls._needs_arrays()
         return model
 
     @classmethod
-    def _family_options(cls) -> list[inspect.Parameter]:
-        parameters = inspect.signature(cls._family_type).parameters.values()
-        return [parameter for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
-
-    def _check_options(self, options: Mapping[str, Any]) -> None:
-        own = self._family_options()
-        check_keywords(
-            type(self).__name__,
-            options,
-            [*_COMMON_OPTIONS, *self._data_options, *(p.name for p in own)],
+    def _needs_arrays(cls, detail: str = "") -> SpecificationError:
+        return SpecificationError(
+            f"from_formula calls {cls.__name__}.__init__ before the design exists, so that method "
+            "must pass endog, exog and its keywords on to super().__init__ as they are. After "
+            f"that call it can read self.endog and self.exog.{detail}"
         )
-        for parameter in own:
-            if parameter.default is parameter.empty and parameter.name not in options:
-                raise SpecificationError(f"{type(self).__name__} needs {parameter.name}=.")
 
-    def _parse(self, formula: str, options: Mapping[str, Any]) -> Formula:
-        return parse_formula(formula)
+    def _build(self, arguments: Mapping[str, Any]) -> None:
+        """``arguments`` are the constructor's ``locals()``."""
+        endog, exog, options = arguments["endog"], arguments["exog"], self._given(arguments)
+        call = endog if isinstance(endog, _FormulaCall) else None
+        if call is not None:
+            call.has_arrived = True
+            if exog is not call.data:
+                raise self._needs_arrays()
+        self._check_options(options, arguments["kwargs"])
+        if options.get("utility") is not None:
+            options["utility"] = UtilityFunction(options["utility"], options.get("start_params"))
+        if options.get("errors") is not None:
+            options["errors"] = snapshot(options["errors"])[0]
+        with Progress("Reading the data"), use_threads(None):
+            if call is None:
+                self._read(*array_features(endog, exog, options), options, None)
+                return
+            table = Table(call.data, call.subset)
+            try:
+                found = formula_features(call.formula, table, call.namespace, options)
+                self._read(table, *found, options, call.formula)
+            except DataError as error:
+                if hint := table.units_row():
+                    raise DataError(f"{hint} {error}") from None
+                raise
 
-    def _formula_features(
-        self, formula: str, table: Table, namespace: Mapping[str, Any], options: dict[str, Any]
-    ) -> tuple[str, Features]:
-        parsed = self._parse(formula, options)
-        return parsed.outcome, Features.bind(parsed.parts, parsed.constants, table, namespace)
+    def _check_options(self, options: Options, others: Options) -> None:
+        name = type(self).__name__
+        check_keywords(name, others, self._signature())
+        for option in ("case", "alt", *self._needs):
+            if options.get(option) is None:
+                raise SpecificationError(f"{name} needs {option}=.")
 
-    def _array_features(
-        self, table: Table, columns: list[Any], options: dict[str, Any]
-    ) -> Features:
-        require_numbers(table, columns)
-        return Features.of_columns({"generic": columns})
-
-    def _groups(self, options: Mapping[str, Any], known: Sequence[Any]) -> dict[Any, list[Any]]:
-        """The names that ``among`` knows besides the alternatives."""
-        return {}
-
-    def _build(
+    def _read(
         self,
         table: Table,
         outcome: Factor,
         features: Features,
-        options: dict[str, Any],
+        options: Options,
         formula: str | None,
     ) -> None:
         keys = Keys(*(table.attach(role, options.get(role)) for role in Keys._fields))
@@ -181,19 +165,17 @@ class Construction(GenericLikelihoodModel):
             features,
             missing,
             base=options.get("base"),
-            simulated=self._simulated,
+            simulated=self._simulated or presets.is_simulated(options),
             from_arrays=formula is None,
             censored=options.get("within") is not None,
-            groups=self._groups(options, rows.named_alternatives()),
+            groups=presets.named_groups(options, rows.named_alternatives(), self._nests_overlap),
         )
-        with use_threads(None):
-            choice_data = design_info.learn(rows)
-            del rows
-            own = {
-                p.name: plain(options[p.name]) for p in self._family_options() if p.name in options
-            }
+        choice_data = design_info.learn(rows)
+        del rows
+        own = {name: plain(value) for name, value in options.items() if name not in _DATA_OPTIONS}
+        with naming_the_cause(choice_data):
             self._assemble(design_info, own, choice_data, formula)
-        warn(choice_data.notes)
+        warn([*choice_data.notes, *self._spec.option_notes()])
 
     def _assemble(
         self,
@@ -201,64 +183,92 @@ class Construction(GenericLikelihoodModel):
         options: dict[str, Any],
         choice_data: ChoiceData | None,
         formula: str | None,
-        plan: Any = None,
+        plan: dict[str, Any] | None = None,
     ) -> None:
         self.formula, self._options = formula, options
-        family = self._family = self._family_type(design_info, **options)
-        family.adopt(family.plan_for(choice_data.sample) if plan is None and choice_data else plan)
-        family.check_names()
-        self._loaded = (
-            None
-            if choice_data is None
-            else EstimationData(choice_data, self._estimator_type(family, choice_data.sample))
+        spec = self._spec = self._specify(design_info, options)
+        spec.adopt(
+            spec.plan_for(choice_data.sample) if plan is None and choice_data else plan or {}
         )
-        self.k_constant, self.k_extra = int(family.has_constants), len(family.extras)
-        self.nparams = len(family.names)
+        self._loaded = choice_data and EstimationData(
+            choice_data, self._estimator_type(spec, choice_data.sample)
+        )
+        self.k_constant = int(spec.utility.has_constants and spec.errors.needs_all_chosen)
+        self.nparams, self.k_extra = len(spec.parameters), int((spec.locations < 0).sum())
 
     @classmethod
     def _like(cls: type[_Model], other: Construction, **options: Any) -> _Model:
         """Another model of the same utility on the same sample."""
-        model = cls.__new__(cls)
-        model._assemble(
-            other._family.design_info, options, require(other._loaded).choice_data, other.formula
-        )
+        model, choice_data = cls.__new__(cls), require(other._loaded).choice_data
+        model._assemble(other._spec.design_info, options, choice_data, other.formula)
         return model
+
+    @property
+    def _user_attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES}
+
+    def _user_objects(self) -> Iterator[tuple[str, Any]]:
+        """What a saved model takes from the user's script, each under the user's name for it."""
+        design_info = self._spec.design_info
+        for factor in (design_info.outcome, *design_info.features.factors.values()):
+            yield factor.code, factor.environment
+        yield from presets.pick(self._saved_options(), "utility", "errors").items()
+        yield from self._user_attributes.items()
+        yield type(self).__name__, type(self)
 
     def _without_data(self: _Model) -> _Model:
         model = type(self).__new__(type(self))
-        model._assemble(
-            self._family.design_info, self._options, None, self.formula, self._family.plan
-        )
+        model.__dict__.update(self._user_attributes)
+        model._assemble(self._spec.design_info, self._options, None, self.formula, self._spec.plan)
         return model
+
+    def _saved_options(self) -> dict[str, Any]:
+        return {
+            name: value.function if isinstance(value, UtilityFunction) else value
+            for name, value in self._options.items()
+        }
 
     def _state(self) -> state.State:
         return {
             "formula": self.formula,
-            "options": {k: getattr(v, "function", v) for k, v in self._options.items()},
-            "plan": self._family.plan,
-            "recipe": state.dump_design_info(self._family.design_info),
+            "options": self._saved_options(),
+            "plan": self._spec.plan,
+            "recipe": state.dump_design_info(self._spec.design_info),
             "data": self._loaded and state.dump_data(self._loaded.choice_data),
+            "attributes": self._user_attributes,
         }
 
     @classmethod
     def _from_state(cls: type[_Model], saved: state.State) -> _Model:
         model, design_info = cls.__new__(cls), state.load_design_info(saved["recipe"])
         choice_data = saved["data"] and state.load_data(saved["data"], design_info)
+        model.__dict__.update(saved["attributes"])
         model._assemble(design_info, saved["options"], choice_data, saved["formula"], saved["plan"])
         return model
 
     @classmethod
     def _packed_type(cls) -> Any:
         """This package's classes are saved under their public names."""
-        package = __name__.partition(".")[0]
-        return (
-            "named",
-            package if cls.__module__.startswith(package + ".") else cls.__module__,
-            cls.__qualname__,
-        )
+        return ("named", _PACKAGE, cls.__qualname__) if _is_ours(cls) else pack(cls, cls.__name__)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (FORMAT, "model", self._packed_type(), pack({"model": self._state()}))
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith(_PACKAGE + ".")
+
+
+@contextmanager
+def naming_the_cause(choice_data: ChoiceData) -> Iterator[None]:
+    """A slip in the data often shows as collinearity or separation, so it is named first."""
+    try:
+        yield
+    except IdentificationError as error:
+        if not (causes := [note.text for note in choice_data.notes if note.category]):
+            raise
+        text = f"{' '.join(causes)} That may be why the model cannot be estimated: {error}"
+        raise type(error)(text) from None
 
 
 def plain(option: Any) -> Any:

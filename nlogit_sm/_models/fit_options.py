@@ -12,7 +12,7 @@ from .._estimation.covariance import COV_TYPES
 from .._estimation.estimate import FitOptions
 from .._estimation.other_methods import METHODS
 from .._estimation.restrictions import Restrictions, read_bounds, read_constraints, read_params
-from .._families.base import Family
+from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData
 from .._messages import check_count, check_flag, check_keywords, check_option
 from ..exceptions import SpecificationError
@@ -36,7 +36,7 @@ _SMALLEST_SCALE = 1e-4
 
 
 def read_fit_options(
-    family: Family,
+    spec: Specification,
     choice_data: ChoiceData,
     start: Any,
     method: str,
@@ -48,8 +48,8 @@ def read_fit_options(
     seed: int,
     others: Mapping[str, Any],
 ) -> FitOptions:
-    names, others = family.names, dict(others)
-    restrictions = read_fit_bounds(family, bounds)
+    names, others = spec.names, dict(others)
+    restrictions = read_fit_bounds(spec, bounds)
     if "_constraints" in others:
         restrictions += Restrictions.equalities(
             *read_constraints(others.pop("_constraints"), names)
@@ -78,7 +78,7 @@ def read_fit_options(
     return FitOptions(
         restrictions,
         cov_type,
-        read_clusters(choice_data, family.design_info.keys.case, cov_kwds["groups"])
+        read_clusters(choice_data, spec.design_info.keys.case, cov_kwds["groups"])
         if cov_type == "cluster"
         else None,
         check_flag("use_correction", cov_kwds.get("use_correction", True)),
@@ -91,12 +91,10 @@ def read_fit_options(
     )
 
 
-def read_fit_bounds(family: Family, bounds: Any) -> Restrictions:
-    lower, upper = read_bounds(bounds, family.names)
-    size = len(family.coefficients)
-    lower[size:][(lower[size:] == 0) & (upper[size:] > _SMALLEST_SCALE) & family.divisors] = (
-        _SMALLEST_SCALE
-    )
+def read_fit_bounds(spec: Specification, bounds: Any) -> Restrictions:
+    lower, upper = read_bounds(bounds, spec.names)
+    divides = np.array([p.is_scale and p.lower != 0 for p in spec.parameters], dtype=bool)
+    lower[(lower == 0) & (upper > _SMALLEST_SCALE) & divides] = _SMALLEST_SCALE
     pinned = np.flatnonzero(lower == upper)
     fixed = Restrictions.equalities((pinned[:, None] == np.arange(len(lower))) * 1.0, lower[pinned])
     lower[pinned], upper[pinned] = -np.inf, np.inf

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from numpy.typing import ArrayLike
 
-from .._data.table import Table
-from .._families.heteroscedastic import Heteroscedastic
-from .._formula.features import Features
-from .._formula.parse import Formula, parse_terms
-from ..exceptions import SpecificationError
+from .._formula.design_info import DesignInfo
+from .._parts.errors import Errors
+from .._parts.heteroscedastic import Heteroscedastic
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Missing,
+    Namespace,
+    Outcome,
+    Self,
+)
 from .base import ChoiceModel
+from .presets import Options, pick
 
 
 class HeteroscedasticLogit(ChoiceModel):
@@ -21,8 +28,8 @@ class HeteroscedasticLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     scale_formula : str, optional
         The terms w, such as ``"hinc + C(wave)"``. It has no constant, and needs `from_formula`.
     laguerre : int, optional
@@ -30,24 +37,49 @@ class HeteroscedasticLogit(ChoiceModel):
         integral is good to 1e-6 in probability.
     """
 
-    _family_type = Heteroscedastic
-    _data_options = ("scale_formula",)
+    _title = "Heteroscedastic extreme value logit"
 
-    def _parse(self, formula: str, options: Mapping[str, Any]) -> Formula:
-        parsed, scale = super()._parse(formula, options), options.get("scale_formula")
-        if scale is None:
-            return parsed
-        if not isinstance(scale, str):
-            raise SpecificationError(
-                f"scale_formula must be a formula's right side, such as 'hinc', not {scale!r}."
-            )
-        return parsed._replace(parts={**parsed.parts, "scale": parse_terms(scale)[1]})
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        scale_formula: str | None = None,
+        laguerre: int | None = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
 
-    def _array_features(
-        self, table: Table, columns: list[Any], options: dict[str, Any]
-    ) -> Features:
-        if options.get("scale_formula") is not None:
-            raise SpecificationError(
-                "scale_formula needs a frame to read its variables from. Use from_formula."
-            )
-        return super()._array_features(table, columns, options)
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        scale_formula: str | None = None,
+        laguerre: int | None = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `HeteroscedasticLogit` describes the options."""
+        return cls._from_formula(locals())
+
+    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
+        return Heteroscedastic(design_info, **pick(options, "laguerre"))

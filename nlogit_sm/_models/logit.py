@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from numpy.typing import ArrayLike
 
-from .._data.nests import groups_of, read_nests
-from .._families.multinomial import Censored, Multinomial
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Missing,
+    Namespace,
+    Nests,
+    Outcome,
+    Self,
+)
 from .base import ChoiceModel
 
 
@@ -15,13 +22,49 @@ class MultinomialLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog : array_like
-        The outcome and the finished design, with a row for each case and alternative.
-    case, alt, **options
-        As in `from_formula`, which is the usual way in.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     """
 
-    _family_type = Multinomial
+    _title = "Multinomial logit"
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `MultinomialLogit` describes the options."""
+        return cls._from_formula(locals())
 
 
 class CensoredLogit(ChoiceModel):
@@ -29,8 +72,8 @@ class CensoredLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     within : dict, optional
         ``{name: [alternatives]}``, covering every alternative. Each case chooses inside the group
         of its own choice, as in the lower step of a nested logit. Each group has its own base.
@@ -42,9 +85,44 @@ class CensoredLogit(ChoiceModel):
     the inclusive value of its own group.
     """
 
-    _family_type = Censored
-    _data_options = ("within",)
+    _title = "Logit on censored choice sets"
 
-    def _groups(self, options: Mapping[str, Any], known: Sequence[Any]) -> dict[Any, list[Any]]:
-        within = options.get("within")
-        return {} if within is None else groups_of(read_nests(within, known, "within", flat=True))
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        within: Nests | None = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        within: Nests | None = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `CensoredLogit` describes the options."""
+        return cls._from_formula(locals())

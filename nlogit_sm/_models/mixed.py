@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal
 
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._data.labels import encode
-from .._data.nests import groups_of, read_nests
-from .._families.mixed import Mixed
-from .._kernels.threads import map_blocks
+from .._analysis.people import conditional_means
 from .._results.results import ChoiceResults
+from .._types import (
+    Column,
+    Distributions,
+    Frame,
+    Label,
+    Missing,
+    Namespace,
+    Nests,
+    Outcome,
+    Self,
+)
+from ..exceptions import SpecificationError
 from .base import ChoiceModel
+from .presets import Options, is_simulated
 
 
 class MixedResults(ChoiceResults):
@@ -28,20 +38,7 @@ class MixedResults(ChoiceResults):
             A row for each member of the panel, or each case, and a column for each random
             coefficient and error component.
         """
-        fit, family = self._fit, self.model._family
-        sample, loadings = fit.sample, family.loadings(fit.params)
-        panels = family.panels(sample)
-        blocks = panels.blocks(lambda part: part.sets.differences(family.design(part, part.values)))
-        means = np.concatenate(map_blocks(lambda block: block.conditional_means(loadings), blocks))
-        index, name = sample.case_labels, family.design_info.keys.case
-        if family.design_info.keys.panel is not None:
-            name = family.design_info.keys.panel
-            index = encode(
-                fit.choice_data.table.column(name).take(sample.source[sample.sets.starts])
-            )[1]
-        return pd.DataFrame(
-            means[np.argsort(panels.owner)][:, family.columns], index.rename(name), family.terms
-        )
+        return conditional_means(self._fit)
 
 
 class MixedLogit(ChoiceModel):
@@ -49,8 +46,8 @@ class MixedLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     random : dict, optional
         From a coefficient's name to ``"normal"``, ``"lognormal"``, ``"uniform"`` or
         ``"triangular"``. The coefficient is then the mean, and ``sd:<name>`` the standard
@@ -67,15 +64,66 @@ class MixedLogit(ChoiceModel):
     sequence : {"sobol", "halton"}
     """
 
-    _family_type = Mixed
+    _title = "Mixed logit"
     _results_type = MixedResults
-    _data_options = ("panel",)
     _simulated = True
 
-    def _groups(self, options: Mapping[str, Any], known: Sequence[Any]) -> dict[Any, list[Any]]:
-        given = options.get("error_components")
-        return (
-            {}
-            if given is None
-            else groups_of(read_nests(given, known, "error_components", overlap=True, flat=True))
-        )
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        random: Distributions | None = None,
+        error_components: Nests | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        random: Distributions | None = None,
+        error_components: Nests | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `MixedLogit` describes the options."""
+        return cls._from_formula(locals())
+
+    def _check_options(self, options: Options, others: Options) -> None:
+        super()._check_options(options, others)
+        if not is_simulated(options):
+            raise SpecificationError(
+                "MixedLogit needs random={'term': 'normal'} or "
+                "error_components={'name': [alternatives]}."
+            )

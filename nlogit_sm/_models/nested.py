@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal
 
-from .._data.nests import groups_of, read_nests
-from .._families.nested import Nested
+from numpy.typing import ArrayLike
+
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Missing,
+    Namespace,
+    Nests,
+    Outcome,
+    Self,
+)
 from .base import ChoiceModel
 
 
-class TreeModel(ChoiceModel):
-    """A model whose ``nests`` the formula can name."""
-
-    def _groups(self, options: Mapping[str, Any], known: Sequence[Any]) -> dict[Any, list[Any]]:
-        overlap = getattr(self._family_type, "overlapping", False)
-        return groups_of(read_nests(options["nests"], known, overlap=overlap, flat=overlap))
-
-
-class NestedLogit(TreeModel):
+class NestedLogit(ChoiceModel):
     r"""The nested logit, for a tree of any depth.
 
     A nest n has the value :math:`W_n = \lambda_n \log \sum_c \exp(W_c / \lambda_n)` over its
@@ -27,8 +28,8 @@ class NestedLogit(TreeModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     nests : dict
         ``{"motor": ["car", {"public": ["bus", "train"]}], "active": ["bike", "walk"]}``. An
         alternative in no nest hangs from the root.
@@ -39,4 +40,49 @@ class NestedLogit(TreeModel):
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
     """
 
-    _family_type = Nested
+    _title = "Nested logit"
+    _needs = ("nests",)
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        nests: Nests | None = None,
+        normalization: Literal["RU2", "RU1"] = "RU2",
+        shared_lambda: bool = False,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        nests: Nests | None = None,
+        normalization: Literal["RU2", "RU1"] = "RU2",
+        shared_lambda: bool = False,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `NestedLogit` describes the options."""
+        return cls._from_formula(locals())

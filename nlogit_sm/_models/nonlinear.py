@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
-from .._data.labels import as_list
-from .._data.table import Table
-from .._families.nonlinear import Nonlinear
-from .._formula.features import Features
-from .._formula.parse import parse_outcome
-from .._formula.utility_function import UtilityFunction
-from ..exceptions import SpecificationError
+from numpy.typing import ArrayLike
+
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Labels,
+    Missing,
+    Namespace,
+    Outcome,
+    Self,
+    UtilityCallable,
+)
 from .base import ChoiceModel
 
 
@@ -33,24 +38,49 @@ class NonlinearLogit(ChoiceModel):
         The columns that the function reads. By default they are found by watching one call.
     """
 
-    _family_type = Nonlinear
-    _data_options = ("variables",)
+    _title = "Nonlinear logit"
+    _needs = ("utility", "start_params")
 
-    def _formula_features(
-        self, formula: str, table: Table, namespace: Mapping[str, Any], options: dict[str, Any]
-    ) -> tuple[str, Features]:
-        outcome, _, rest = str(formula).partition("~")
-        if rest.strip():
-            raise SpecificationError(
-                "The function takes the place of the right side, so the formula is just "
-                f"{outcome.strip()!r}."
-            )
-        return parse_outcome(outcome), self._array_features(table, table.names, options)
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        utility: UtilityCallable | None = None,
+        start_params: Mapping[str, float] | None = None,
+        variables: Labels = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
 
-    def _array_features(
-        self, table: Table, columns: list[Any], options: dict[str, Any]
-    ) -> Features:
-        function = options["utility"] = UtilityFunction(options["utility"], options["start_params"])
-        given = options.get("variables")
-        keys = [table.attach(role, options[role]) for role in ("case", "alt")]
-        return function.bind(table, None if given is None else as_list(given), keys)
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        utility: UtilityCallable | None = None,
+        start_params: Mapping[str, float] | None = None,
+        variables: Labels = None,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `NonlinearLogit` describes the options."""
+        return cls._from_formula(locals())

@@ -2,12 +2,28 @@
 
 from __future__ import annotations
 
-from .._families.cross_nested import CrossNested, PairedCombinatorial
+from collections.abc import Mapping
+
+from numpy.typing import ArrayLike
+
+from .._formula.design_info import DesignInfo
+from .._parts.cross_nested import CrossNested, PairedCombinatorial
+from .._parts.errors import Errors
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Missing,
+    Namespace,
+    Nests,
+    Outcome,
+    Self,
+)
 from .base import ChoiceModel
-from .nested import TreeModel
+from .presets import Options, pick
 
 
-class CrossNestedLogit(TreeModel):
+class CrossNestedLogit(ChoiceModel):
     r"""The cross-nested, or generalised nested, logit (Wen and Koppelman, 2001).
 
     Its generating function is
@@ -17,8 +33,8 @@ class CrossNestedLogit(TreeModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     nests : dict
         ``{name: [alternatives]}``, which may overlap.
     allocation : dict, optional
@@ -28,7 +44,56 @@ class CrossNestedLogit(TreeModel):
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
     """
 
-    _family_type = CrossNested
+    _title = "Cross-nested logit"
+    _needs = ("nests",)
+    _nests_overlap = True
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        nests: Nests | None = None,
+        allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
+        shared_lambda: bool = False,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        nests: Nests | None = None,
+        allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
+        shared_lambda: bool = False,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `CrossNestedLogit` describes the options."""
+        return cls._from_formula(locals())
+
+    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
+        return CrossNested(design_info, **pick(options, "nests", "allocation", "shared_lambda"))
 
 
 class PairedCombinatorialLogit(ChoiceModel):
@@ -36,10 +101,53 @@ class PairedCombinatorialLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     shared_lambda : bool
         One parameter ``lambda`` in place of each ``lambda:<a>:<b>``.
     """
 
-    _family_type = PairedCombinatorial
+    _title = "Paired combinatorial logit"
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        shared_lambda: bool = False,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        shared_lambda: bool = False,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `PairedCombinatorialLogit` describes the options."""
+        return cls._from_formula(locals())
+
+    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
+        return PairedCombinatorial(design_info, **pick(options, "shared_lambda"))

@@ -2,8 +2,24 @@
 
 from __future__ import annotations
 
-from .._families.probit import Probit
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from .._formula.design_info import DesignInfo
+from .._parts.errors import Errors
+from .._parts.probit import Probit
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Missing,
+    Namespace,
+    Outcome,
+    Self,
+)
 from .base import ChoiceModel
+from .presets import Options, pick
 
 
 class MultinomialProbit(ChoiceModel):
@@ -11,8 +27,8 @@ class MultinomialProbit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     covariance : {"full", "heteroscedastic", "independent", "cholesky"}
         In the first three, `base` has sd 1 and no correlation, and `scale_alt` has sd 1; the
         parameters are ``sd:<alt>`` and ``corr:<a>:<b>``. ``"cholesky"`` estimates ``chol:<a>:<b>``,
@@ -25,5 +41,58 @@ class MultinomialProbit(ChoiceModel):
     sequence : {"sobol", "halton"}
     """
 
-    _family_type = Probit
+    _title = "Multinomial probit"
     _simulated = True
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        covariance: Literal["full", "heteroscedastic", "independent", "cholesky"] = "full",
+        scale_alt: Label = None,
+        draws: int | None = None,
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        covariance: Literal["full", "heteroscedastic", "independent", "cholesky"] = "full",
+        scale_alt: Label = None,
+        draws: int | None = None,
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Outcome = "choice",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `MultinomialProbit` describes the options."""
+        return cls._from_formula(locals())
+
+    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
+        return Probit(
+            design_info, **pick(options, "covariance", "scale_alt", "draws", "seed", "sequence")
+        )

@@ -2,8 +2,23 @@
 
 from __future__ import annotations
 
-from .._families.ranked import BestWorst, RankOrdered
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from .._formula.design_info import DesignInfo
+from .._parts.errors import Errors
+from .._parts.ranked import BestWorst, Ranking
+from .._types import (
+    Column,
+    Frame,
+    Label,
+    Missing,
+    Namespace,
+    Self,
+)
 from .base import ChoiceModel
+from .presets import Options, pick
 
 
 class RankOrderedLogit(ChoiceModel):
@@ -14,12 +29,53 @@ class RankOrderedLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     """
 
-    _family_type = RankOrdered
+    _title = "Rank-ordered logit"
     _outcomes = ("rank",)
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Literal["rank"] = "rank",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Literal["rank"] = "rank",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `RankOrderedLogit` describes the options."""
+        return cls._from_formula(locals())
+
+    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
+        return Ranking()
 
 
 class BestWorstLogit(ChoiceModel):
@@ -29,11 +85,54 @@ class BestWorstLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`.
     remove_best : bool
         Whether the worst is chosen from the rest, as by default, or from all the alternatives.
     """
 
-    _family_type = BestWorst
+    _title = "Best-worst logit"
     _outcomes = ("best-worst",)
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        case: Column,
+        alt: Column,
+        remove_best: bool = True,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Literal["best-worst"] = "best-worst",
+        **kwargs: object,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        case: Column,
+        alt: Column,
+        remove_best: bool = True,
+        base: Label = None,
+        available: Column = None,
+        freq_weights: Column = None,
+        weights: Column = None,
+        missing: Missing = "drop",
+        outcome: Literal["best-worst"] = "best-worst",
+        eval_env: Namespace | None = None,
+        **kwargs: object,
+    ) -> Self:
+        """Make the model from long data. `BestWorstLogit` describes the options."""
+        return cls._from_formula(locals())
+
+    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
+        return BestWorst(**pick(options, "remove_best"))

@@ -16,14 +16,15 @@ from .._analysis.tasks import run_all
 from .._data.sample import Sample
 from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import Restrictions
-from .._families.estimator import Estimator
-from .._families.multinomial import Multinomial
-from .._families.nested import Nested
+from .._fitting.estimator import Estimator
+from .._fitting.specification import Specification
 from .._formula.design_info import DesignInfo
 from .._limits import TREES
 from .._messages import check_count
+from .._parts.nested import Nested
 from .._report import WideFrame
 from .._results.results import ChoiceResults
+from .._types import Bounds
 from ..exceptions import IdentificationError, LimitError, SpecificationError
 from .base import ChoiceModel
 from .fit_options import read_fit_bounds
@@ -35,7 +36,7 @@ def search_nests(
     *,
     normalization: str | None = None,
     shared_lambda: bool | None = None,
-    bounds: Any = None,
+    bounds: Bounds | None = None,
     n_starts: int = 1,
     max_trees: int = TREES,
     executor: Executor | None = None,
@@ -70,13 +71,13 @@ def search_nests(
     source = model.model if isinstance(model, ChoiceResults) else model
     if (
         not isinstance(source, ChoiceModel)
-        or not source._family.linear
-        or source._family.design_info.kind not in ("choice", "counts")
+        or not source._spec.utility.has_design
+        or source._spec.design_info.kind not in ("choice", "counts")
     ):
         raise SpecificationError(
             "search_nests needs a model of single choices or counts, with a linear utility."
         )
-    design_info, sample = source._family.design_info, require(source._loaded).choice_data.sample
+    design_info, sample = source._spec.design_info, require(source._loaded).choice_data.sample
     labels = list(design_info.alternatives)
     total = _count_trees(len(labels)) if candidates is None else len(candidates)
     if total > check_count("max_trees", max_trees):
@@ -110,7 +111,7 @@ def search_nests(
             sample,
             sampling_weights=sample.sampling_weights * sample.frequency.sum() / sample.weight.sum(),
         )
-    logit = Estimator(Multinomial(design_info), sample).estimate(
+    logit = Estimator(Specification(design_info), sample).estimate(
         FitOptions(Restrictions.none(len(design_info.names)))
     )
     rows = run_all(
@@ -151,20 +152,18 @@ class _Trial:
     n_starts: int
 
     def __call__(self, nests: Any) -> tuple[Any, ...]:
-        family = Nested(self.design_info, nests=nests, **self.options)
+        errors = Nested(self.design_info, nests, **self.options)
+        spec = Specification(self.design_info, errors)
         tree, fit_options = (
-            family.tree.root.describe(),
-            FitOptions(read_fit_bounds(family, self.bounds), n_starts=self.n_starts),
+            errors.describe()[-1][1],
+            FitOptions(read_fit_bounds(spec, self.bounds), n_starts=self.n_starts),
         )
         try:
-            estimate = Estimator(family, self.sample).estimate(fit_options)
+            estimate = Estimator(spec, self.sample).estimate(fit_options)
         except IdentificationError:
-            return tree, np.nan, len(family.names), np.nan, np.nan, False, False, "not identified"
-        lambdas = estimate.params[len(family.coefficients) :] if family.extras else np.ones(1)
-        consistent = all(
-            nest.agrees_with_utility_maximisation(estimate.params)
-            for nest in family.nest_parameters
-        )
+            return tree, np.nan, len(spec.names), np.nan, np.nan, False, False, "not identified"
+        lambdas = spec.error_params(estimate.params) if errors.parameters else np.ones(1)
+        consistent = all(nest.agrees_with_utility_maximisation(lambdas) for nest in errors.nests)
         note = (
             "on a bound"
             if estimate.on_bound.any()

@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._analysis import goodness, likelihood_ratio
+from .._analysis import goodness, likelihood_ratio, null_model
 from .._analysis.fitted import FittedModel, label_index, normal_interval, z_test
-from .._analysis.hypothesis import why_not_a_likelihood
+from .._analysis.hypothesis import has_sampling_weights, why_not_a_likelihood
 from .._estimation.estimate import Estimate, FitOptions
-from .._estimation.logit import constants_only_loglike, equal_shares_loglike
 from .._estimation.restrictions import read_constraints
 from .._kernels.arrays import Array
 from .._messages import listing
+from .._progress import Progress
+from .._types import Constraints
 from ..exceptions import SpecificationError
 
 # What is worked out from the data on first use, and is kept when the data is removed.
 FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "nobs": lambda fit: float(fit.sample.frequency.sum()),
-    "llnull": lambda fit: constants_only_loglike(fit.family.stages(fit.sample)),
-    "llzero": lambda fit: equal_shares_loglike(fit.family.stages(fit.sample)),
-    "hit_rate": goodness.hit_rate,
-    "n_null_parameters": lambda fit: goodness.n_null_parameters(
-        fit.family, fit.sample, fit.fit_options.restrictions.equal
+    "llnull": null_model.null_loglike,
+    "llzero": null_model.equal_shares_loglike,
+    "null_has_constants": lambda fit: not null_model.labels_seldom_repeat(fit.spec, fit.sample),
+    "null_is_nested": null_model.null_is_nested,
+    "n_null_parameters": lambda fit: null_model.n_null_parameters(
+        fit.spec, fit.sample, fit.fit_options.restrictions
     ),
+    "hit_rate": goodness.hit_rate,
+    "has_sampling_weights": has_sampling_weights,
     "set_sizes": lambda fit: goodness.set_sizes(fit.sample),
     "fingerprint": lambda fit: goodness.fingerprint(fit.sample),
     "not_a_likelihood": why_not_a_likelihood,
@@ -56,7 +61,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         self.cov_type = fit_options.cov_type
         self.cov_kwds: dict[str, Any] = {}
         if fit_options.cluster is not None:
-            cases = self._fit.sample.case_labels.rename(model._family.design_info.keys.case)
+            cases = self._fit.sample.case_labels.rename(model._spec.design_info.keys.case)
             groups = pd.Series(fit_options.cluster, cases)
             self.cov_kwds = {"groups": groups, "use_correction": fit_options.use_correction}
         self.mle_retvals = {
@@ -75,13 +80,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def _fit(self) -> FittedModel:
-        return FittedModel(
-            self.model._family, self.model._loaded, self._fit_options, self._estimate
-        )
+        return FittedModel(self.model._spec, self.model._loaded, self._fit_options, self._estimate)
 
     def _fact(self, name: str) -> Any:
         if name not in self._facts:
-            self._facts[name] = FACTS[name](self._fit)
+            with Progress("Measures of fit"):
+                self._facts[name] = FACTS[name](self._fit)
         return self._facts[name]
 
     def _series(self, values: Array) -> pd.Series:
@@ -94,6 +98,11 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def use_t(self) -> bool:
         """Always False: inference is asymptotic, on the normal distribution."""
         return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise SpecificationError("use_t must stay False: inference here is asymptotic.")
 
     @property
     def endog(self) -> Array | None:
@@ -122,7 +131,10 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def llnull(self) -> float:
-        """The log likelihood of the MNL with constants only, on the same choice sets."""
+        """The log likelihood of the MNL with constants only, on the same choice sets.
+
+        Where the labels of the alternatives seldom repeat, it is that of equal shares.
+        """
         return self._fact("llnull")
 
     @property
@@ -138,12 +150,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @property
     def llr_pvalue(self) -> float:
         """NaN unless the constants-only model is a special case and `llr` is chi-squared."""
-        valid = (
-            self._fact("n_null_parameters")
-            and self.df_model > 0
-            and self.model._family.maximises_likelihood
-        )
-        if not valid or self._fact("not_a_likelihood") or self.model._family.logit_extras is None:
+        if not self._fact("null_is_nested") or self.df_model <= 0:
             return np.nan
         return float(special.chdtrc(self.df_model, max(self.llr, 0)))
 
@@ -224,12 +231,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> pd.DataFrame | Array | float:
         """The covariance of the estimates, of some columns, or of linear combinations."""
         matrix = self._estimate.covariance.matrix() if cov_p is None else np.asarray(cov_p)
         matrix = matrix * (1.0 if scale is None else scale)
@@ -246,11 +253,17 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         spoilt = (left != 0) @ np.isnan(matrix).astype(float) @ (right != 0).T > 0
         return np.where(spoilt, np.nan, left @ np.nan_to_num(matrix) @ right.T)
 
-    def _contrasts(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+    def _contrasts(
+        self, r_matrix: Constraints | ArrayLike, cov_p: Any
+    ) -> tuple[Array, Array, Array]:
         """The estimate, null value and covariance of each linear combination."""
         rows, values = read_constraints(r_matrix, self.model.exog_names)
         if cov_p is not None:
-            return rows @ self._estimate.params, values, self.cov_params(rows, cov_p=cov_p)
+            return (
+                rows @ self._estimate.params,
+                values,
+                np.asarray(self.cov_params(rows, cov_p=cov_p)),
+            )
         factor, unknown = self._estimate.covariance
         root = np.where(rows[:, unknown].any(axis=1, keepdims=True), np.nan, rows @ factor)
         root[
@@ -266,7 +279,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         plain.df_resid = self.df_resid
         return plain
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self,
+        r_matrix: Constraints | ArrayLike,
+        cov_p: ArrayLike | None = None,
+        use_t: bool | None = None,
+    ) -> ContrastResults:
         """Test each linear hypothesis, such as ``"lambda:ground = 1"``, on its own."""
         estimates, values, covariance = self._contrasts(r_matrix, cov_p)
         errors = np.sqrt(np.diag(covariance))
@@ -283,13 +301,13 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Constraints | ArrayLike,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> ContrastResults:
         """Test linear hypotheses jointly."""
         estimates, values, covariance = self._contrasts(r_matrix, cov_p)
         errors = np.sqrt(np.diag(covariance))
@@ -312,18 +330,24 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
+        extra_constraints: Sequence[tuple[str, Constraints | ArrayLike]] | None = None,
+        combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> WaldTestResults:
         """A joint test that each term's free coefficients are all 0."""
-        design_info, names = self.model._family.design_info, self.model.exog_names
+        design_info, names = self.model._spec.design_info, self.model.exog_names
         term_of = {
             design_info.names[slot]: column.term
             for column, slots in zip(design_info.features.columns, design_info.slots, strict=True)
             for slot in slots[slots >= 0]
         }
-        terms = np.array([term_of.get(name, name) for name in self.model._family.coefficients])
+        spec = self.model._spec
+        own = [
+            spec.utility.coefficients[k] if spec.maximises_likelihood else names[k]
+            for k in spec.locations
+            if k >= 0
+        ]
+        terms = np.array([term_of.get(name, name) for name in own])
         testable = (self.bse > 0).to_numpy()[: len(terms)]
         groups = [(term, terms == term) for term in dict.fromkeys(terms.tolist())]
         groups = [pair for pair in groups if pair[1].sum() > skip_single]
@@ -346,7 +370,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             ),
         )
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> None:
         """Not available; give the differences to `t_test`."""
         raise NotImplementedError(
             "Give the differences to t_test, as in t_test('hinc:air = hinc:bus')."
@@ -354,7 +378,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     def pred_table(self) -> pd.DataFrame:
         """Weighted counts of choices: rows are the one observed, columns the most probable."""
-        labels = self.model._family.alternatives
+        labels = self.model._spec.alternatives
         return pd.DataFrame(
             goodness.prediction_table(self._fit),
             label_index(labels, "observed"),

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 import pandas as pd
+from statsmodels.iolib import summary2
 
 from .._analysis import iia, likelihood_ratio, prediction, scenarios, welfare
 from .._analysis.bootstrap import Bootstrap, bootstrap
@@ -19,7 +21,9 @@ from .._analysis.nest_table import nest_parameters
 from .._data.labels import as_list
 from .._estimation.other_methods import METHODS
 from .._messages import check_flag, check_option
+from .._progress import shows_progress
 from .._report import Report
+from .._types import Additions, Changes, Column, File, Frame, Label, Labels, Nests, Seed
 from ..exceptions import SpecificationError
 from .saving import Saveable
 from .summary import make_summary, make_summary2
@@ -42,10 +46,11 @@ class ChoiceResults(Saveable):
         reached.
     """
 
+    @shows_progress("Summary")
     def summary(
         self,
         yname: str | None = None,
-        xname: Any = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Report:
@@ -63,11 +68,11 @@ class ChoiceResults(Saveable):
     def summary2(
         self,
         yname: str | None = None,
-        xname: Any = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> Any:
+    ) -> summary2.Summary:
         """The same as `summary`, with DataFrames as its ``tables``."""
         return make_summary2(self, yname, xname, title, alpha, float_format)
 
@@ -77,7 +82,7 @@ class ChoiceResults(Saveable):
             f"{self.llf:.5f}>"
         )
 
-    def predict(self, exog: Any = None, which: str = "prob", **keys: Any) -> pd.Series:
+    def predict(self, exog: Frame | None = None, which: str = "prob", **keys: Column) -> pd.Series:
         """Predict a value for each row.
 
         Parameters
@@ -104,16 +109,22 @@ class ChoiceResults(Saveable):
         """The predicted probabilities on the estimation data."""
         return self.predict()
 
+    @shows_progress("Prediction")
     def get_prediction(
-        self, exog: Any = None, which: str = "prob", *, average: bool = False, **keys: Any
+        self,
+        exog: Frame | None = None,
+        which: str = "prob",
+        *,
+        average: bool = False,
+        **keys: Column,
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and intervals; ``average`` is by alternative."""
         fit, which = self._fit, prediction.check_which(which)
-        choice_data = prediction.data_to_predict(fit.family, fit.loaded, exog, which, keys)
+        choice_data = prediction.data_to_predict(fit.spec, fit.loaded, exog, which, keys)
         if check_flag("average", average):
             is_fitted = fit.loaded is not None and choice_data is fit.choice_data
-            case = keys.get("case", fit.family.design_info.keys.case)
-            own_keys = fit.family.design_info.keys._replace(
+            case = keys.get("case", fit.spec.design_info.keys.case)
+            own_keys = fit.spec.design_info.keys._replace(
                 case=choice_data.table.attach("case", case)
             )
             choice_data = (
@@ -121,6 +132,7 @@ class ChoiceResults(Saveable):
             )
         return prediction.Prediction(fit, choice_data, which, average)
 
+    @shows_progress("Likelihood ratio test")
     def lr_test(self, restricted: ChoiceResults | None = None) -> ChiSquaredTest:
         """The likelihood ratio test against a restricted fit to the same sample.
 
@@ -146,10 +158,13 @@ class ChoiceResults(Saveable):
 
     def _contender(self) -> likelihood_ratio.Contender:
         return likelihood_ratio.Contender(
-            self._fit, self._fact("fingerprint"), self._fact("not_a_likelihood")
+            self._fit, self._fact("fingerprint"), self._fact("not_a_likelihood"), self.nobs
         )
 
-    def hausman_mcfadden(self, drop: Any = None, method: str = "classic") -> Any:
+    @shows_progress("Hausman-McFadden test")
+    def hausman_mcfadden(
+        self, drop: Labels = None, method: str = "classic"
+    ) -> ChiSquaredTest | pd.DataFrame:
         """Test IIA by refitting the MNL without some alternatives and those who chose them.
 
         Parameters
@@ -166,7 +181,8 @@ class ChoiceResults(Saveable):
         """
         return iia.hausman_mcfadden(self._fit, drop, method)
 
-    def small_hsiao(self, drop: Any, seed: Any = 0) -> ChiSquaredTest:
+    @shows_progress("Small-Hsiao test")
+    def small_hsiao(self, drop: Labels, seed: Seed = 0) -> ChiSquaredTest:
         """Test IIA on a random split of the sample (Small and Hsiao, 1985).
 
         Parameters
@@ -177,7 +193,8 @@ class ChoiceResults(Saveable):
         """
         return iia.small_hsiao(self._fit, drop, seed)
 
-    def score_test(self, nests: Any, shared_lambda: bool = False) -> ChiSquaredTest:
+    @shows_progress("Score test")
+    def score_test(self, nests: Nests, shared_lambda: bool = False) -> ChiSquaredTest:
         """Test the MNL against an RU2 nested logit, without fitting the latter.
 
         It uses the expected information, or the sandwich if the fit's errors are robust.
@@ -201,7 +218,8 @@ class ChoiceResults(Saveable):
         """
         return nest_parameters(self._fit)
 
-    def elasticities(self, variable: Any, average: str = "mean") -> Elasticities:
+    @shows_progress("Elasticities")
+    def elasticities(self, variable: Label, average: str = "mean") -> Elasticities:
         """Own and cross elasticities of the probabilities, taken through the formula.
 
         Parameters
@@ -213,12 +231,13 @@ class ChoiceResults(Saveable):
         """
         return Elasticities(self._fit, variable, average)
 
+    @shows_progress("Marginal effects")
     def get_margeff(
         self,
         at: str = "overall",
         method: str = "dydx",
         *,
-        variables: Any = None,
+        variables: Labels = None,
         dummy: bool = True,
         atexog: None = None,
         count: bool = False,
@@ -246,18 +265,19 @@ class ChoiceResults(Saveable):
         check_option("method", method, ("dydx",))
         return MarginalEffects(self._fit, at, variables, dummy)
 
+    @shows_progress("Scenario")
     def scenario(
         self,
-        data: Any = None,
-        scale: Any = None,
-        remove: Any = None,
+        data: Frame | None = None,
+        scale: Changes | None = None,
+        remove: Labels = None,
         *,
-        replace: Any = None,
-        add: Any = None,
+        replace: Changes | None = None,
+        add: Additions | None = None,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
-        seed: Any = 0,
+        seed: Seed = 0,
     ) -> scenarios.Scenario:
         """Predicted shares after a change, beside those of the estimation sample.
 
@@ -281,7 +301,10 @@ class ChoiceResults(Saveable):
         changed = changed_sample(self._fit, data, scale, remove, replace, add)
         return scenarios.Scenario(self._fit, changed, alpha, method=method, draws=draws, seed=seed)
 
-    def recalibrate(self, shares: Any, data: Any = None) -> ChoiceResults:
+    @shows_progress("Recalibration")
+    def recalibrate(
+        self, shares: Mapping[Any, float] | pd.Series | Sequence[float], data: Frame | None = None
+    ) -> ChoiceResults:
         """New results whose constants reproduce given market shares.
 
         Parameters
@@ -294,7 +317,8 @@ class ChoiceResults(Saveable):
         estimate = scenarios.recalibrate(self._fit, shares, changed_sample(self._fit, data))
         return type(self)(self.model, self._fit_options, estimate)
 
-    def diversion_ratios(self, variable: Any = None) -> pd.DataFrame:
+    @shows_progress("Diversion ratios")
+    def diversion_ratios(self, variable: Label = None) -> pd.DataFrame:
         """Where the choices that an alternative loses go.
 
         Parameters
@@ -309,15 +333,16 @@ class ChoiceResults(Saveable):
         """
         return scenarios.diversion_ratios(self._fit, variable)
 
+    @shows_progress("Willingness to pay")
     def wtp(
         self,
-        variable: Any,
-        cost: Any,
+        variable: Labels,
+        cost: Label,
         *,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
-        seed: Any = 0,
+        seed: Seed = 0,
     ) -> pd.DataFrame:
         """Willingness to pay for one more unit, -(dV/dx) / (dV/dcost).
 
@@ -340,19 +365,20 @@ class ChoiceResults(Saveable):
             self._fit, as_list(variable), cost, alpha, method=method, draws=draws, seed=seed
         )
 
+    @shows_progress("Consumer surplus")
     def consumer_surplus(
         self,
-        data: Any = None,
-        cost: Any = None,
+        data: Frame | None = None,
+        cost: Label = None,
         *,
-        scale: Any = None,
-        remove: Any = None,
-        replace: Any = None,
-        add: Any = None,
+        scale: Changes | None = None,
+        remove: Labels = None,
+        replace: Changes | None = None,
+        add: Additions | None = None,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
-        seed: Any = 0,
+        seed: Seed = 0,
     ) -> pd.DataFrame:
         """The gain from a scenario: the change in the log-sum over the marginal utility of money.
 
@@ -383,10 +409,10 @@ class ChoiceResults(Saveable):
         method: str = "newton",
         disp: bool | None = None,
         store: bool = True,
-        rng: Any = None,
+        rng: Seed = None,
         *,
-        groups: Any = None,
-        seed: Any = None,
+        groups: Column = None,
+        seed: Seed = None,
         executor: Executor | None = None,
     ) -> Bootstrap:
         """Refit on resamples of whole cases, or of panel members or clusters.
@@ -417,9 +443,7 @@ class ChoiceResults(Saveable):
         cluster = (
             self._fit_options.cluster
             if groups is None
-            else read_clusters(
-                self._fit.choice_data, self._fit.family.design_info.keys.case, groups
-            )
+            else read_clusters(self._fit.choice_data, self._fit.spec.design_info.keys.case, groups)
         )
         result = bootstrap(
             self._fit,
@@ -435,7 +459,7 @@ class ChoiceResults(Saveable):
         return result
 
 
-def load(fname: Any) -> ChoiceResults:
+def load(fname: File) -> ChoiceResults:
     """Load results that ``save`` wrote. The file is a pickle, so load only one that you trust.
 
     Parameters

@@ -7,15 +7,22 @@ import dataclasses
 import pickle
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib.openfile import get_file_obj
 from statsmodels.iolib.smpickle import load_pickle
 
+from .._analysis.goodness import data_notes
 from .._portable import pack
 from .._restore import FORMAT, restore
+from .._types import File
+from .._user_objects import holds
 from ..exceptions import DataError
 from . import state
 from .inference import FACTS, LikelihoodResults
+
+# A container this short may match the number of cases or people by chance.
+_FEW = 30
 
 
 class Saveable(LikelihoodResults):
@@ -30,13 +37,15 @@ class Saveable(LikelihoodResults):
         """
         if self.model._loaded is None:
             return
+        _refuse_hidden_data(self.model)
         for name in FACTS:
             self._fact(name)
+        self._facts["data_notes"] = data_notes(self._fit, anonymous=True)
         self.model = self.model._without_data()
         self._fit_options = dataclasses.replace(self._fit_options, cluster=None)
         self.cov_kwds.pop("groups", None)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Save to a path or binary file, in a format that later releases will read.
 
         Parameters
@@ -55,7 +64,7 @@ class Saveable(LikelihoodResults):
             file.write(content)
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: File) -> Any:
         """Load saved results. The file is a pickle, so load only one that you trust."""
         results = load_pickle(fname)
         if not isinstance(results, Saveable):
@@ -88,3 +97,26 @@ class Saveable(LikelihoodResults):
         if saved["bootstrap"] is not None:
             results.bootstrap_results = pd.DataFrame(saved["bootstrap"], columns=model.exog_names)
         return results
+
+
+def _refuse_hidden_data(model: Any) -> None:
+    """The user's own functions are saved with whatever they use, which may be the data itself."""
+    table, sample = model._loaded.choice_data.table, model._loaded.choice_data.sample
+    sizes = {len(table), sample.sets.n_rows, sample.sets.n_cases, len(np.unique(sample.people))}
+    case = model._spec.design_info.keys.case
+
+    def is_data(part: Any) -> bool:
+        if isinstance(part, pd.DataFrame) and case in (*part.columns, *part.index.names):
+            return True
+        is_container = isinstance(part, (list, tuple, dict)) or getattr(part, "ndim", 0) != 0
+        is_container = is_container or type(part).__module__.startswith("polars")
+        is_sized = is_container and not isinstance(part, type) and hasattr(part, "__len__")
+        return is_sized and len(part) > _FEW and (len(part) in sizes or table.fits(part))
+
+    for name, value in model._user_objects():
+        if holds(value, is_data):
+            raise DataError(
+                f"The data cannot be removed, because {name!r} uses an object that has an entry "
+                "for each row, case or person, and would be saved with it. Make that a column of "
+                "the frame, or pass the function just the number that it needs."
+            )

@@ -1,4 +1,4 @@
-"""The saved state, format 1, as plain data. docs/architecture.md describes it.
+"""The saved state as plain data. docs/architecture.md describes it.
 
 Every field is named here, so that renaming an attribute elsewhere cannot change the format.
 """
@@ -77,6 +77,7 @@ _ESTIMATE = (
     "on_bound",
     "maxima",
     "n_clusters",
+    "information",
 )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from statsmodels.iolib import summary2
 
 from .._analysis.fitted import normal_interval, z_test
 from .._analysis.hypothesis import ChiSquaredTest
+from .._kernels import dual
 from .._kernels.arrays import Array
 from .._report import Report, Table, escape_latex, number
 from ..exceptions import SpecificationError
@@ -23,7 +26,7 @@ def _header(
     results: LikelihoodResults, yname: str | None
 ) -> list[tuple[tuple[str, str], tuple[str, str]]]:
     least, mean, most = results._fact("set_sizes")
-    estimate, family = results._estimate, results.model._family
+    estimate, spec = results._estimate, results.model._spec
     covariance = results.cov_type + f" ({estimate.n_clusters:,})" * bool(estimate.n_clusters)
     left = {
         "Dep. Variable": yname or results.model.endog_names,
@@ -32,15 +35,16 @@ def _header(
         "Alternatives per case": str(most)
         if least == most
         else f"{least} to {most}, mean {mean:.2f}",
-        "Base": str(family.design_info.base),
+        "Base": str(spec.design_info.base),
         "Df Model": str(results.df_model),
         "Covariance Type": covariance + ", corrected" * (estimate.uncorrected is not None),
         "Converged": str(results.converged),
     }
-    is_pseudo = "sampling" in results._fact("not_a_likelihood")
+    is_pseudo = results._fact("has_sampling_weights")
+    null = "constants" if results._fact("null_has_constants") else "equal shares"
     right = {
         "Log Pseudo-Lik." if is_pseudo else "Log-Likelihood": f"{results.llf:.5f}",
-        "LL-Null (constants)": f"{results.llnull:.5f}",
+        f"LL-Null ({null})": f"{results.llnull:.5f}",
         "LL-Zero (equal shares)": f"{results.llzero:.5f}",
         "Pseudo R-squ.": f"{results.prsquared:.4f}",
         "LLR p-value": "n/a" if np.isnan(results.llr_pvalue) else f"{results.llr_pvalue:.4g}",
@@ -67,26 +71,20 @@ def _frame(
 def _blocks(
     results: LikelihoodResults, xname: Sequence[str] | None, alpha: float
 ) -> list[tuple[str, pd.DataFrame]]:
-    fit, family = results._fit, results.model._family
-    names = family.names if xname is None else list(xname)
-    if len(names) != len(family.names):
+    fit, spec = results._fit, results.model._spec
+    names = spec.names if xname is None else list(xname)
+    if len(names) != len(spec.names):
         raise SpecificationError(
-            f"xname must have a name for each of the {len(family.names)} parameters."
+            f"xname must have a name for each of the {len(spec.names)} parameters."
         )
-    size = len(family.coefficients)
-    frame = _frame(
-        names,
-        fit.params,
-        results.bse.to_numpy(),
-        np.append(np.zeros(size), family.tested_against),
-        alpha,
-    )
-    blocks = [("", frame.iloc[:size]), (family.extras_title, frame.iloc[size:])]
-    if derived := family.derived():
-        title, labels, function = derived
-        value = function(fit.params)
-        blocks.append((title, _frame(labels, value, fit.errors(function, value), np.nan, alpha)))
-    return [(title, block) for title, block in blocks if len(block)]
+    nulls = np.nan_to_num(spec.nulls)
+    frame = _frame(names, fit.params, results.bse.to_numpy(), nulls, alpha)
+    sections = itertools.groupby(range(len(names)), lambda i: spec.parameters[i].section)
+    blocks = [(title, frame.iloc[list(rows)]) for title, rows in sections]
+    for title, labels, function in spec.derived():
+        value, error = fit.delta_method(partial(dual.by_differences, function))
+        blocks.append((title, _frame(labels, value, error, np.nan, alpha)))
+    return blocks
 
 
 def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
@@ -113,7 +111,7 @@ def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
 def _paragraphs(results: LikelihoodResults) -> list[str]:
     lines = [
         f"{label}: {text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + ' ...'}"
-        for label, text in results.model._family.describe()
+        for label, text in results.model._spec.describe()
     ]
     if (facts := results._fact("against_logit")) and (test := ChiSquaredTest(*facts)).df > 0:
         verdict = f"p-value = {test.pvalue:.4g}" if test.valid else f"not valid: {test.reason}"
@@ -148,7 +146,7 @@ def make_summary(
     blocks = _blocks(results, xname, alpha)
     name_width = max(len(name) for _, frame in blocks for name in frame.index)
     tables = [Table(rows, "lrlr"), *(_table(*block, name_width) for block in blocks)]
-    return Report(title or f"{results.model._family.title} results", tables, _paragraphs(results))
+    return Report(title or f"{results.model._title} results", tables, _paragraphs(results))
 
 
 class _Summary2(summary2.Summary):
@@ -194,7 +192,7 @@ def make_summary2(
     float_format: str,
 ) -> summary2.Summary:
     summary = _Summary2()
-    summary.add_title(title or f"{results.model._family.title} results")
+    summary.add_title(title or f"{results.model._title} results")
     summary.add_array(
         np.array([[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in _header(results, yname)]),
         align="l",

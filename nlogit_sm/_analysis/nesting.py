@@ -1,0 +1,96 @@
+"""Whether one fitted model is a special case of another. Where that is not known, it is not."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._data.sample import Sample
+from .._fitting.predictor import Predictor
+from .._kernels.arrays import Array
+from .._parts.mixing import Tastes
+from .fitted import FittedModel
+
+_PROBED_ROWS = 50_000
+
+
+def is_nested(big: FittedModel, small: FittedModel) -> bool:
+    """Each part must nest the other's, and the smaller fit must meet the larger's restrictions."""
+    if not big.spec.contains(small.spec) or (coefficients := _coefficients(big, small)) is None:
+        return False
+    point = _as_a_point_of(big, small, coefficients)
+    is_log = [parameter.link == "log" for parameter in big.spec.parameters]
+    return bool(not np.isnan(point[is_log]).any() and big.fit_options.restrictions.allow(point))
+
+
+def _typical_coefficients(fit: FittedModel) -> Array:
+    """Each at its location: for a lognormal its median, and over classes their sum."""
+    values = np.array(
+        [
+            np.exp(v) if p.link == "log" else v
+            for p, v in zip(fit.spec.parameters, fit.params, strict=True)
+        ]
+    )
+    locations = fit.spec.locations
+    return np.bincount(locations + 1, values, len(fit.spec.utility.coefficients) + 1)[1:]
+
+
+def _coefficients(big: FittedModel, small: FittedModel) -> Array | None:
+    """Those of the larger utility that give the smaller fit's, if any do.
+
+    An estimate is in no way special, so a utility that can match it can match the whole model.
+    """
+    theirs = pd.Series(_typical_coefficients(small), small.spec.utility.coefficients)
+    names = big.spec.utility.coefficients
+    by_name = set(theirs.index[theirs != 0]) <= set(names)
+    if big.loaded is None or small.loaded is None:
+        is_alike = by_name and big.spec.utility.is_like(small.spec.utility)
+        return theirs.reindex(names, fill_value=0.0).to_numpy() if is_alike else None
+    sample, other = big.sample.weighted_cases(), small.sample.weighted_cases()
+    tastes = Tastes(theirs.to_numpy()[:, None], np.arange(other.sets.n_cases))
+    target = np.empty(small.sample.source.max() + 1)
+    target[other.source] = Predictor(small.spec, other, small.params, tastes=tastes).utility[:, 0]
+    if by_name and big.spec.utility.has_design:
+        few = sample.thinned(_PROBED_ROWS)
+        sample = few if few.design.matrix().any(axis=0).all() else sample
+    rows = _row_labels(other).get_indexer(_row_labels(sample))
+    surface, start = big.estimator.surface, pd.Series(_typical_coefficients(big), names)
+    sizes = big.spec.utility.sizes(surface.conditioning, surface.working_sample)
+    # The smaller fit's own values are the answer if the two utilities are one function.
+    for guess in (theirs.reindex(names).fillna(start), start):
+        found = big.spec.utility.match(sample, target[other.source[rows]], guess.to_numpy(), sizes)
+        if found is not None:
+            return np.where(np.abs(found) < 1e-7 * sizes, 0.0, found)
+    return None
+
+
+def _as_a_point_of(big: FittedModel, small: FittedModel, coefficients: Array) -> Array:
+    """The larger model's parameters at the smaller fit, with NaN for those that are not known."""
+    theirs, point = dict(zip(small.spec.names, small.params, strict=True)), []
+    for role, part in big.spec.parts.items():
+        own = {p.name for p in small.spec.parts[role].parameters if p.coefficient is None}
+        is_subset = own <= set(part.names)
+        for parameter in part.parameters:
+            name, prefix = parameter.name, parameter.name.partition(":")[0]
+            if (
+                parameter.coefficient is not None
+                and name in theirs
+                and name not in big.spec.utility.coefficients
+            ):
+                point.append(theirs[name])
+            elif parameter.coefficient is not None:
+                value = coefficients[parameter.coefficient]
+                is_log = parameter.link == "log"
+                point.append(np.log(value if value > 0 else np.nan) if is_log else value)
+            elif name in own or prefix in own:
+                point.append(theirs.get(name, theirs.get(prefix)))
+            else:
+                point.append(part.absent_value(parameter, theirs) if is_subset else None)
+    return np.array(point, dtype=float)
+
+
+def _row_labels(sample: Sample) -> pd.MultiIndex:
+    alternatives = np.array([str(label) for label in sample.alternatives])
+    return pd.MultiIndex.from_arrays(
+        [sample.case_labels.astype(str)[sample.sets.case], alternatives[sample.sets.alt]]
+    )

@@ -1,1 +1,0 @@
-"""What each model supplies: parameters, a likelihood and probabilities."""

@@ -1,0 +1,185 @@
+"""From the end of a search to estimates, their covariance and remarks on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._estimation.covariance import Covariance, Sampling, covariance
+from .._estimation.estimate import Estimate, FitOptions
+from .._estimation.newton import Problem, Report, SearchResult
+from .._estimation.review import review
+from .._kernels.arrays import Array
+from .._kernels.likelihood import Likelihood, jacobian
+from .._messages import Note
+from ..exceptions import DataError
+from .predictor import Predictor
+from .search import Search, best_of
+from .specification import Specification
+from .surface import Surface
+
+Map = Callable[[Array], Array]
+
+
+class Estimator:
+    """Maximum likelihood for one model on one sample."""
+
+    def __init__(self, spec: Specification, sample: Sample) -> None:
+        self.spec, self.sample = spec, sample
+        self.surface = Surface(spec, sample)
+
+    def likelihood(self, params: Array) -> Likelihood:
+        """The likelihood to evaluate at these parameters, or near them."""
+        return self.surface.likelihood
+
+    def estimate(self, options: FitOptions) -> Estimate:
+        sampling = self.sampling(options)
+        surface, own_options, to_reported = self._search_form(options)
+        search = Search(surface, own_options)
+        found = search.run()
+        best = best_of(found)
+        estimate = _at_the_peak(surface, search.problem, best, sampling)
+        estimate = replace(
+            estimate, maxima=[each.evaluation.value for each in found if each.converged]
+        )
+        if to_reported is not None:
+            estimate = _transformed(estimate, to_reported, surface.sizes)
+        moving = np.abs(best.last_step) / (np.abs(best.params) + 0.01 * surface.sizes)
+        sizes = np.where(self.spec.locations < 0, self.surface.sizes, np.inf)
+        notes = [
+            *surface.conditioning.notes,
+            *search.notes,
+            *review(estimate, self.spec.names, sizes, moving, sampling, options.n_starts),
+            *self.review_parts(estimate),
+        ]
+        return replace(estimate, notes=notes)
+
+    def point(self, options: FitOptions) -> tuple[Array, bool]:
+        """The estimates without their covariance, and whether they are a maximum."""
+        surface, own_options, to_reported = self._search_form(options)
+        best = best_of(Search(surface, own_options).run())
+        params = surface.to_params(best.params)
+        return params if to_reported is None else to_reported(params), best.converged
+
+    def _search_form(self, options: FitOptions) -> tuple[Surface, FitOptions, Map | None]:
+        """A part's own form serves unless the user's restrictions or partial start refer to it."""
+        spec, restrictions, start = self.spec, options.restrictions, options.start
+        for role, part in spec.parts.items():
+            form = part.search_form() if options.maxiter != 0 else None
+            own = np.zeros(len(spec.parameters), dtype=bool)
+            own[spec.slots(role)] = True
+            changed = own & (spec.locations < 0)
+            if form is None or restrictions.touches(changed):
+                continue
+            if (
+                start is not None
+                and np.isnan(start[changed]).any()
+                and not np.isnan(start[changed]).all()
+            ):
+                continue
+            to_reported = _on_slots(form.to_reported, own)
+            if start is not None and not np.isnan(start[changed]).any():
+                start = _on_slots(form.from_reported, own)(start)
+                if not np.isfinite(start[changed]).all():
+                    break
+            own_report = options.report and partial(_report_as, options.report, to_reported)
+            surface = self.surface.with_spec(spec.with_parts(**{role: form.part}))
+            return surface, replace(options, start=start, report=own_report), to_reported
+        return self.surface, options, None
+
+    def review_parts(self, estimate: Estimate) -> list[Note]:
+        spec, params = self.spec, estimate.params
+
+        def utility(sample: Sample) -> Array:
+            block = Predictor(spec, sample, params).at_mean_tastes()
+            return block.mean(block.utility)
+
+        return [
+            note
+            for role, part in spec.parts.items()
+            for note in part.review(
+                params[spec.slots(role)], estimate.converged, self.sample, utility
+            )
+        ]
+
+    def sampling(self, options: FitOptions) -> Sampling:
+        frequency, weight, cluster = self.sample.frequency, self.sample.weight, options.cluster
+        owner = self.spec.mixing.people(self.sample)
+        if owner is not None:
+            first = np.unique(owner, return_index=True)[1]
+            if cluster is not None and (cluster != cluster[first][owner]).any():
+                raise DataError(
+                    "The clusters split a panel member's cases. Cluster by the panel or above it."
+                )
+            frequency, weight = frequency[first], weight[first]
+            cluster = None if cluster is None else cluster[first]
+        sampling = Sampling(options.cov_type, frequency, weight, cluster, options.use_correction)
+        if cluster is not None and sampling.n_clusters < 2:
+            raise DataError("Cluster errors need at least two clusters, and all cases are in one.")
+        return sampling
+
+
+def _report_as(report: Report, to_reported: Map, step: int, value: float, params: Array) -> None:
+    report(step, value, to_reported(params))
+
+
+def _on_slots(function: Map, slots: Array) -> Map:
+    def mapped(params: Array) -> Array:
+        result = params.copy()
+        result[slots] = function(params[slots])
+        return result
+
+    return mapped
+
+
+def _at_the_peak(
+    surface: Surface, problem: Problem, best: SearchResult, sampling: Sampling
+) -> Estimate:
+    restrictions, hessian = problem.restrictions, best.evaluation.hessian
+    free = surface.basis(restrictions.equal)
+    basis = surface.basis(np.vstack([restrictions.equal, restrictions.above[best.active]]))
+    factor, flat = basis[:, :0], basis
+    if hessian.size and np.isfinite(hessian).all():
+        factor, flat = covariance(
+            hessian, lambda: problem.likelihood.scores(best.params), sampling, basis, problem.flat
+        )
+    fixed = ~surface.moves(free)
+    on_bound = ~surface.moves(basis) & ~fixed
+    information = -factor.T @ hessian @ factor if factor.size else np.zeros((0, 0))
+    factor = surface.to_params(factor)
+    factor[fixed | on_bound] = 0.0
+    return Estimate(
+        params=surface.to_params(best.params),
+        covariance=Covariance(factor, surface.moves(flat, 1e-4) | on_bound),
+        llf=best.evaluation.value,
+        gradient=surface.reported_gradient(best.evaluation.gradient),
+        status=best.status,
+        iterations=best.iterations,
+        n_free=free.shape[1],
+        fixed=fixed,
+        on_bound=on_bound,
+        notes=[],
+        maxima=[],
+        n_clusters=sampling.n_clusters,
+        information=information,
+    )
+
+
+def _transformed(estimate: Estimate, to_reported: Map, sizes: Array) -> Estimate:
+    """By the delta method. A bound in the search's form need not hold any reported parameter."""
+    params, (factor, unknown) = estimate.params, estimate.covariance
+    with np.errstate(all="ignore"):
+        slopes = np.nan_to_num(jacobian(to_reported, params, 1e-7 * (sizes + np.abs(params))))
+    on_bound = estimate.on_bound & ~(slopes @ factor).any(axis=1)
+    singular = (slopes[:, unknown & ~estimate.on_bound] != 0).any(axis=1)
+    return replace(
+        estimate,
+        params=to_reported(params),
+        covariance=Covariance(slopes @ factor, singular | on_bound),
+        gradient=np.linalg.lstsq(slopes.T, estimate.gradient, rcond=None)[0],
+        on_bound=on_bound,
+    )

@@ -1,0 +1,121 @@
+"""The log likelihood of any utility, errors and mixing, by the chain rule through the three."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._estimation.logit import centred_values
+from .._kernels.arrays import Array, offsets_of, sum_by
+from .._kernels.integrals import log_total
+from .._kernels.likelihood import BlockSum, Evaluation, Likelihood
+from .._kernels.threads import map_blocks
+from .._parts.errors import LogLikelihood
+from .._parts.mixing import Tastes
+from .specification import Specification
+
+# The most numbers that one working array holds.
+_CELLS = 150_000
+
+
+def likelihood_of(spec: Specification, sample: Sample, sizes: Array) -> Likelihood:
+    """With an exact Hessian where a part has one, and else with differences of the score."""
+    exact = _exact_likelihood(spec, sample) if spec.utility.is_linear else None
+    if exact is not None:
+        return exact
+    blocks = [_Block(spec, part) for part in blocks_of_people(spec, sample)]
+    return BlockSum(blocks, steps=lambda params: spec.utility.score_steps(params, sizes))
+
+
+def _exact_likelihood(spec: Specification, sample: Sample) -> Likelihood | None:
+    if not spec.mixing.is_mixture:
+        return spec.errors.exact_likelihood(sample)
+    if not spec.errors.is_logit_on_stages(sample):
+        return None
+    return spec.mixing.logit_likelihood(*spec.errors.stages(sample))
+
+
+def blocks_of_people(spec: Specification, sample: Sample) -> list[Sample]:
+    """Whole people, in order of appearance."""
+    rows = min(spec.errors.block_rows, _CELLS // spec.mixing.n_points)
+    person = spec.mixing.people(sample)
+    if person is None:
+        return [sample.take(cases) for cases in spec.utility.blocks(sample, rows)]
+    order, ends = np.argsort(person, kind="stable"), offsets_of(np.bincount(person))
+    ordered = sample.take(order)
+    stops = [cases.stop for cases in spec.utility.blocks(ordered, rows)]
+    cuts = np.unique([0, *ends[np.searchsorted(ends, stops)]])
+    return [ordered.take(slice(*pair)) for pair in pairwise(cuts)]
+
+
+class Posterior(NamedTuple):
+    """By person: the support points, their weights given the choices, and the log likelihood."""
+
+    tastes: Tastes
+    weight: Array
+    loglike: Array
+
+
+def posteriors(
+    spec: Specification, sample: Sample, params: Array, work: Callable[[Posterior], Array]
+) -> Array:
+    """What ``work`` makes of each block of people, with a row for each in order of appearance."""
+    parts = blocks_of_people(spec, sample)
+    return np.concatenate(
+        map_blocks(lambda part: work(_Block(spec, part).integrate(params)[0]), parts)
+    )
+
+
+class _Block:
+    """Some people. Each one's likelihood is a weighted sum over the support points."""
+
+    def __init__(self, spec: Specification, sample: Sample) -> None:
+        if spec.errors.level_cancels and spec.utility.has_design:
+            sample = replace(sample, values=centred_values(sample))
+        self._spec, self._sample = spec, sample
+        self._utility, self._loglike = spec.utility.on(sample), spec.errors.loglike_on(sample)
+        person = spec.mixing.people(sample)
+        first = slice(None) if person is None else np.unique(person, return_index=True)[1]
+        self._weight = sample.weight[first]
+
+    def integrate(
+        self, params: Array, with_scores: bool = False
+    ) -> tuple[Posterior, LogLikelihood]:
+        spec = self._spec
+        tastes = spec.mixing.tastes_to_fit(spec.taste_params(params), self._sample)
+        found = self._loglike(self._utility.value(tastes), spec.error_params(params), with_scores)
+        by_point = sum_by(found.value, tastes.person, tastes.n_people) + tastes.log_weight
+        value, weight = log_total(by_point)
+        return Posterior(tastes, weight, np.minimum(value, 0.0)), found
+
+    def _by_person(self, params: Array, with_scores: bool) -> tuple[Array, Array]:
+        spec, sample = self._spec, self._sample
+        (tastes, posterior, value), found = self.integrate(params, with_scores)
+        own, person, n_people = spec.taste_params(params), tastes.person, tastes.n_people
+        if not with_scores:
+            return self._weight * value, np.zeros(0)
+        by_utility = found.by_utility * posterior[person[sample.sets.case]]
+        by_taste = self._utility.gradient(tastes, by_utility)
+        by_errors = np.einsum("ikr,ir->ik", found.by_parameter, posterior[person])
+        scores = np.hstack(
+            [
+                spec.mixing.gradient(own, sample, tastes, by_taste, posterior),
+                sum_by(by_errors, person, n_people),
+            ]
+        )
+        return self._weight * value, self._weight[:, None] * scores
+
+    def contributions(self, params: Array) -> Array:
+        return self._by_person(params, False)[0]
+
+    def scores(self, params: Array) -> Array:
+        return self._by_person(params, True)[1]
+
+    def evaluate(self, params: Array, order: int) -> Evaluation:
+        values, scores = self._by_person(params, order > 0)
+        return Evaluation(values.sum(), scores.sum(axis=0) if order else scores)

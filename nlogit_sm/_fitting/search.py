@@ -1,0 +1,310 @@
+"""The search for the maximum: where it starts, and when it starts again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._data.sample import Sample
+from .._estimation.estimate import FitOptions
+from .._estimation.logit import logit_likelihood
+from .._estimation.newton import Problem, Report, SearchResult, maximise
+from .._estimation.other_methods import maximise_by
+from .._estimation.restrictions import Restrictions
+from .._estimation.separation import refuse_separation, refuse_unchosen
+from .._kernels.arrays import Array
+from .._messages import Note
+from .._parts.mixing import Mixing
+from ..exceptions import IdentificationError, SpecificationError
+from .likelihood import likelihood_of
+from .surface import Surface
+
+_NEWTON_ITERATIONS, _OTHER_ITERATIONS, _ROUGH_ITERATIONS = 300, 20_000, 40
+# Above this many rows, a fit to one case in _THINNING supplies the start.
+_THIN_FROM_ROWS = 60_000
+_THINNING, _CASES_PER_PARAMETER = 12, 15
+_LOGIT_START_ROWS = 3_000
+# A start needs few digits. A large sample's last step changes its errors by under 1e-5 of their
+# size.
+_START_TOLERANCE, _LARGE_TOLERANCE = 1e-6, 1e-11
+# A peak this near the best in a subsample's log likelihood may be the best in the whole sample's.
+_CLOSE_PEAK = 10.0
+_TELLING_GAIN = 1.92  # half the 5% point of chi-squared with one degree of freedom
+
+
+class _Start(NamedTuple):
+    point: Array
+    curvature: Array | None = None  # a guess at minus the Hessian there
+    rivals: list[Array] | None = None  # if the other peaks are already known
+
+
+class Search:
+    """Every point here is in the surface's working parameters."""
+
+    def __init__(self, surface: Surface, options: FitOptions) -> None:
+        self._surface, self._spec, self._options = surface, surface.spec, options
+        self.problem = surface.problem(options.restrictions)
+        if self._is_large:
+            self.problem = replace(self.problem, tolerance=_LARGE_TOLERANCE)
+        self.notes: list[Note] = []
+        self._unadmitted: list[Array] = []
+
+    def run(self) -> list[SearchResult]:
+        """Where each start ended."""
+        spec, options = self._spec, self._options
+        if spec.utility.has_constants and spec.errors.needs_all_chosen and not options.restrictions:
+            refuse_unchosen(spec.errors.stages(self._surface.sample)[0].weighted_cases())
+        starts = self._starts()
+        first = next(starts)
+        self._check_identified()
+        found = [self._climb(first, options.method)]
+        if found[0].status == "undefined":
+            raise SpecificationError(
+                "The log likelihood is not finite at the starting values. Check start_params and "
+                "the constraints: a lambda or scale cannot be 0."
+            )
+        if not self._is_clearly_finite(found[0], self.problem.units):
+            self._refuse_separation()
+        # The further starts do not depend on maxiter, so that more of it never finds less.
+        if not self._is_cut_short(found[0], options.method):
+            while not self._is_settled(found) and (other := next(starts, None)) is not None:
+                found.append(self._climb(other))
+            if options.start is None:
+                rivals = self._rivals(best_of(found)) if first.rivals is None else first.rivals
+                found += self._worthy(best_of(found), [self._climb(_Start(p)) for p in rivals])
+        rng = np.random.default_rng(options.seed)
+        for _ in range(options.n_starts - 1):
+            found.append(self._climb(_Start(self._scatter(first.point, rng)), options.method))
+        return found
+
+    def _check_identified(self) -> None:
+        spec, surface, restrictions = self._spec, self._surface, self.problem.restrictions
+        is_mixing = np.arange(len(spec.parameters)) < len(spec.mixing.parameters)
+        spec.mixing.check_identified(restrictions.only(is_mixing))
+        if not spec.utility.has_design:
+            return
+        on_design, on_errors = self._on_design.equal, restrictions.only(~is_mixing).equal
+        held = restrictions.equal
+        if spec.mixing.is_mixture or not spec.utility.is_linear:
+            held = np.pad(on_errors, ((0, 0), (on_design.shape[1], 0)))
+        self.notes += spec.errors.check_identified(
+            surface.working_sample,
+            np.append(surface.conditioning.units, surface.sizes[~is_mixing]),
+            held,
+            [*spec.utility.coefficients, *spec.errors.names],
+        )
+
+    def _climb(self, start: _Start, method: str = "newton") -> SearchResult:
+        options, report = self._options, self._report()
+        maxiter = _default_iterations(method) if options.maxiter is None else options.maxiter
+        if method == "newton":
+            return maximise(self.problem, start.point, maxiter, report, start.curvature)
+        return maximise_by(
+            method, self.problem, start.point, maxiter, options.method_options, report
+        )
+
+    def _report(self) -> Report | None:
+        report, to_params = self._options.report, self._surface.to_params
+        return report and (lambda step, value, point: report(step, value, to_params(point)))
+
+    def _is_cut_short(self, found: SearchResult, method: str = "newton") -> bool:
+        """Whether the user stopped this climb before the default limit would have."""
+        maxiter = self._options.maxiter
+        is_low = maxiter is not None and maxiter < _default_iterations(method)
+        return maxiter == 0 or (is_low and found.status == "maxiter")
+
+    def _is_settled(self, found: list[SearchResult]) -> bool:
+        best = best_of(found)
+        in_good_time = best.iterations <= _default_iterations(self._options.method)
+        return (best.converged and in_good_time) or self._is_cut_short(found[-1])
+
+    def _scatter(self, start: Array, rng: np.random.Generator) -> Array:
+        """A random start: scales are multiplied, and the rest is moved a little."""
+        problem = self.problem
+        for shrink in (1.0, 0.5, 0.25, 0.1):
+            noise = shrink * rng.standard_normal(len(start))
+            point = np.where(
+                problem.positive,
+                start * np.exp(noise),
+                start + 0.3 * noise * (problem.units + np.abs(start)),
+            )
+            point = problem.restrictions.nearest(point, problem.units)
+            if np.isfinite(problem.likelihood.evaluate(point).value):
+                return point
+        return start
+
+    @property
+    def _can_thin(self) -> bool:
+        spec = self._spec
+        return spec.errors.can_thin and spec.utility.has_design and not spec.mixing.is_mixture
+
+    @property
+    def _is_large(self) -> bool:
+        return self._can_thin and self._surface.sample.sets.n_rows > _THIN_FROM_ROWS
+
+    def _starts(self) -> Iterator[_Start]:
+        given, surface = self._options.start, self._surface
+        if given is None:
+            yield from self._own_starts()
+            return
+        if np.isnan(given).any():
+            own = surface.to_params(next(self._own_starts()).point)
+            given = np.where(np.isnan(given), own, given)
+        yield _Start(surface.to_working(given))
+
+    def _own_starts(self) -> Iterator[_Start]:
+        if self._is_large:
+            yield from self._thinned_start()
+        for multiplier, errors in self._spec.errors.starts():
+            yield from map(_Start, self._joined(multiplier, errors))
+
+    def _rivals(self, best: SearchResult) -> list[Array]:
+        spec = self._spec
+        hessian = best.evaluation.hessian / self._mean_sampling_weight
+        best = best._replace(evaluation=best.evaluation._replace(hessian=hessian))
+        own = spec.errors.rival_starts(best, spec.slots("errors"), spec.utility.has_constants)
+        return [next(self._joined(multiplier, errors)) for multiplier, errors in own]
+
+    @property
+    def _mean_sampling_weight(self) -> float:
+        sample = self._surface.sample
+        return float(sample.weight.sum() / sample.frequency.sum())
+
+    def _worthy(self, best: SearchResult, rivals: list[SearchResult]) -> list[SearchResult]:
+        """A rival that the errors do not admit is reported, but does not displace one they do."""
+
+        def is_admitted(found: SearchResult) -> bool:
+            return self._spec.errors.admits(self._spec.error_params(found.params))
+
+        if self._options.n_starts > 1 or not (best.converged and is_admitted(best)):
+            return rivals
+        kept = [found for found in rivals if is_admitted(found)]
+        shown, highest = (best_of([best, *each]).evaluation.value for each in (kept, rivals))
+        if (gain := (highest - shown) / self._mean_sampling_weight) > 2e-3:
+            text = (
+                f"There are several local maxima. A higher point (log likelihood {highest:.3f}) "
+                "does not agree with utility maximisation, so the best one that does is shown. "
+                "With n_starts above 1, the highest is."
+            )
+            self._unadmitted = [best_of(rivals).params]
+            self.notes.append(Note(text, EstimationWarning if gain > _TELLING_GAIN else None))
+        return kept
+
+    def _joined(self, multiplier: float, errors: Array) -> Iterator[Array]:
+        """Whole starts, from one for the errors."""
+        spec, surface = self._spec, self._surface
+
+        def climb(mixing: Mixing, start: Array, sizes: Array) -> Array | None:
+            rough = spec.logit().with_parts(mixing=mixing)
+            likelihood = likelihood_of(rough, surface.working_sample, sizes)
+            free = Problem(
+                likelihood, sizes, np.zeros(len(start), bool), Restrictions.none(len(start))
+            )
+            found = maximise(free, start, _ROUGH_ITERATIONS)
+            return found.params if found.converged else None
+
+        coefficients = spec.utility.start(multiplier * self._logit_start)
+        for tastes in spec.mixing.starts(coefficients, spec.taste_params(surface.sizes), climb):
+            yield np.append(tastes, errors)
+
+    @cached_property
+    def _stages(self) -> Sample:
+        return self._spec.errors.stages(self._surface.working_sample)[0]
+
+    @cached_property
+    def _logit_start(self) -> Array:
+        spec, units = self._spec, self._surface.conditioning.units
+        zeros = np.zeros(len(units))
+        is_logit = spec.utility.is_linear and len(spec.parameters) == len(units)
+        if not spec.utility.has_design or (
+            is_logit and spec.errors.is_logit_on_stages(self._surface.sample)
+        ):
+            return zeros
+        stages = self._stages
+        few = stages.thinned(_LOGIT_START_ROWS)
+        is_enough = few.sets.n_cases >= 10 * _CASES_PER_PARAMETER * len(zeros) and self._can_thin
+        # A maximum that is finite on some of the cases is finite on all.
+        for sample in (few, stages) if is_enough and few is not stages else (stages,):
+            likelihood = logit_likelihood(sample)
+            plain = Problem(likelihood, units, zeros > 0, self._on_design, _START_TOLERANCE)
+            found = maximise(plain, zeros, 100)
+            if self._is_clearly_finite(found, units):
+                return found.params
+        self._refuse_separation()
+        return found.params
+
+    def _thinned_start(self) -> Iterator[_Start]:
+        surface, restrictions = self._surface, self._options.restrictions
+        sample = surface.sample.thinned(surface.sample.sets.n_rows // _THINNING)
+        # With few cases for each parameter, a subsample is a poor guide.
+        if (
+            sample.sets.n_cases < _CASES_PER_PARAMETER * len(surface.sizes)
+            or not sample.weight.any()
+        ):
+            return
+        try:
+            small = Search(
+                Surface(self._spec, sample, surface.conditioning), FitOptions(restrictions)
+            )
+            found = small.run()
+        except IdentificationError:
+            return  # the whole sample may still identify the model
+        if (rough := best_of(found)).converged:
+            growth = surface.sample.weight.sum() / sample.weight.sum()
+            is_concave = not rough.active.any() and not restrictions
+            gaps = {
+                round(
+                    (rough.evaluation.value - peak.evaluation.value) / sample.weight.mean(), 2
+                ): peak.params
+                for peak in found
+                if peak.converged
+            }
+            rivals = [
+                point for gap, point in gaps.items() if 0 < gap < _CLOSE_PEAK
+            ] + small._unadmitted
+            curvature = -growth * rough.evaluation.hessian if is_concave else None
+            yield _Start(rough.params, curvature, rivals)
+
+    @cached_property
+    def _on_design(self) -> Restrictions:
+        """What the restrictions ask of the design's coefficients, where that is plain."""
+        spec, restrictions = self._spec, self.problem.restrictions
+        locations = spec.locations
+        is_one_of_several = np.bincount(locations + 1)[locations + 1] > 1
+        plain = restrictions.without(is_one_of_several & (locations >= 0))
+        on_design = spec.utility.on_design(spec.on_coefficients(plain)[0])
+        return on_design or Restrictions.none(len(spec.utility.coefficients))
+
+    def _is_clearly_finite(self, found: SearchResult, sizes: Array) -> bool:
+        """Under separation Newton's method crawls, or starts where the surface is already flat."""
+        if not found.converged:
+            return False
+        curvature = np.abs(np.diag(found.evaluation.hessian)) * sizes**2
+        total = self._surface.sample.weight.sum()
+        return bool(found.iterations and (curvature > 1e-10 * total).all())
+
+    def _refuse_separation(self) -> None:
+        utility, conditioning = self._spec.utility, self._surface.conditioning
+        if utility.has_design and utility.coefficients:
+            matrix = conditioning.matrix
+            to_params = None if matrix is None else np.linalg.inv(matrix)
+            refuse_separation(
+                self._stages, conditioning.units, self._on_design, utility.coefficients, to_params
+            )
+
+
+def _default_iterations(method: str) -> int:
+    return _NEWTON_ITERATIONS if method == "newton" else _OTHER_ITERATIONS
+
+
+def best_of(found: list[SearchResult]) -> SearchResult:
+    """The highest point, with a true maximum preferred to a near tie."""
+    finite = [each for each in found if each.status != "undefined"]
+    return max(
+        finite, key=lambda o: o.evaluation.value + 1e-9 * abs(o.evaluation.value) * o.converged
+    )

@@ -1,0 +1,291 @@
+"""The nested logit as a chain of logits, each with the inclusive values of the one below."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.nests import Nest
+from .._data.sample import Sample
+from .._estimation.logit import centred_values
+from .._estimation.restrictions import Restrictions
+from .._formula.design_info import DesignInfo
+from .._kernels import dual
+from .._kernels.arrays import Array, offsets_of
+from .._kernels.design import Design, Layout
+from .._kernels.dual import Quantity
+from .._kernels.likelihood import BlockSum, Likelihood
+from .._kernels.network import Network, Topology
+from .._kernels.network_likelihood import NetworkBlock
+from .._kernels.sets import ChoiceSets
+from .._messages import Note, check_flag, quote
+from .._parts.errors import NestParameter, ProbabilitiesAt
+from .._parts.lambdas import NestedErrors, lambda_parameter
+from .._parts.mixing import Mixing
+from .._parts.nested import read_tree
+from .._parts.tree import Tree, grow, level_names
+from .._parts.tree_probabilities import tree_probabilities
+from .._parts.utility import LinearRows, LinearUtility, RowUtility
+from ..exceptions import SpecificationError
+from .specification import Specification
+from .step_plan import apply_map, first_leaves, plan_steps
+
+
+class StepErrors(NestedErrors):
+    """A tree under RU1, with a lambda wherever a step has an inclusive value."""
+
+    relative_lambdas = True
+
+    def __init__(
+        self,
+        design_info: DesignInfo,
+        nests: Any,
+        shared_lambda: bool = False,
+        separate_lower: bool = False,
+    ) -> None:
+        self._design_info = design_info
+        self.shared_lambda = check_flag("shared_lambda", shared_lambda)
+        self.separate = check_flag("separate_lower", separate_lower)
+        self.tree = _without_lone_members(read_tree(nests, design_info).root)
+        self.padded = Tree(self.tree, design_info.alternatives)
+        self.levels = level_names(self.padded.depth)
+        if not self._proper_nests(0):
+            raise SpecificationError(
+                "Every nest has one member, so the lower step has nothing to choose. To give each "
+                "alternative a scale, use NestedLogit(normalization='RU1')."
+            )
+
+    def _proper_nests(self, height: int) -> list[Nest]:
+        pairs = zip(self.padded.nests, self.padded.heights, strict=True)
+        return [nest for nest, own in pairs if own == height and nest and len(nest.members) > 1]
+
+    def plan_for(self, sample: Sample) -> Any:
+        return plan_steps(sample, self.padded, self._design_info.names, self.separate)
+
+    def adopt(self, plan: Any) -> None:
+        self._plan, tree = plan, self.padded
+        self._slots: dict[tuple[int, Any], int] = {}
+        self.nests, self.steps, names = list[NestParameter](), list[int](), list[str]()
+        keys = _keys(tree, self._design_info.alternatives)
+        for node, key in sorted(enumerate(keys), key=lambda pair: -pair[1][0]):
+            if (name := self._lambda_name(node, *key)) is None:
+                continue
+            if name not in names:
+                names.append(name)
+                self.steps.append(key[0] + 1)
+            slot = self._slots[key] = names.index(name)
+            nest, parent = tree.nests[node], tree.parents[node]
+            is_proper = nest is not None and len(nest.members) > 1
+            if is_proper or name == f"lambda:{key[1][1]}":
+                above = None if parent < 0 else tree.nests[parent]
+                self.nests.append(
+                    NestParameter(key[1][1], slot, above and above.name, -1, is_proper)
+                )
+        self.parameters = [lambda_parameter(name) for name in names]
+
+    def _lambda_name(self, node: int, height: int, owner: tuple[str, Any]) -> str | None:
+        """A lone alternative's utility enters the next step through the lambda of its level, or
+        through its own if that level has several."""
+        proper, tree = self._proper_nests(height), self.padded
+        is_proper = tree.nests[node] in proper
+        if self.separate and not is_proper:
+            return None
+        if self.shared_lambda:
+            return "lambda" if height == tree.depth - 2 else f"lambda:step{height + 2}"
+        parent = tree.root if tree.parents[node] < 0 else tree.nests[tree.parents[node]]
+        alt = tree.leaf_alt[np.argmax(tree.ancestors[height] == node)]
+        slots = self._design_info.slots[:, alt]
+        has_utility = any(
+            step["map"][alt, slots[slots >= 0]].any() for step in self._plan[: height + 1]
+        )
+        if is_proper or (len(proper) > 1 and parent and len(parent.members) > 1 and has_utility):
+            return f"lambda:{owner[1]}"
+        return f"lambda:{proper[0].name}"
+
+    def topology(self, tree: Tree | None = None, labels: Any = None) -> Topology:
+        tree = tree or self.padded
+        keys = _keys(tree, labels or self._design_info.alternatives)
+        slots = np.array([self._slots.get(key, -1) for key in keys], dtype=np.intp)
+        return tree.topology({}, normalised=False)._replace(slot=slots)
+
+    def on(self, sample: Sample) -> ProbabilitiesAt:
+        named = {name: slot for (_, (kind, name)), slot in self._slots.items() if kind == "nest"}
+        tree = Tree(grow(self.padded.root, sample, named)[0], sample.alternatives)
+        labels = [sample.alternatives[j] for j in sample.like]
+        return tree_probabilities(sample, tree, self.topology(tree, labels))
+
+    def review(
+        self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
+    ) -> list[Note]:
+        text = "Each coefficient is on its own step's scale: below the top step, beta / lambda."
+        if self.padded.depth > 2:
+            text += " An inner nest's lambda is a ratio to its parent's."
+        if contrasts := [pair for step in self._plan for pair in step["contrasts"]]:
+            shown = ", ".join(f"{quote(low)} from {quote(high)}" for low, high in contrasts[:6])
+            text += (
+                " Within a nest only differences count, and these are measured from a higher "
+                f"step's: {shown}."
+            )
+        return [Note(text), *super().review(params, converged, sample, utility)]
+
+    def describe(self) -> list[tuple[str, str]]:
+        lower = "separate" if self.separate else "pooled"
+        return [
+            ("Normalisation", f"by step, lower models {lower}"),
+            ("Tree", self.padded.root.describe()),
+        ]
+
+
+class _StepUtility(LinearUtility):
+    """Each alternative has its own copy of the design's coefficients."""
+
+    def on(self, sample: Sample) -> RowUtility:
+        if any(new.like < 0 or (new.nest, new.lam) != (None, None) for new in sample.additions):
+            raise SpecificationError(
+                "In a sequential fit a new alternative can only be 'like' a fitted one, in its "
+                "nest. For anything else, use to_fiml() first."
+            )
+        layout, size = sample.layout, len(self.coefficients)
+        slots = np.where(layout.slots >= 0, layout.slots + size * sample.like, -1)
+        own = replace(layout, slots=slots, n_coefficients=size * (sample.like.max() + 1))
+        return LinearRows(replace(sample, layout=own))
+
+
+class Sequential(Specification):
+    """The parameters are each step's coefficients, lowest step first, then the lambdas."""
+
+    errors: StepErrors
+    maximises_likelihood = False
+
+    def __init__(self, design_info: DesignInfo, errors: StepErrors) -> None:
+        utility = _StepUtility(design_info.names, design_info.features.constants)
+        super().__init__(design_info, errors, utility)
+
+    def adopt(self, plan: dict[str, Any]) -> Specification:
+        self._steps = plan["errors"]
+        self.mixing = Mixing([name for step in self._steps for name in step["names"]])
+        super().adopt(plan)
+        heights = [height for height, step in enumerate(self._steps) for _ in step["names"]]
+        self.step = np.array(heights + self.errors.steps)
+        return self
+
+    def logit(self) -> Specification:
+        return Specification(self.design_info)
+
+    def on_coefficients(
+        self, restrictions: Restrictions, *, at_null: bool = False
+    ) -> tuple[Restrictions, bool]:
+        """The steps' restrictions are on other scales, so they ask nothing of a logit."""
+        return Restrictions.none(len(self.design_info.names)), True
+
+    def _lay_out(
+        self, sample: Sample, to_params: Array | None = None
+    ) -> tuple[Network, list[Array]]:
+        """The network with each step's columns on it, and those columns by step."""
+        topology = self.errors.topology().after(len(self.mixing.parameters))
+        network = Network(sample.sets, topology)
+        cancels = topology.level_cancels and not self.errors.separate
+        design = network.to_leaves(
+            sample.design_of(centred_values(sample) if cancels else sample.values).matrix()
+        )
+        alt = network.to_leaves(sample.sets.alt)
+        columns = []
+        for height, leaves in enumerate(first_leaves(network)):
+            padded = np.zeros((len(leaves), len(self.names)))
+            padded[:, self._coefficients_of(height)] = apply_map(
+                design[leaves], alt[leaves], self._steps[height]["map"]
+            )
+            columns.append(padded if to_params is None else padded @ to_params)
+        for level, attributes in zip(network.levels, columns[1:], strict=False):
+            level.attributes = attributes
+        return network, columns
+
+    def _coefficients_of(self, height: int) -> Array:
+        return np.flatnonzero(self.step[: len(self.mixing.parameters)] == height)
+
+    def _leaf_design(self, columns: Array) -> Design:
+        lowest = self._coefficients_of(0)
+        return Design(
+            columns[:, lowest],
+            np.zeros(len(columns), np.intp),
+            Layout(lowest[:, None], len(self.names)),
+        )
+
+    def step_likelihoods(
+        self, sample: Sample, heights: list[int | None], to_params: Array | None = None
+    ) -> list[Likelihood]:
+        """Each step's own likelihood, or their sum for None, as functions of all the parameters.
+
+        ``to_params`` gives these from the working parameters that the likelihoods then take.
+        """
+        blocks: list[list[NetworkBlock]] = [[] for _ in heights]
+        for part in sample.blocks():
+            network, columns = self._lay_out(part, to_params)
+            design = self._leaf_design(columns[0])
+            for own, height in zip(blocks, heights, strict=True):
+                own.append(NetworkBlock(network, design, part.weighted_outcome, only_level=height))
+        return [BlockSum(own) for own in blocks]
+
+    def step_sample(self, sample: Sample, height: int, params: Array) -> Sample:
+        """One step's logit: a choice set for each chosen node, given the steps below."""
+        network, columns = self._lay_out(sample)
+        level, own = network.levels[height], np.flatnonzero(self.step == height)
+        values, chosen = columns[height], network.to_leaves(sample.observed)
+        for lower in network.levels[:height]:
+            chosen = lower.total(chosen)
+        leaves = first_leaves(network)[height]
+        alt, labels = network.to_leaves(sample.sets.alt), sample.alternatives
+        if height:
+            alt = network.topology.ancestors[height - 1][network.leaf[leaves]]
+            labels = tuple(key[1][1] for key in _keys(self.errors.padded, self.alternatives))
+            slots = network.topology.slot[alt]
+            inclusive = network.upward(columns[0] @ params, params)[height - 1].inclusive
+            values = values.copy()
+            values[slots >= 0, slots[slots >= 0]] = inclusive[slots >= 0]
+        by_node = sample.take(level.case)
+        every_node = replace(
+            by_node,
+            sets=ChoiceSets(offsets_of(np.bincount(level.parent)), alt),
+            values=values[:, own],
+            layout=Layout.all_generic(len(own), len(labels)),
+            alternatives=labels,
+            source=network.to_leaves(sample.source)[leaves],
+            outcome=chosen,
+        )
+        return every_node.take(np.flatnonzero(level.total(chosen)))
+
+    def taste_params(self, params: Quantity) -> Quantity:
+        """By alternative, the design's coefficients on the scale of the lowest step."""
+        topology, size = self.errors.topology(), len(self.design_info.names)
+        lambdas, leaf = topology.lambdas(self.error_params(params)), np.argsort(topology.leaf_alt)
+        table, scale = 0.0, 1.0
+        for height, step in enumerate(self._steps):
+            if height:
+                scale = scale * lambdas[topology.ancestors[height - 1, leaf].repeat(size)]
+            own = params[self._coefficients_of(height)]
+            table = table + dual.times(step["map"].reshape(len(leaf) * size, len(own)), own) / scale
+        return table
+
+
+def _keys(tree: Tree, labels: Any) -> list[tuple[int, tuple[str, Any]]]:
+    """For each node: its height, and its nest's name or, for padding, its one alternative."""
+    keys = []
+    for node, (nest, height) in enumerate(zip(tree.nests, tree.heights, strict=True)):
+        alt = tree.leaf_alt[np.argmax(tree.ancestors[height] == node)]
+        keys.append((height, ("alternative", labels[alt]) if nest is None else ("nest", nest.name)))
+    return keys
+
+
+def _without_lone_members(nest: Nest) -> Nest:
+    """One member leaves nothing to choose. Only a named branch of the root stays, for its name."""
+    members = []
+    for member in nest.members:
+        while isinstance(member, Nest) and len(member.members) == 1:
+            if nest.name is None and not isinstance(member.members[0], Nest):
+                break
+            member = member.members[0]
+        members.append(_without_lone_members(member) if isinstance(member, Nest) else member)
+    return Nest(nest.name, tuple(members))

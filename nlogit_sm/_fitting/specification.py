@@ -1,0 +1,203 @@
+"""A model without its data: a utility, an error structure and a mixing distribution."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.sample import Sample
+from .._estimation.restrictions import Restrictions
+from .._formula.design_info import DesignInfo
+from .._kernels.arrays import Array
+from .._kernels.dual import Quantity
+from .._limits import check_parameters
+from .._messages import Note, listing
+from .._parts.errors import Errors
+from .._parts.logit import Logit
+from .._parts.mixing import Mixing
+from .._parts.parameters import Derived, Parameter, Part
+from .._parts.utility import LinearUtility, Utility
+from ..exceptions import SpecificationError
+
+
+class Specification:
+    """The parameters are those of the mixing, which set the coefficients, then of the errors."""
+
+    maximises_likelihood = True
+
+    def __init__(
+        self,
+        design_info: DesignInfo,
+        errors: Errors | None = None,
+        utility: Utility | None = None,
+        mixing: Mixing | None = None,
+    ) -> None:
+        self.design_info, self.errors = design_info, errors or Logit()
+        self.utility = utility or LinearUtility(design_info.names, design_info.features.constants)
+        self.mixing = mixing or Mixing(self.utility.coefficients)
+        self.plan: dict[str, Any] = {}
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        return {"utility": self.utility, "mixing": self.mixing, "errors": self.errors}
+
+    def plan_for(self, sample: Sample) -> dict[str, Any]:
+        return {role: part.plan_for(sample) for role, part in self.parts.items()}
+
+    def adopt(self, plan: dict[str, Any]) -> Specification:
+        self.plan = plan
+        for role, part in self.parts.items():
+            part.adopt(plan.get(role))
+        names = pd.Index(self.names)
+        check_parameters(len(names))
+        if not len(names):
+            raise SpecificationError(
+                "The model has no parameters. Add a term or keep the constants."
+            )
+        if names.has_duplicates:
+            raise SpecificationError(
+                f"Two parameters are named {listing(names[names.duplicated()].unique())}. Use a "
+                "term in one part of the formula only, and give columns and nests distinct names."
+            )
+        return self
+
+    def with_parts(self, **parts: Any) -> Specification:
+        twin = copy.copy(self)
+        vars(twin).update(parts)
+        for cached in ("parameters", "locations"):
+            vars(twin).pop(cached, None)
+        return twin
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        return [*self.mixing.parameters, *self.errors.parameters]
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def alternatives(self) -> tuple[Any, ...]:
+        return self.design_info.alternatives
+
+    def slots(self, role: str) -> slice:
+        """Where a part's parameters stand."""
+        size = len(self.mixing.parameters)
+        return {"mixing": slice(size), "errors": slice(size, None), "utility": slice(0)}[role]
+
+    def taste_params(self, params: Quantity) -> Quantity:
+        return params[self.slots("mixing")]
+
+    def error_params(self, params: Quantity) -> Quantity:
+        return params[self.slots("errors")]
+
+    @cached_property
+    def locations(self) -> Array:
+        """For each parameter, the coefficient whose location it is, or -1."""
+        return np.array(
+            [-1 if p.coefficient is None else p.coefficient for p in self.parameters], int
+        )
+
+    @property
+    def nulls(self) -> Array:
+        """Each parameter's value when it has no effect, or NaN if there is no one value."""
+        return np.array([np.nan if p.null is None else p.null for p in self.parameters], float)
+
+    @property
+    def is_scale(self) -> Array:
+        return np.array([parameter.is_scale for parameter in self.parameters], dtype=bool)
+
+    def sizes(self, of_coefficients: Array) -> Array:
+        """The typical size of every parameter."""
+        return np.array(
+            [
+                p.size * (1.0 if p.units_of is None else of_coefficients[p.units_of])
+                for p in self.parameters
+            ]
+        )
+
+    def limits(self) -> Restrictions:
+        """Bounds that belong to the model."""
+        return self.mixing.limits().beside(self.errors.limits())
+
+    def logit(self) -> Specification:
+        """The same utility, with logit errors and one taste for all."""
+        return Specification(self.design_info, self.errors.logit(), self.utility)
+
+    def contains(self, other: Specification) -> bool:
+        """Whether the other's errors and mixing are known to be special cases of these."""
+        if other.mixing.is_mixture and type(other.utility) is not type(self.utility):
+            return False
+        return self.errors.contains(other.errors) and self.mixing.contains(other.mixing)
+
+    def irregularity(self, other: Specification) -> str:
+        """Why the likelihood ratio against a special case is not even roughly chi-squared."""
+        return self.mixing.irregularity(other.mixing)
+
+    def on_coefficients(
+        self, restrictions: Restrictions, *, at_null: bool = False
+    ) -> tuple[Restrictions, bool]:
+        """What the restrictions ask of a logit's coefficients, and whether that is all of it.
+
+        A row that involves another parameter is left out, unless that is taken ``at_null``.
+        """
+        locations = self.locations
+        is_location, size = locations >= 0, len(self.utility.coefficients)
+        if not restrictions:
+            return Restrictions.none(size), True
+        own = restrictions.only(is_location, self.nulls[~is_location] if at_null else None)
+        is_log = np.array([p.link == "log" for p in self.parameters], dtype=bool)[is_location]
+        equal, target, above, floor = (
+            part
+            for rows, level in ((own.equal, own.target), (own.above, own.floor))
+            for part in _out_of_logs(rows, level, is_log)
+        )
+        is_whole = len(target) + len(floor) == len(own.target) + len(own.floor)
+        merge = 1.0 * (locations[is_location, None] == np.arange(size))
+        return Restrictions(equal, target, above, floor).through(merge), is_whole
+
+    def reseeded(self, step: int) -> Specification | None:
+        """The same model on other draws, or None if it is not simulated."""
+        parts = {role: part.reseeded(step) for role, part in self.parts.items()}
+        parts = {role: part for role, part in parts.items() if part is not None}
+        return self.with_parts(**parts) if parts else None
+
+    def option_notes(self) -> list[Note]:
+        return [note for part in self.parts.values() for note in part.option_notes()]
+
+    def describe(self) -> list[tuple[str, str]]:
+        lines = [line for part in self.parts.values() for line in part.describe()]
+        return self.design_info.describe() + lines
+
+    def derived(self) -> Iterator[Derived]:
+        """As functions of all the parameters."""
+        for role, part in self.parts.items():
+            for derived in part.derived():
+                yield derived._replace(
+                    function=partial(_of_slots, derived.function, self.slots(role))
+                )
+
+
+def _of_slots(function: Callable[[Array], Array], slots: slice, params: Array) -> Array:
+    return function(params[slots])
+
+
+def _out_of_logs(rows: Array, level: Array, is_log: Array) -> tuple[Array, Array]:
+    """Rows on logs of coefficients as rows on the coefficients, less any that are not linear."""
+    kept = []
+    for row, value in zip(rows, level, strict=True):
+        used = np.flatnonzero(row)
+        if not is_log[used].any():
+            kept.append([*row, value])
+        elif len(used) == 1:
+            sign = np.sign(row[used[0]])
+            kept.append([*np.sign(row), sign * np.exp(value / row[used[0]])])
+        elif len(used) == 2 and is_log[used].all() and row.sum() == 0:
+            kept.append([*np.where(row < 0, -np.exp(value / row.max()), np.sign(row)), 0.0])
+    table = np.array(kept).reshape(len(kept), rows.shape[1] + 1)
+    return table[:, :-1], table[:, -1]

@@ -1,0 +1,178 @@
+"""Estimating a sequential nested logit step by step, with corrected errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from statsmodels.tools.sm_exceptions import HessianInversionWarning
+
+from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning, condition
+from .._estimation.covariance import Covariance, Sampling, covariance
+from .._estimation.estimate import Estimate, FitOptions
+from .._estimation.logit import equal_shares_loglike
+from .._estimation.review import review_sampling
+from .._estimation.separation import refuse_unchosen
+from .._kernels.arrays import Array, dense
+from .._kernels.likelihood import Likelihood
+from .._messages import Note, listing
+from .._parts.lambdas import functional_form_note
+from .._parts.utility import LinearUtility
+from ..exceptions import IdentificationError, SpecificationError
+from .estimator import Estimator
+from .sequential import Sequential
+from .specification import Specification
+
+
+class _Step(NamedTuple):
+    own: Array  # marks the parameters that it estimates
+    estimator: Estimator
+    estimate: Estimate
+
+
+class StepEstimator(Estimator):
+    spec: Sequential
+
+    def __init__(self, spec: Sequential, sample: Sample) -> None:
+        self.spec, self.sample = spec, sample
+        self._conditioning: Conditioning = condition(sample, spec.design_info.names)
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return self.spec.step_likelihoods(self.sample, [None])[0]
+
+    def likelihood(self, params: Array) -> Likelihood:
+        return self._likelihood
+
+    def point(self, fit_options: FitOptions) -> tuple[Array, bool]:
+        params, steps = self._run(fit_options)
+        return params, all(step.estimate.converged for step in steps)
+
+    def _run(self, fit_options: FitOptions) -> tuple[Array, list[_Step]]:
+        spec, restrictions = self.spec, fit_options.restrictions
+        for row in np.vstack([restrictions.equal, restrictions.above]):
+            if len(set(spec.step[row != 0])) > 1:
+                raise SpecificationError(
+                    "A constraint ties "
+                    f"{listing([spec.names[i] for i in np.flatnonzero(row)])}, which different "
+                    "steps estimate. Constrain one step at a time, or use NestedLogit."
+                )
+        if spec.utility.has_constants and not restrictions:
+            refuse_unchosen(self.sample.weighted_cases())
+        params, steps = np.zeros(len(spec.names)), []
+        for height in np.unique(spec.step):
+            own = spec.step == height
+            estimator = self._step(height, params)
+            estimate = estimator.estimate(
+                replace(
+                    fit_options,
+                    restrictions=restrictions.only(own),
+                    start=None if fit_options.start is None else fit_options.start[own],
+                    cov_type="nonrobust",
+                    cluster=None,
+                    n_starts=1,
+                )
+            )
+            params[own] = estimate.params
+            steps.append(_Step(own, estimator, estimate))
+        return params, steps
+
+    def _step(self, height: int, params: Array) -> Estimator:
+        names = [self.spec.names[i] for i in np.flatnonzero(self.spec.step == height)]
+        logit = Specification(self.spec.design_info, utility=LinearUtility(names))
+        sample = self.spec.step_sample(self.sample, height, params)
+        # As frequencies, the weights give the same estimates and a plain Hessian to check against.
+        sample = replace(sample, freq_weights=sample.weight, sampling_weights=None)
+        try:
+            return Estimator(logit, sample)
+        except IdentificationError as error:
+            remedy = (
+                " A lambda needs a lower-step variable that moves its nest's inclusive value."
+                * bool(height)
+            )
+            raise IdentificationError(
+                f"Step {height + 1} is not identified. {error}{remedy}"
+            ) from None
+
+    def estimate(self, fit_options: FitOptions) -> Estimate:
+        sampling = self.sampling(fit_options)
+        params, steps = self._run(fit_options)
+
+        def joined(part: Callable[[Estimate], Array]) -> Array:
+            order = np.concatenate([np.flatnonzero(step.own) for step in steps])
+            return np.concatenate([part(step.estimate) for step in steps])[np.argsort(order)]
+
+        unknown, fixed = joined(lambda e: e.covariance.unknown), joined(lambda e: e.fixed)
+        found = [step.estimate for step in steps]
+        notes = [*self._conditioning.notes, *(note for each in found for note in each.notes)]
+        factors = self._factors(params, steps, sampling)
+        if factors is None:
+            factors, unknown = [np.zeros((len(params), 0))] * 2, ~fixed
+            text = (
+                "The standard errors are NaN, because a variable's offset is so large against its "
+                "spread that the correction loses its digits. Subtract the offset with center()."
+            )
+            notes.append(Note(text, HessianInversionWarning))
+        notes += [
+            *review_sampling(sampling, len(params)),
+            *functional_form_note(self.sample),
+        ]
+        estimate = Estimate(
+            params=params,
+            covariance=Covariance(factors[0], unknown),
+            llf=sum(each.llf for each in found) + self._loglike_without_parameters(params),
+            gradient=joined(lambda e: e.gradient),
+            status=next((each.status for each in found if not each.converged), "maximum"),
+            iterations=sum(each.iterations for each in found),
+            n_free=sum(each.n_free for each in found),
+            fixed=fixed,
+            on_bound=joined(lambda e: e.on_bound),
+            notes=notes,
+            maxima=[],
+            n_clusters=sampling.n_clusters,
+            uncorrected=Covariance(factors[1], unknown),
+        )
+        estimate.notes.extend(self.review_parts(estimate))
+        return estimate
+
+    def _loglike_without_parameters(self, params: Array) -> float:
+        """Of the steps that have nothing to estimate, and so give equal shares."""
+        heights = set(range(self.spec.errors.padded.depth)) - set(self.spec.step.tolist())
+        samples = (self.spec.step_sample(self.sample, height, params) for height in heights)
+        return sum(map(equal_shares_loglike, samples))
+
+    def _factors(self, params: Array, steps: list[_Step], sampling: Sampling) -> list[Array] | None:
+        """Of the corrected and of the naive covariance, or None if rounding has spoilt them."""
+        spec, size = self.spec, len(params)
+        to_params, columns = np.eye(size), []
+        for own, estimator, estimate in steps:
+            # A step's coefficients precede its lambdas, so they can be conditioned on their own.
+            first = np.flatnonzero(own[: len(spec.mixing.parameters)])
+            to_params[np.ix_(first, first)] = estimator.surface.to_params(np.eye(own.sum()))[
+                : len(first), : len(first)
+            ]
+            columns.append(np.eye(size)[:, own] @ estimate.covariance.factor)
+        point, basis = (linalg.solve_triangular(to_params, x) for x in (params, np.hstack(columns)))
+        parts = spec.step_likelihoods(self.sample, np.unique(spec.step).tolist(), to_params)
+        pairs = [(step.own, part) for step, part in zip(steps, parts, strict=True)]
+        slope = np.sum(
+            [part.evaluate(point, 2).hessian * own[:, None] for own, part in pairs], axis=0
+        )
+        diagonal = slope * (spec.step[:, None] == spec.step)
+        # In this basis each step's own information should be the identity.
+        if not np.allclose(-basis.T @ diagonal @ basis, np.eye(basis.shape[1]), rtol=0, atol=1e-4):
+            return None
+
+        @cache
+        def scores() -> Array:
+            return np.sum([dense(part.scores(point)) * own for own, part in pairs], axis=0)
+
+        return [
+            to_params @ covariance(matrix, scores, sampling, basis, 1e-12, spec.step)[0]
+            for matrix in (slope, diagonal)
+        ]

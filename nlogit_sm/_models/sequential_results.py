@@ -1,0 +1,203 @@
+"""The results of a nested logit in steps."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .._analysis.fitted import require
+from .._estimation.estimate import FitOptions
+from .._estimation.restrictions import read_constraints
+from .._fitting.predictor import Predictor
+from .._kernels.sets import BLOCK_ROWS
+from .._messages import Note, check_option, warn
+from .._results import state
+from .._results.results import ChoiceResults
+from .._types import Constraints
+from ..exceptions import SpecificationError
+from .logit import CensoredLogit, MultinomialLogit
+from .nested import NestedLogit
+
+
+class SequentialResults(ChoiceResults):
+    """A sequential nested logit, whose standard errors are corrected for the earlier steps.
+
+    Attributes
+    ----------
+    steps : list of ChoiceResults
+        Each step's own logit, lowest first, with errors that ignore the steps below.
+    lower, upper : ChoiceResults
+        The first and the last of `steps`.
+    bse_uncorrected : Series
+        The errors that the steps report.
+    """
+
+    @property
+    def bse_uncorrected(self) -> pd.Series:
+        """Standard errors that take each step's inclusive values as known."""
+        return self._series((self._estimate.uncorrected or self._estimate.covariance).errors())
+
+    @cached_property
+    def steps(self) -> list[ChoiceResults]:
+        """Each step's own results, lowest first."""
+        return [self._step(height) for height in np.unique(self.model._spec.step)]
+
+    @property
+    def lower(self) -> ChoiceResults:
+        """The choice within the lowest nests."""
+        if 0 not in self.model._spec.step:
+            raise SpecificationError(
+                "The lower step has no parameters, since nothing varies inside the nests."
+            )
+        return self.steps[0]
+
+    @property
+    def upper(self) -> ChoiceResults:
+        """The choice at the root."""
+        return self.steps[-1]
+
+    def _step(self, height: int) -> ChoiceResults:
+        spec, fit_options, params = self.model._spec, self._fit_options, self._estimate.params
+        sample, own = spec.step_sample(self._fit.sample, height, params), spec.step == height
+        sets = sample.sets
+        case = sample.case_labels if sample.case_labels.is_unique else pd.RangeIndex(sets.n_cases)
+        weights = {"freq_weights": sample.freq_weights, "weights": sample.sampling_weights}
+        labels = pd.Index(sample.alternatives, tupleize_cols=False)
+        # A nest may have the name of an alternative outside it.
+        labels = (
+            labels
+            if labels[np.unique(sets.alt)].is_unique
+            else pd.Index([f"{x} ({i})" for i, x in enumerate(labels)])
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the sequential fit has given them
+            model = (MultinomialLogit if height == spec.errors.padded.depth - 1 else CensoredLogit)(
+                pd.Series(sample.outcome, name=self.model.endog_names),
+                pd.DataFrame(sample.values, columns=np.array(spec.names)[own]),
+                case=case[sets.case],
+                alt=labels[sets.alt],
+                outcome=spec.design_info.kind,
+                **{
+                    role: sets.spread(weight)
+                    for role, weight in weights.items()
+                    if weight is not None
+                },
+            )
+        cluster = fit_options.cluster
+        if cluster is not None:
+            cluster = cluster[self._fit.sample.case_labels.get_indexer(sample.case_labels)]
+        own_options = FitOptions(
+            fit_options.restrictions.only(own),
+            fit_options.cov_type,
+            cluster,
+            fit_options.use_correction,
+            params[own],
+            maxiter=0,
+        )
+        return ChoiceResults(
+            model, own_options, require(model._loaded).estimator.estimate(own_options)
+        )
+
+    def to_fiml(
+        self, normalization: str = "RU2", constraints: Constraints | None = None, **options: Any
+    ) -> ChoiceResults:
+        """The `NestedLogit` of the same formula and tree, started from these estimates.
+
+        Parameters
+        ----------
+        normalization : {"RU2", "RU1"}
+        constraints : optional
+            As in ``fit_constrained``. The steps' own are on other scales, and are not carried over.
+        **options
+            For ``fit``. The covariance type is this fit's unless given.
+        """
+        spec, sample, params = self.model._spec, self._fit.sample, self._estimate.params
+        normalised = check_option("normalization", normalization, ("RU2", "RU1")) == "RU2"
+        shared = spec.errors.shared_lambda and spec.errors.padded.depth == 2
+        model = NestedLogit._like(
+            self.model,
+            nests=spec.errors.tree.as_mapping(),
+            normalization=normalization,
+            shared_lambda=shared,
+        )
+        part = sample.thinned(BLOCK_ROWS)
+        block, lambdas = Predictor(spec, part, params), spec.error_params(params)
+        utility = block.mean(block.utility * (block.by_point.root_scale() if normalised else 1.0))
+        design = part.sets.differences(part.design.matrix())
+        lengths = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        coefficients = (
+            np.linalg.lstsq(design / lengths, part.sets.differences(utility), rcond=None)[0]
+            / lengths
+        )
+        start = dict(zip(spec.design_info.names, coefficients, strict=True))
+        ties: dict[int, list[str]] = {}
+        for nest in spec.errors.nests:
+            if (name := "lambda" if shared else f"lambda:{nest.nest}") in model.exog_names:
+                start[name] = (
+                    spec.errors.lambda_on_root_scale(nest, lambdas)
+                    if normalised
+                    else lambdas[nest.slot]
+                )
+                ties.setdefault(nest.slot, []).append(name)
+        if self._fit_options.restrictions and constraints is None and "bounds" not in options:
+            warn(
+                [
+                    Note(
+                        "The steps' constraints and bounds are not carried over. Pass them to "
+                        "to_fiml.",
+                        SpecificationWarning,
+                    )
+                ]
+            )
+        if "cov_type" not in options:
+            options["cov_type"] = self.cov_type
+            options.setdefault("cov_kwds", self.cov_kwds)
+        options.setdefault("start_params", start)
+        equal = [
+            read_constraints(f"{a} = {b}", model.exog_names)
+            for a, *rest in ties.values()
+            for b in rest
+            if a != b
+        ]
+        equal += [] if constraints is None else [read_constraints(constraints, model.exog_names)]
+        if not equal:
+            return model.fit(**options)
+        return model.fit_constrained(
+            (np.vstack([rows for rows, _ in equal]), np.concatenate([q for _, q in equal])),
+            **options,
+        )
+
+    def remove_data(self) -> None:
+        """Drop the data from these results and from each step's."""
+        self.steps = [copy.copy(step) for step in self.steps]
+        for step in self.steps:
+            step.remove_data()
+        super().remove_data()
+
+    def _state(self) -> state.State:
+        # With the data, the steps can be rebuilt.
+        steps = (
+            []
+            if self.model._loaded
+            else [(type(s.model) is CensoredLogit, s._state()) for s in self.steps]
+        )
+        return {**super()._state(), "steps": steps}
+
+    @classmethod
+    def _from_state(cls, model: Any, saved: state.State) -> ChoiceResults:
+        results = super()._from_state(model, saved)
+        if saved["steps"]:
+            results.__dict__["steps"] = [
+                ChoiceResults._from_state(
+                    (CensoredLogit if is_lower else MultinomialLogit)._from_state(step["model"]),
+                    step,
+                )
+                for is_lower, step in saved["steps"]
+            ]
+        return results

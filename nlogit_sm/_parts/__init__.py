@@ -1,0 +1,1 @@
+"""The three parts of a model: its utility, its errors and its mixing distribution."""

@@ -1,0 +1,170 @@
+"""The mixing distribution: the values that people's coefficients take, and their weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.sample import Sample
+from .._estimation.restrictions import Restrictions
+from .._formula.design_info import DesignInfo
+from .._kernels import dual
+from .._kernels.arrays import Array
+from .._kernels.dual import Quantity
+from .._kernels.likelihood import Likelihood
+from .._messages import listing
+from ..exceptions import DataError
+from .parameters import Parameter, Part
+
+
+@dataclass(frozen=True, eq=False)
+class Tastes:
+    """Coefficients at the support points of a mixture, with a column for each point.
+
+    A coefficient is its row of ``shared``, plus its entry in ``own`` if it has one. That has a row
+    for each person. A key past the coefficients is an error component, and ``members`` has a
+    column for each that marks its alternatives.
+    """
+
+    shared: Quantity
+    person: Array  # by case, numbered from 0
+    own: dict[int, Quantity] = field(default_factory=dict)
+    log_weight: Quantity = field(default_factory=lambda: np.zeros((1, 1)))  # by person, or for all
+    members: Array | None = None
+    draws: Any = None  # what the mixing needs again for its gradient
+
+    @property
+    def n_people(self) -> int:
+        return int(self.person.max()) + 1
+
+    def coefficient(self, index: int) -> Quantity:
+        """By case, or one row for all."""
+        shared = self.shared[index : index + 1]
+        return shared + dual.take(self.own[index], self.person) if index in self.own else shared
+
+    def pinned(self, index: int, value: float) -> Tastes:
+        is_pinned = (np.arange(len(self.shared)) == index)[:, None]
+        own = {key: rows for key, rows in self.own.items() if key != index}
+        return replace(self, shared=self.shared * ~is_pinned + value * is_pinned, own=own)
+
+
+class TasteGradient(NamedTuple):
+    """Each person's derivative by ``Tastes.shared`` (people first), and by ``Tastes.own``."""
+
+    shared: Array
+    own: dict[int, Array]
+
+
+class Mixing(Part):
+    """Everybody has the same coefficients. Subclasses let them vary."""
+
+    is_mixture = False
+    terms: Sequence[str] = ()  # the names of those that each person has a value of
+
+    def __init__(self, coefficients: Sequence[str]) -> None:
+        self.coefficients = list(coefficients)
+        self.parameters = [
+            Parameter(name, null=0.0, coefficient=i, units_of=i)
+            for i, name in enumerate(coefficients)
+        ]
+
+    @property
+    def n_points(self) -> int:
+        return 1
+
+    def members(self, sample: Sample) -> Array | None:
+        """By alternative, which error components it has."""
+        return None
+
+    def for_errors(self, sample: Sample) -> Sample:
+        return sample
+
+    def people(self, sample: Sample) -> Array | None:
+        """Each case's independent observation, in order of appearance, unless it is the case."""
+        return None
+
+    def tastes(self, params: Quantity, sample: Sample) -> Tastes:
+        """Those of the population, whatever anyone chose."""
+        return Tastes(dual.as_column(params), np.arange(sample.sets.n_cases))
+
+    def tastes_to_fit(self, params: Array, sample: Sample) -> Tastes:
+        """The points over which the likelihood integrates. People are in order of appearance."""
+        return self.tastes(params, sample)
+
+    def mean_tastes(self, params: Quantity, sample: Sample) -> Tastes:
+        """As few points as give the exact mean of anything linear in the coefficients."""
+        return self.tastes(params, sample)
+
+    def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
+        """One point for each person."""
+        return self.tastes(params, sample)
+
+    def gradient(
+        self,
+        params: Array,
+        sample: Sample,
+        tastes: Tastes,
+        by_taste: TasteGradient,
+        posterior: Array,
+    ) -> Array:
+        """Each person's score. ``by_taste`` already has each point's posterior weight in it."""
+        return by_taste.shared[:, :, 0]
+
+    def weight_slope(self, params: Quantity, sample: Sample, direction: Array) -> Quantity | None:
+        """How each case's log weights move with the values of the variables, if they do."""
+        return None
+
+    def varying(self) -> list[int]:
+        """The coefficients that differ between people."""
+        return []
+
+    def logit_likelihood(self, stages: Sample, owner: Array | None) -> Likelihood | None:
+        """With logit errors and a linear utility, a likelihood that has an exact Hessian."""
+        return None
+
+    def starts(
+        self, coefficients: Array, sizes: Array, climb: Callable[[Any, Array, Array], Array | None]
+    ) -> Iterator[Array]:
+        """From one set of coefficients and the parameters' sizes.
+
+        ``climb(mixing, start, sizes)`` gives the maximum under another mixing, if it finds one.
+        """
+        yield coefficients
+
+    def check_identified(self, restrictions: Restrictions) -> None:
+        """Raise if its parameters cannot be estimated."""
+
+    def irregularity(self, other: Mixing) -> str:
+        return ""
+
+    def contains(self, other: Mixing) -> bool:
+        return not other.is_mixture
+
+
+class Mixture(Mixing):
+    """Tastes differ between people, and a member of a panel keeps the same in every case."""
+
+    is_mixture = True
+
+    def __init__(self, design_info: DesignInfo, coefficients: Sequence[str]) -> None:
+        super().__init__(coefficients)
+        self.panel = design_info.keys.panel
+
+    def people(self, sample: Sample) -> Array | None:
+        return None if self.panel is None else pd.factorize(sample.people)[0]
+
+    def plan_for(self, sample: Sample) -> Any:
+        if (owner := self.people(sample)) is None:
+            return
+        first = np.unique(owner, return_index=True)[1][owner]
+        for weight in (sample.freq_weights, sample.sampling_weights):
+            if weight is not None and (bad := weight != weight[first]).any():
+                raise DataError(
+                    "A weight varies within a member of the panel, in the cases "
+                    f"{listing(sample.case_labels[bad])}. In a panel a weight belongs to the "
+                    "person."
+                )

@@ -1,0 +1,140 @@
+"""Errors that are correlated within the nests of a tree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._data.nests import complete, read_nests
+from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning
+from .._estimation.logit import tree_likelihood
+from .._estimation.newton import SearchResult
+from .._formula.design_info import DesignInfo
+from .._kernels.arrays import Array
+from .._kernels.likelihood import Likelihood
+from .._messages import Note, check_flag, check_option, quote
+from ..exceptions import IdentificationError, SpecificationError
+from .errors import Errors, NestParameter, ProbabilitiesAt
+from .lambdas import NestedErrors, lambda_parameter
+from .logit import is_logit
+from .tree import Tree, grow, level_names
+from .tree_probabilities import tree_probabilities
+
+_PROBED_ROWS, _FURTHEST_ORIGIN = 3_000, 300.0
+
+
+def read_tree(nests: Any, design_info: DesignInfo) -> Tree:
+    root = complete(read_nests(nests, design_info.named), design_info.alternatives)
+    if len(root.members) == 1:
+        raise IdentificationError(
+            f"Nest {quote(root.members[0].name)} holds every alternative, so its lambda only "
+            "rescales utility and cannot be identified. Leave some alternatives out of it, or "
+            "use MultinomialLogit."
+        )
+    return Tree(root, design_info.alternatives)
+
+
+class Nested(NestedErrors):
+    def __init__(
+        self,
+        design_info: DesignInfo,
+        nests: Any,
+        normalization: str = "RU2",
+        shared_lambda: bool = False,
+    ) -> None:
+        self.normalization = check_option("normalization", normalization, ("RU2", "RU1"))
+        self.relative_lambdas = self.normalization == "RU1"
+        self.shared_lambda = check_flag("shared_lambda", shared_lambda)
+        self._tree = read_tree(nests, design_info)
+        self.tree, self.levels = self._tree.root, level_names(self._tree.depth)
+        self._slots: dict[Any, int] = {}
+        self.nests, self.parameters = list[NestParameter](), []
+        above: dict[Any, tuple[Any, int]] = {None: (None, -1)}
+        for nest, parent in self.tree.walk():
+            above[nest.name] = above[parent.name]
+            if len(nest.members) == 1 and not self.relative_lambdas:
+                continue
+            if not (self.shared_lambda and self.parameters):
+                name = "lambda" if self.shared_lambda else f"lambda:{nest.name}"
+                self.parameters.append(lambda_parameter(name))
+            slot = self._slots[nest.name] = len(self.parameters) - 1
+            # An RU1 lambda is already relative to its parent's.
+            parent_name, ceiling = above[parent.name]
+            ceiling = -1 if self.relative_lambdas else ceiling
+            self.nests.append(
+                NestParameter(nest.name, slot, parent_name, ceiling, len(nest.members) > 1)
+            )
+            above[nest.name] = nest.name, slot
+        self._topology = self._tree.topology(self._slots, not self.relative_lambdas)
+        self.level_cancels = self._topology.level_cancels
+
+    def check_design(self, sample: Sample, conditioning: Conditioning, names: list[str]) -> None:
+        if self.level_cancels:
+            return
+        layout, few = sample.layout, sample.thinned(_PROBED_ROWS)
+        level = np.abs(few.values.mean(axis=0))[layout.generic]
+        if (far := level * conditioning.units[layout.generic_slots] > _FURTHEST_ORIGIN).any():
+            name = names[layout.generic_slots[far.argmax()]]
+            raise SpecificationError(
+                f"Under RU1 the level of {quote(name)} does not cancel, and its offset is too "
+                f"large against its spread to estimate with. Write center({name}), or use RU2."
+            )
+
+    def exact_likelihood(self, sample: Sample) -> Likelihood:
+        return tree_likelihood(sample, self._topology.after(sample.layout.n_coefficients))
+
+    def on(self, sample: Sample) -> ProbabilitiesAt:
+        root, fixed = grow(self._tree.root, sample, self._slots)
+        if fixed and self.relative_lambdas:
+            raise SpecificationError("A new nest with its own 'lambda' needs a fit under RU2.")
+        tree = Tree(root, sample.alternatives) if sample.additions else self._tree
+        topology = tree.topology(self._slots, not self.relative_lambdas, fixed)
+        return tree_probabilities(sample, tree, topology)
+
+    def contains(self, other: Errors) -> bool:
+        if is_logit(other) or not isinstance(other, Nested):
+            return is_logit(other)
+        same_scale = self.normalization == other.normalization or other._is_both_forms
+        mine, theirs = self.nest_sets(), other.nest_sets()
+        if self.shared_lambda:
+            return same_scale and len(other.parameters) == 1 and theirs == mine
+        return same_scale and theirs <= mine
+
+    @property
+    def _is_both_forms(self) -> bool:
+        """With one lambda over every alternative, RU1 and RU2 differ only in scale."""
+        covered = set().union(*self.nest_sets()) == set(self._tree.root.alternatives())
+        return len(self.parameters) == 1 and self._tree.depth == 2 and covered
+
+    def nest_sets(self) -> set[frozenset[Any]]:
+        """The alternatives of each nest that has a lambda."""
+        nests = (nest for nest, _ in self._tree.root.walk() if nest.name in self._slots)
+        return {frozenset(nest.alternatives()) for nest in nests}
+
+    def starts(self) -> Iterator[tuple[float, Array]]:
+        yield from super().starts()
+        # A lambda that runs off to infinity may have its maximum on the other side.
+        yield 1.0, np.full(len(self.parameters), -2.0)
+
+    def rival_starts(
+        self, found: SearchResult, own: slice, has_constants: bool
+    ) -> Iterator[tuple[float, Array]]:
+        """Without constants a lambda can act as its nest's, which makes a second peak."""
+        if self.parameters and (not has_constants or (found.params[own] <= 0).any()):
+            for lam in (0.4, 8.0):
+                yield min(lam, 1.0), np.full(len(self.parameters), lam)
+
+    def review(
+        self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
+    ) -> list[Note]:
+        notes = super().review(params, converged, sample, utility)
+        if self.shared_lambda and not self.relative_lambdas and self._tree.depth > 2:
+            text = "With one lambda under RU2, a nest inside another has no effect of its own."
+            notes.append(Note(text))
+        return notes
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [("Normalisation", self.normalization), ("Tree", self._tree.root.describe())]

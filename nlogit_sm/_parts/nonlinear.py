@@ -1,0 +1,138 @@
+"""A utility that is the user's own function of named parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning
+from .._formula.design_info import DesignInfo
+from .._formula.utility_function import UtilityFunction, frame_of
+from .._kernels import dual
+from .._kernels.arrays import Array, sum_by
+from .._kernels.dual import Quantity
+from .._kernels.likelihood import jacobian
+from .._messages import listing
+from ..exceptions import SpecificationError
+from .mixing import TasteGradient, Tastes
+from .utility import RowUtility, Utility
+
+_FIRST_STEP, _SECOND_STEP = 1e-4, 1e-3
+
+
+class NonlinearUtility(Utility):
+    """Its derivatives are central differences."""
+
+    has_design = False
+
+    def __init__(self, design_info: DesignInfo, function: UtilityFunction) -> None:
+        self.design_info, self.function = design_info, function
+        self.coefficients = list(function.start)
+        self._start = np.array(list(function.start.values()))
+        self.units = np.abs(self._start) + 1.0
+
+    def on(self, sample: Sample) -> _FunctionRows:
+        self.function.refuse_if_changed()
+        return _FunctionRows(self, sample)
+
+    def blocks(self, sample: Sample, rows: int) -> list[slice]:
+        """The function may read across cases, so it gets them all at once."""
+        return [slice(0, sample.sets.n_cases)]
+
+    def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
+        """A parameter's unit is the change that moves utility differences by about 1."""
+        rows, sets = self.on(sample), sample.sets
+        utility = rows.at(self._start)
+        if not np.isfinite(utility).all():
+            cases = sample.case_labels[np.unique(sets.case[~np.isfinite(utility)])]
+            raise SpecificationError(
+                "The utility is infinite or undefined at start_params, in the cases "
+                f"{listing(cases)}."
+            )
+        steps = _FIRST_STEP * np.where(self._start == 0, 1e-3, np.abs(self._start))
+        slopes = jacobian(lambda point: sets.differences(rows.at(point)), self._start, steps)
+        spread = np.sqrt(np.mean(np.nan_to_num(slopes) ** 2, axis=0))
+        self.units = np.where(spread > 1e-9, 1 / np.maximum(spread, 1e-9), np.abs(self._start) + 1)
+        return Conditioning(self.units)
+
+    def is_like(self, other: Utility) -> bool:
+        if not isinstance(other, NonlinearUtility):
+            return False
+        codes = [getattr(each.function.function, "__code__", each) for each in (self, other)]
+        return codes[0] == codes[1] and self.coefficients == other.coefficients
+
+    def start(self, logit: Array) -> Array:
+        return self._start
+
+    def score_steps(self, params: Array, sizes: Array) -> Array:
+        return _SECOND_STEP * _reach(params, sizes)
+
+
+def _reach(params: Array, sizes: Array) -> Array:
+    # A shape parameter can have a large unit at the start, and still bend the function near it.
+    return np.minimum(sizes + np.abs(params), np.maximum(np.abs(params), 0.1 * sizes))
+
+
+class _FunctionRows(RowUtility):
+    def __init__(self, utility: NonlinearUtility, sample: Sample) -> None:
+        self._utility, self._sample = utility, sample
+        design_info = utility.design_info
+        self._frame = frame_of(sample, design_info.features, design_info.keys.alt)
+        self._place = np.argsort(np.argsort(sample.source, kind="stable"))
+
+    def at(self, coefficients: Array) -> Array:
+        named = dict(zip(self._utility.coefficients, coefficients, strict=True))
+        return self._utility.function(named, self._frame)[self._place]
+
+    def _moved(self, change: Array) -> _FunctionRows:
+        return _FunctionRows(
+            self._utility, replace(self._sample, values=self._sample.values + change)
+        )
+
+    def value(self, tastes: Tastes) -> Quantity:
+        return dual.by_differences(lambda shared: self.at(shared[:, 0])[:, None], tastes.shared)
+
+    def slope(self, tastes: Tastes, direction: Array) -> Quantity:
+        """One-sided where the function does not exist on both sides, as for a power at 0."""
+        values = self._sample.values
+        sizes = np.maximum(np.abs(values), 1e-3 * np.abs(values).mean(axis=0) + 1e-300)
+        reach = np.max(np.abs(direction) / sizes, axis=1)
+        step = (_FIRST_STEP / np.where(reach > 0, reach, 1.0))[:, None]
+        self._refuse_if_rows_interact(tastes, step * direction)
+        # Slopes just left and right of the point, so that a threshold on it is no slope.
+        far_left, left, right, far_right = (
+            self._moved(multiple * step * direction).value(tastes) for multiple in (-2, -1, 1, 2)
+        )
+        sides = [left - far_left, far_right - right]
+        exists = [np.isfinite(dual.value_of(side)) for side in sides]
+        total = sum(dual.linear(_finite, side) for side in sides)
+        return total / (step * np.where(exists[0] | exists[1], 1.0 * exists[0] + exists[1], np.nan))
+
+    def _refuse_if_rows_interact(self, tastes: Tastes, change: Array) -> None:
+        shared, sets = dual.value_of(tastes.shared)[:, 0], self._sample.sets
+        rng = np.random.default_rng(0)
+        is_case_level = not sets.differences(self._sample.values[:, change.any(axis=0)]).any()
+        moves = sets.spread(rng.random(sets.n_cases)) if is_case_level else rng.random(sets.n_rows)
+        still = moves < 0.5
+        before, after = self.at(shared), self._moved(change * ~still[:, None]).at(shared)
+        if not np.allclose(before[still], after[still], rtol=1e-12, atol=1e-13):
+            raise SpecificationError(
+                "The utility of one row depends on other rows' values of this variable, so it has "
+                "no row-by-row derivative. scenario() gives the effect of a change in it."
+            )
+
+    def gradient(self, tastes: Tastes, by_utility: Array) -> TasteGradient:
+        shared, sets = tastes.shared[:, 0], self._sample.sets
+        steps = _FIRST_STEP * _reach(shared, self._utility.units)
+        slopes = jacobian(self.at, shared, steps)
+        person = tastes.person[sets.case]
+        return TasteGradient(
+            sum_by(slopes, person, tastes.n_people, by_utility[:, 0])[..., None], {}
+        )
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)

@@ -1,0 +1,162 @@
+"""Rankings and best-worst choices, each as several logit choices by one case."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._estimation.logit import centred_values
+from .._kernels.arrays import Array, offsets_of, ranges, sum_by
+from .._kernels.likelihood import BlockSum, Likelihood
+from .._kernels.network import Network, Topology
+from .._kernels.network_likelihood import NetworkBlock
+from .._kernels.sets import ChoiceSets
+from .._limits import check_cells
+from .._messages import check_flag
+from .errors import Errors, LogLikelihood, LogLikelihoodAt, Probabilities, places
+from .logit import Logit
+from .parameters import Parameter
+
+
+class Stages:
+    """Choice sets made of a sample's rows. ``is_worst`` marks rows whose utility is negated."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        owner: Array,
+        sizes: Array,
+        rows: Array,
+        outcome: Array,
+        is_worst: Array | None = None,
+    ) -> None:
+        check_cells("the exploded rankings", len(rows), sample.values.shape[1])
+        self._sample, self.owner, self._rows, self._outcome = sample, owner, rows, outcome
+        self._sets = ChoiceSets(offsets_of(sizes), sample.sets.alt[rows])
+        self._is_worst = np.zeros(len(rows), dtype=bool) if is_worst is None else is_worst
+
+    def as_sample(self) -> tuple[Sample, Array]:
+        """Each stage has the weights and the person of its owner."""
+        staged = self._sample.select(self._sets, self.owner, self._rows)
+        staged.values[self._is_worst] *= -1
+        return replace(staged, outcome=self._outcome), self.owner
+
+    def loglike(self, utility: Array, params: Array, with_gradient: bool) -> LogLikelihood:
+        """``params`` has the scale of the worst choice, if that is estimated."""
+        groups, outcome = self._sets.groups, self._outcome[:, None]
+        n_rows, n_cases = len(utility), self._sample.sets.n_cases
+        factor = np.where(self._is_worst, -params[0] if len(params) else -1.0, 1.0)[:, None]
+        utility = utility[self._rows]
+        log_prob, prob, _ = groups.softmax(factor * utility)
+        value = sum_by(groups.total(outcome * log_prob), self.owner, n_cases)
+        if not with_gradient:
+            return LogLikelihood(value)
+        residual = outcome - prob
+        by_scale = np.zeros((n_cases, len(params), utility.shape[1]))
+        if len(params):
+            owner = self.owner[self._sets.case]
+            by_scale[:, 0] = sum_by(residual * utility, owner, n_cases, -1.0 * self._is_worst)
+        return LogLikelihood(value, sum_by(residual, self._rows, n_rows, factor[:, 0]), by_scale)
+
+
+class Ranking(Logit):
+    def first_choices(self, sample: Sample) -> Array:
+        rank = np.where(sample.observed > 0, sample.observed, np.inf)
+        return (rank == sample.sets.spread(np.minimum.reduceat(rank, sample.sets.starts))) * 1.0
+
+    def _stages(self, sample: Sample) -> Stages:
+        """Each ranked row is chosen from itself and all that come after it."""
+        sets, rank = sample.sets, np.where(sample.observed > 0, sample.observed, np.inf)
+        order = np.lexsort((rank, sets.case))
+        rank, position = rank[order], sets.position
+        leads = (rank < sets.spread(rank[sets.offsets[1:] - 1])) | (position == 0)
+        sizes = (sets.spread(sets.sizes) - position)[leads]
+        check_cells("the exploded rankings", int(sizes.sum()), sample.values.shape[1])
+        outcome = np.zeros(sizes.sum())
+        outcome[offsets_of(sizes)[:-1]] = 1.0
+        rows = order[ranges(np.flatnonzero(leads), sizes)]
+        return Stages(sample, sets.case[leads], sizes, rows, outcome)
+
+    def stages(self, sample: Sample) -> tuple[Sample, Array]:
+        return self._stages(sample).as_sample()
+
+    def loglike_on(self, sample: Sample) -> LogLikelihoodAt:
+        return self._stages(sample).loglike
+
+    def contains(self, other: Errors) -> bool:
+        return isinstance(other, Ranking)
+
+    def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
+        """As many ranks as each case has in the data."""
+        sample = found.sample
+        rank = places(found.log_prob[:, 0] + rng.gumbel(size=sample.sets.n_rows), sample)
+        depth = sample.sets.spread(np.bincount(sample.sets.case, sample.observed > 0))
+        return np.where(rank <= depth, rank, np.nan)
+
+
+class BestWorst(Logit):
+    needs_all_chosen = False  # the constant of an alternative that is never best may be finite
+
+    def __init__(self, remove_best: bool = True, *, has_scale: bool = True) -> None:
+        self._remove_best = check_flag("remove_best", remove_best)
+        section = "Scale of the worst choice (z tests scale = 1)"
+        scale = Parameter("scale:worst", 1.0, 1.0, is_scale=True, section=section)
+        self.parameters = [scale] * has_scale
+
+    def logit(self) -> Errors:
+        return BestWorst(self._remove_best, has_scale=False)
+
+    def first_choices(self, sample: Sample) -> Array:
+        return (sample.observed == 1) * 1.0
+
+    def _stages(self, sample: Sample) -> Stages:
+        """Each case's best choice, then each case's worst."""
+        sets, marks = sample.sets, sample.observed
+        later = np.flatnonzero((marks != 1) | (not self._remove_best))
+        rows, owner = np.append(np.arange(sets.n_rows), later), np.tile(np.arange(sets.n_cases), 2)
+        sizes = np.append(sets.sizes, np.bincount(sets.case[later], minlength=sets.n_cases))
+        outcome = np.append(marks == 1, marks[later] == -1) * 1.0
+        return Stages(sample, owner, sizes, rows, outcome, np.arange(len(rows)) >= sets.n_rows)
+
+    def stages(self, sample: Sample) -> tuple[Sample, Array]:
+        return self._stages(sample).as_sample()
+
+    def loglike_on(self, sample: Sample) -> LogLikelihoodAt:
+        return self._stages(sample).loglike
+
+    def is_logit_on_stages(self, sample: Sample) -> bool:
+        return not self.parameters
+
+    def exact_likelihood(self, sample: Sample) -> Likelihood | None:
+        if not self.parameters:
+            return super().exact_likelihood(sample)
+        # An RU1 nest of one row multiplies that row's utility by its lambda.
+        stages, owner = self.stages(sample)
+        size, blocks = len(sample.alternatives), []
+        for first, slot in ((0, -1), (sample.sets.n_cases, sample.layout.n_coefficients)):
+            topology = Topology(
+                np.arange(size), np.arange(size)[None], np.full(size, slot), np.ones(size), False
+            )
+            for part in stages.take(slice(first, first + sample.sets.n_cases)).blocks():
+                design = part.design_of(centred_values(part))
+                blocks.append(
+                    NetworkBlock(Network(part.sets, topology), design, part.weighted_outcome)
+                )
+        return BlockSum(blocks, owner)
+
+    def contains(self, other: Errors) -> bool:
+        return isinstance(other, BestWorst) and other._remove_best == self._remove_best
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [
+            ("Worst chosen from", "all but the best" if self._remove_best else "all alternatives")
+        ]
+
+    def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
+        """The outcome cannot mark one row as both, so the worst is always drawn from the rest."""
+        sample, utility = found.sample, found.log_prob[:, 0]
+        best = places(utility + rng.gumbel(size=len(utility)), sample) == 1
+        dislike = rng.gumbel(size=len(utility)) - found.params[0] * utility
+        return best * 1.0 - (places(np.where(best, -np.inf, dislike), sample) == 1)

@@ -1,0 +1,42 @@
+"""The terms w of a scale formula, by which the errors are multiplied by exp(w'delta)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._estimation.collinearity import find_dependence, triangle_of
+from .._formula.design_info import DesignInfo
+from .._kernels.arrays import Array
+from .._messages import listing
+from ..exceptions import IdentificationError
+from .parameters import Parameter
+
+
+class ScaleTerms:
+    def __init__(self, design_info: DesignInfo) -> None:
+        self._columns = design_info.features.columns_in("scale")
+        self.names = [design_info.features.columns[i].name for i in self._columns]
+
+    def of(self, values: Array) -> Array:
+        return values[:, self._columns]
+
+    def spreads(self, sample: Sample) -> Array:
+        values = self.of(sample.weighted_cases().values)
+        design = np.column_stack([np.ones(len(values)), values])
+        kept = find_dependence(triangle_of([design], design.shape[1])).kept
+        if lost := [name for i, name in enumerate(self.names, 1) if i not in kept]:
+            raise IdentificationError(
+                f"In scale_formula, {listing(lost)} is constant or collinear with the terms "
+                "before it, so it only rescales utility. Remove it."
+            )
+        return values.std(axis=0)
+
+    def parameters(self, spreads: Array, section: str) -> list[Parameter]:
+        return [
+            Parameter(f"scale:{name}", null=0.0, size=1 / spread, section=section)
+            for name, spread in zip(self.names, spreads, strict=True)
+        ]
+
+    def contains(self, other: ScaleTerms) -> bool:
+        return set(other.names) <= set(self.names)

@@ -105,7 +105,7 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
                 text += f"\nλ = {row['lambda']:.3f}"
                 colour = "#dbe9f6" if row["consistent"] else "#f9d5d3"
         box = {"boxstyle": "round,pad=0.3", "facecolor": colour, "edgecolor": "0.5"}
-        axes.text(*place, text, ha="center", va="center", fontsize=9, bbox=box)
+        axes.text(place[0], place[1], text, ha="center", va="center", fontsize=9, bbox=box)
         return place
 
     draw(root, 0)

@@ -180,3 +180,24 @@ def check_recovery(make, frame, extras):
 
 def by_case(series, size):
     return series.to_numpy().reshape(-1, size)
+
+
+def logit_choices(frame, utility, seed=1):
+    """1 on each case's row of the greatest utility plus Gumbel noise."""
+    total = pd.Series(np.asarray(utility, float), frame.index)
+    total += np.random.default_rng(seed).gumbel(size=len(frame))
+    return (total == total.groupby(frame["case"]).transform("max")).astype(int)
+
+
+def notes_of(action):
+    """All that an action says, in warnings or in one of the package's errors."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            action()
+            said = []
+        except ValueError as error:
+            if not type(error).__module__.startswith("nlogit_sm"):
+                raise
+            said = [str(error)]
+    return " ".join(said + [str(warning.message) for warning in caught])

@@ -262,3 +262,32 @@ class TestSearch:
             ).replicates
         pd.testing.assert_frame_equal(table, nl.search_nests(mnl, candidates))
         pd.testing.assert_frame_equal(replicates, mnl.bootstrap(3, seed=0, store=False).replicates)
+
+
+@pytest.mark.parametrize(
+    "options", [{"maxiter": n} for n in (50, 300, 10_000)] + [{"method": "bfgs"}]
+)
+def test_no_option_finds_a_lower_peak(travel, options):
+    nests = {"a": ["air", "car"], "b": ["train", "bus"]}
+    model = nl.NestedLogit.from_formula("choice ~ 0 + gc + ttme", travel, nests=nests, **TRAVEL)
+    assert quietly(model.fit, **options).llf == pytest.approx(quietly(model.fit, n_starts=10).llf)
+
+
+def test_another_methods_iterations_are_counted(model):
+    results = model.fit(method="nm", retall=True)
+    assert results.mle_retvals["iterations"] == len(results.mle_retvals["allvecs"]) > 100
+    assert model.fit(method="basinhopping", niter_success=2, seed=1).converged
+
+
+def test_progress_in_a_log_is_a_few_lines(model, capsys):
+    model.fit(method="nm", disp=True)
+    shown = capsys.readouterr().err
+    assert "\r" not in shown
+    assert len(shown.splitlines()) <= 3
+
+
+def test_a_long_analysis_shows_progress(large, capsys, monkeypatch):
+    results = large.fit()
+    monkeypatch.setattr("nlogit_sm._progress._QUIET_SECONDS", 0.0)
+    results.elasticities("x")
+    assert "Elasticities: done" in capsys.readouterr().err

@@ -194,3 +194,23 @@ def test_nest_parameters(travel):
         [1 - lam, 1 / lam, 1 - lam**2, True]
     )
     assert row["pvalue"] == pytest.approx(results.t_test("lambda:ground = 1").pvalue)
+
+
+def test_the_summary_tests_lambda_against_one(travel):
+    results = nested(travel).fit()
+    z = (results.params["lambda:ground"] - 1) / results.bse["lambda:ground"]
+    (row,) = [line for line in str(results.summary()).splitlines() if line.startswith("lambda:")]
+    assert row.split()[3] == f"{z:.3f}"
+
+
+def test_the_robust_score_test_is_not_moved_by_copies(travel):
+    copies = pd.concat(
+        travel.assign(individual=travel["individual"] + 1000 * i, home=travel["individual"])
+        for i in range(4)
+    )
+    model = nl.MultinomialLogit.from_formula(FORMULA, copies, **TRAVEL)
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "home"})
+    once = nl.MultinomialLogit.from_formula(FORMULA, travel, **TRAVEL).fit(cov_type="HC0")
+    assert clustered.score_test(FLY_GROUND).statistic == pytest.approx(
+        once.score_test(FLY_GROUND).statistic * 209 / 210
+    )

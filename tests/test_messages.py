@@ -1,5 +1,8 @@
 """What is refused or warned of, and with what cause."""
 
+import csv
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +13,7 @@ from helpers import (
     PRIVATE_PUBLIC,
     SMALL,
     TRAVEL,
+    notes_of,
     quietly,
     random_frame,
     with_simulated,
@@ -503,3 +507,55 @@ def test_limits_are_refused_with_the_size(travel):
     ]:
         with pytest.raises(nl.exceptions.LimitError, match=message):
             build()
+
+
+def test_labels_are_not_formulas_or_mathematics(travel):
+    names = {"air": "**", "train": "-- x", "bus": "=SUM(A1)", "car": "$5-$10"}
+    data = travel.assign(mode=travel["mode"].map(names))
+    results = nl.NestedLogit.from_formula(
+        SMALL, data, nests={"@n": ["-- x", "=SUM(A1)", "$5-$10"]}, case="individual", alt="mode"
+    ).fit()
+    for shown in (results.get_prediction(average=True).summary(), results.summary()):
+        cells = [cell.strip() for row in csv.reader(io.StringIO(shown.as_csv())) for cell in row]
+        assert not any(cell.startswith(("=", "@", "--")) for cell in cells)
+        assert not any(line.startswith("*") for line in shown.as_latex().splitlines())
+        assert "mathjax_ignore" in shown.as_html()
+    assert f"{results.params['ttme']:.5f}" in cells  # a negative number stays a number
+    assert "mathjax_ignore" in results.scenario().table._repr_html_()
+
+
+def logit_says(data, formula=SMALL, **options):
+    return notes_of(
+        lambda: nl.MultinomialLogit.from_formula(formula, data, **TRAVEL, **options).fit()
+    )
+
+
+def test_the_real_cause_is_named(travel):
+    units = pd.DataFrame(
+        [["id", "", "0/1", "min", "$", "min", "$", "k$", "", ""]], columns=travel.columns
+    )
+    closed = (travel["choice"] == 0) & (travel.index % 8 == 3)
+    no_wait = travel.assign(ttme=travel["ttme"].where(travel["mode"] != "car"))
+    assert "'air.'" in logit_says(put(travel, 0, mode="air."), "choice ~ gc | hinc")
+    assert "'gc' is 1e+16" in logit_says(put(travel, 3, gc=1e16))
+    assert "skiprows=[1]" in logit_says(pd.concat([units, travel], ignore_index=True))
+    assert "available='car_av'" in logit_says(travel.assign(car_av=~closed))
+    assert "ttme:among('air', 'train', 'bus')" in logit_says(no_wait)
+    assert not logit_says(no_wait, "choice ~ gc + ttme:among('air', 'train', 'bus')")
+    assert not logit_says(travel.assign(available=1, av=travel["psize"] > 1))
+
+
+@pytest.mark.parametrize("code", [99999, 100_000, 9999, -99, -999])
+@pytest.mark.parametrize("term", ["gc", "I(gc / hinc)"])
+def test_a_repeated_code_for_missing(travel, code, term):
+    data = travel.assign(
+        gc=travel["gc"].mask((travel["choice"] == 0) & (travel.index % 50 == 0), code)
+    )
+    assert f"'gc' is {code} in the cases" in logit_says(data, f"choice ~ ttme + {term}")
+
+
+def test_separation_names_the_item_and_counts_cases():
+    frame, rng = random_frame(0, 30, ["liver", "a", "b", "c"]), np.random.default_rng(0)
+    frame["y"] = np.concatenate([[-1, *rng.permutation([1, 0, 0])] for _ in range(30)])
+    with pytest.raises(ValueError, match=r"in 30 cases.*It is 'liver'"):
+        nl.BestWorstLogit.from_formula("y ~ 1", frame, **KEYS).fit()

@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import (
     SLOPES,
@@ -8,6 +9,7 @@ from helpers import (
     TRAVEL,
     assert_derivatives_agree,
     check_recovery,
+    logit_choices,
     maker,
     quietly,
     random_frame,
@@ -16,6 +18,8 @@ from helpers import (
 from scipy import special, stats
 
 import nlogit_sm as nl
+
+PLAIN_DRAWS = {}
 
 
 @pytest.mark.parametrize("correlated", [False, ["x", "z"]])
@@ -131,3 +135,56 @@ def test_electricity_agrees_with_xlogit():
     )(shared_data("electricity")).fit()
     assert results.converged
     assert abs(results.llf - -3888.4651) < 3 * np.sqrt(2) * results.simulation_error["llf"]
+
+
+def panel_with_lognormal_tastes(n_cases=400, **options):
+    frame = random_frame(0, n_cases, "abc")
+    taste = np.exp(0.8 * np.random.default_rng(0).normal(size=n_cases))[frame["person"]]
+    frame["choice"] = logit_choices(frame, taste * frame["x"] + frame["z"])
+    return frame, maker(nl.MixedLogit, random={"x": "lognormal"}, panel="person", **options)
+
+
+def test_a_log_likelihood_is_never_positive():
+    frame, make = panel_with_lognormal_tastes()
+    assert all((make(frame).loglikeobs([0, 1, sd]) <= 0).all() for sd in (10, 20, 30, 300))
+
+
+def test_the_mean_of_a_lognormal_coefficient():
+    frame, make = panel_with_lognormal_tastes(40)
+    results = quietly(make(frame).fit, [0.2, -0.7, 0.9], maxiter=0)
+    law, table = stats.lognorm(0.9, scale=np.exp(0.2)), results.summary2().tables[-1]["Coef."]
+    assert table.tolist() == pytest.approx([law.mean(), law.std()])
+    np.testing.assert_allclose(
+        results.predict(which="utility"), law.mean() * frame["x"] - 0.7 * frame["z"]
+    )
+    assert results.wtp("x", cost="z").loc["x", "estimate"] == pytest.approx(law.mean() / 0.7)
+
+
+def test_the_bootstrap_resamples_people():
+    frame = random_frame(0, 40, "abc")
+    frame["choice"] = logit_choices(frame, frame["x"])
+    copies = pd.concat(
+        frame.assign(case=frame["case"] + 40 * i, person=frame["case"]) for i in range(9)
+    )
+    model = maker(nl.MixedLogit, "choice ~ 0 + x", random={"x": "normal"}, panel="person", draws=2)(
+        copies
+    )
+    spread = model.fit_constrained("sd:x = 0").bootstrap(60, seed=0).std["x"]
+    once = maker(nl.MultinomialLogit, "choice ~ 0 + x")(frame).fit(cov_type="HC0")
+    assert spread == pytest.approx(once.bse["x"], rel=0.4)  # by case it would be a third of this
+
+
+def test_the_simulation_error_is_the_spread_over_seeds():
+    frame = panel_with_lognormal_tastes()[0]
+    makers = [
+        panel_with_lognormal_tastes(draws=16, seed=seed, **PLAIN_DRAWS)[1] for seed in range(25)
+    ]
+    fits = [quietly(make(frame).fit) for make in makers]
+    spread = np.std([[results.llf, *results.params] for results in fits], axis=0, ddof=1)
+    reported = np.mean([results.simulation_error for results in fits[:5]], axis=0)
+    np.testing.assert_allclose(reported, spread, rtol=0.45)
+
+
+def test_correlating_one_term_is_pointed_out():
+    with pytest.warns(UserWarning, match="correlated= has no effect"):
+        maker(nl.MixedLogit, random={"x": "normal"}, correlated=True)(random_frame(0, 20))

@@ -9,7 +9,9 @@ from helpers import (
     by_case,
     check_recovery,
     maker,
+    quietly,
     random_frame,
+    shared_data,
     with_simulated,
 )
 
@@ -112,3 +114,25 @@ def test_pairs():
         results.model.predict([1, -0.7, 1, 1, 1], frame),
         maker(nl.MultinomialLogit)(frame).predict(SLOPES),
     )
+
+
+@pytest.mark.parametrize(
+    "nests",
+    [
+        {"A": ["air", "train", "bus"], "B": ["train", "bus", "car"]},
+        {"A": ["air", "car", "train"], "B": ["train", "bus"]},
+        {"A": ["bus", "car", "air"], "B": ["car", "air", "train"]},
+    ],
+)
+def test_the_defaults_reach_the_best_peak_or_say_that_there_are_several(travel, nests):
+    model = nl.CrossNestedLogit.from_formula("choice ~ gc + ttme", travel, nests=nests, **TRAVEL)
+    results, best = quietly(model.fit), quietly(model.fit, n_starts=25)
+    assert results.llf > best.llf - 1e-3 or "several local maxima" in " ".join(results.notes)
+
+
+def test_the_higher_peak_of_trains_exercise():
+    nests = {"A": ["car", "rail", "bus"], "B": ["bus", "carpool"]}
+    model = maker(nl.CrossNestedLogit, "choice ~ cost + time", nests=nests)(
+        shared_data("commute_mode")
+    )
+    assert quietly(model.fit).llf > -351.495

@@ -1,12 +1,14 @@
+import functools
 import io
 import pickle
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FLY_GROUND, ROOT, SMALL, TRAVEL, assert_printed, assert_same_fit
+from helpers import FLY_GROUND, ROOT, SMALL, TRAVEL, assert_printed, assert_same_fit, quietly
 from statsmodels.iolib.smpickle import load_pickle
 
 import nlogit_sm as nl
@@ -101,3 +103,83 @@ def test_format_1_still_opens(travel):
         if name not in ("ranked", "best-worst"):
             chosen = results.predict(travel)[travel["choice"] == 1]
             assert np.log(chosen).sum() == pytest.approx(results.llf, abs=1e-4)
+
+
+POWER = 0.5
+
+
+def from_the_module(x):
+    return x**POWER
+
+
+@functools.cache
+def cached_root(value):
+    return value**0.5
+
+
+def test_the_users_functions_work_in_another_process(travel, tmp_path):
+    roots = [
+        np.vectorize(lambda v: v**0.5),
+        functools.partial(lambda x, p: x**p, p=0.5),
+        from_the_module,
+        lambda x: x.map(cached_root),
+    ]
+    fits = [
+        nl.MultinomialLogit.from_formula(
+            "choice ~ root(gc)", travel, eval_env={"root": root}, **TRAVEL
+        ).fit()
+        for root in roots
+    ]
+    (tmp_path / "fits").write_bytes(pickle.dumps((fits, travel, fits[0].predict())))
+    code = (
+        "import pickle; fits, data, expected = pickle.load(open('fits', 'rb'));"
+        "assert all((fit.predict(data) - expected).abs().max() < 1e-9 for fit in fits)"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def test_what_cannot_be_saved_is_named(travel):
+    lock = threading.Lock()
+
+    def guarded(x):
+        with lock:
+            return x / 10
+
+    results = nl.MultinomialLogit.from_formula("choice ~ guarded(gc)", travel, **TRAVEL).fit()
+    with pytest.raises(ValueError, match=r"'guarded', which cannot be saved.*lock"):
+        results.save(io.BytesIO())
+
+
+def test_remove_data_leaves_no_respondent(travel):
+    df = travel.assign(individual="secret " + travel["individual"].astype(str))
+    df.loc[0, "ttme"] = np.nan
+
+    def relative(x):
+        return x / df["hinc"].mean()
+
+    def saved(term):
+        names, file = {"df": df, "relative": relative}, io.BytesIO()
+        model = quietly(
+            nl.MultinomialLogit.from_formula,
+            f"choice ~ ttme + {term}",
+            df,
+            eval_env=names,
+            **TRAVEL,
+        )
+        model.fit().save(file, remove_data=True)
+        return file.getvalue()
+
+    assert b"secret" not in saved("I(gc / df.hinc.mean())")
+    with pytest.raises(ValueError, match=r"'relative\(gc\)' uses an object"):
+        saved("relative(gc)")
+
+
+def test_a_simulated_model_keeps_its_points(travel, monkeypatch):
+    results = quietly(
+        nl.MixedLogit.from_formula(
+            SMALL, travel, random={"ttme": "normal"}, draws=16, sequence="halton", **TRAVEL
+        ).fit
+    )
+    content = pickle.dumps(results)
+    monkeypatch.setattr("scipy.stats.qmc.Halton", None)
+    pd.testing.assert_series_equal(pickle.loads(content).predict(), results.predict())

@@ -93,9 +93,10 @@ def _edited(
     if not additions:
         variables = design_info.variables(choice_data)
         columns = _edited_columns(design_info, variables.column, sample.sets.alt, labels, edits)
-        values = variables.revalued(sample.values, {n: c.to_numpy() for n, c in columns.items()})
+        features = design_info.features.columns_of(columns)
+        values = variables.some_values(features, {n: c.to_numpy() for n, c in columns.items()})
         if np.isfinite(values.sum()):
-            return replace(sample, values=values)
+            return replace(sample, edits=(features, values))
     # New rows, and values that need a message, go through the whole reading.
     rows, alt = np.arange(sample.sets.n_rows), sample.sets.alt
     for new in additions:

@@ -43,6 +43,9 @@ class Sample:
     person: Array | None = None
     additions: tuple[Addition, ...] = ()
     frame: pd.DataFrame | None = None  # what ``source`` refers to, for a utility function
+    # Some columns and their values in a scenario. They replace those of ``values`` in whatever is
+    # taken from this sample, which spares a copy of the whole.
+    edits: tuple[Array, Array] | None = None
 
     @property
     def design(self) -> Design:
@@ -98,10 +101,15 @@ class Sample:
         def pick(array: Array | None, which: Array | slice) -> Array | None:
             return None if array is None else array[which]
 
+        values = self.values[rows]
+        if self.edits is not None:
+            values = values.copy()
+            values[:, self.edits[0]] = self.edits[1][rows]
         return replace(
             self,
             sets=sets,
-            values=self.values[rows],
+            values=values,
+            edits=None,
             case_labels=self.case_labels[cases],
             source=self.source[rows],
             outcome=pick(self.outcome, rows),

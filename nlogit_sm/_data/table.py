@@ -95,6 +95,12 @@ class Table:
 
     def find(self, name: Any) -> Any:
         """The column that a name means, or None. Python normalises the accents in a formula."""
+        if (
+            pd.api.types.is_hashable(name)
+            and self.frame.columns.nlevels == 1
+            and name in self.frame.columns
+        ):
+            return name
         names = self.names
         if name in names:
             return name
@@ -113,6 +119,13 @@ class Table:
         column = self.frame[found]
         if column.ndim > 1:
             raise DataError(f"The data has several columns named {quote(name)}. Keep one.")
+        index = column.index
+        if (
+            found == name
+            and isinstance(index, pd.RangeIndex)
+            and (index.start, index.step) == (0, 1)
+        ):
+            return column
         return pd.Series(column.array, name=name, copy=False)
 
     def absence(self, name: Any) -> str:

@@ -103,20 +103,18 @@ def _codes(values: Array, probe: Array) -> Array:
     probe, counts = np.unique(probe[np.isfinite(probe)], return_counts=True)
     if len(probe) < 3:
         return probe[:0]
-    ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
-    repeats = dict(zip(probe, counts > 1, strict=True))
+    ends, repeated = np.array([np.fmin.reduce(values), np.fmax.reduce(values)]), probe[counts > 1]
     probe = np.union1d(probe, ends[np.isfinite(ends)])
     by_size = probe[np.argsort(-np.abs(probe), kind="stable")]
     for number in range(1, min(_MOST_CODES, len(probe) - 2) + 1):
         top, others = by_size[:number], by_size[number:]
         ratio = abs(top[-1]) / abs(others[0])
-        if all(map(_is_nines, top)) and not _is_nines(others[0]) and ratio >= _NINES_APART:
+        if ratio >= _NINES_APART and all(map(_is_nines, top)) and not _is_nines(others[0]):
             return top
-        is_repeated = all(repeats.get(value, False) for value in top)
-        if len(others) >= _LEAST_OTHERS and (
-            ratio >= _REPEATED_APART if is_repeated else ratio >= _SINGLE_APART**number
-        ):
-            return top
+        if len(others) >= _LEAST_OTHERS and ratio >= _REPEATED_APART:
+            is_repeated = np.isin(top, repeated).all() or np.isin(values, top).sum() >= 2 * number
+            if is_repeated or ratio >= _SINGLE_APART**number:
+                return top
     negative = probe[probe < 0]
     return negative if len(negative) < len(probe) and all(map(_is_nines, negative)) else probe[:0]
 

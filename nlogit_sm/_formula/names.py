@@ -150,12 +150,17 @@ def _can_serve(value: Any, is_called: bool, bare: bool) -> bool:
 
 def _parse(code: str) -> ast.Expression:
     try:
-        return ast.parse(code, mode="eval")
+        tree = ast.parse(code, mode="eval")
     except SyntaxError:
         raise SpecificationError(
             f"Cannot read {code!r} in the formula. Write a column name that has spaces or "
             f"punctuation as Q({code!r})."
         ) from None
+    if any(isinstance(node, (ast.Lambda, ast.comprehension)) for node in ast.walk(tree)):
+        raise SpecificationError(
+            f"patsy takes no lambda or comprehension, as in {code!r}. Define a function and call it."
+        )
+    return tree
 
 
 def _lookup_tables(tree: ast.AST) -> Iterator[ast.AST]:
@@ -172,16 +177,8 @@ def _names(tree: ast.AST) -> Iterator[tuple[str, bool]]:
     nodes = list(ast.walk(tree))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = {id(call.func) for call in calls}
-    own = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    inner = {
-        id(part)
-        for node in nodes
-        if isinstance(node, (ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.SetComp, ast.DictComp))
-        for part in ast.walk(node)
-    }
     for node in nodes:
-        if isinstance(node, ast.Name) and not (node.id in own and id(node) in inner):
+        if isinstance(node, ast.Name):
             yield node.id, id(node) in called
     for call in calls:
         if getattr(call.func, "id", None) == "Q" and call.args:

@@ -73,9 +73,3 @@ class Variables:
         features = self._features.only(columns)
         factors = features.evaluate(self._changed(changed))
         return self._sorted(features.multiply(factors, self._n_rows))
-
-    def revalued(self, values: Array, changed: Mapping[Any, Array]) -> Array:
-        """A copy of the features, with those that read a changed variable worked out again."""
-        columns, values = self._features.columns_of(changed), values.copy()
-        values[:, columns] = self.some_values(columns, changed)
-        return values

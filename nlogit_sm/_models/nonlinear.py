@@ -27,8 +27,8 @@ class NonlinearLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, **options
-        As in `MultinomialLogit`, with `exog` holding the function's variables.
+    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+        As in `ChoiceModel`, with `exog` holding the function's variables.
     utility : callable
         ``utility(params, data)`` returns a number for each row. ``params`` is a dict, and ``data``
         a long DataFrame of available rows. A row's utility must depend on that row alone.

@@ -4,6 +4,7 @@ from . import datasets, exceptions, plots
 from ._data.reshape import wide_to_long
 from ._models.base import ChoiceModel
 from ._models.heteroscedastic import HeteroscedasticLogit
+from ._models.latent_class import LatentClassLogit
 from ._models.logit import CensoredLogit, MultinomialLogit
 from ._models.mixed import MixedLogit
 from ._models.nested import NestedLogit
@@ -27,6 +28,7 @@ __all__ = [
     "CrossNestedLogit",
     "ErrorStructure",
     "HeteroscedasticLogit",
+    "LatentClassLogit",
     "MixedLogit",
     "MultinomialLogit",
     "MultinomialProbit",

@@ -26,10 +26,12 @@ def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
 def _from_format_1(state: dict[str, Any], class_name: str) -> None:
     model = state["model"]
     model.update(plan={"errors": model["plan"]}, attributes={})
+    if {"random", "error_components"} & set(model["options"]):
+        model["options"]["integration"] = "plain"
     if "fit" not in state:
         return
     fit, facts = state["fit"], state["facts"]
-    fit["information"] = None
+    fit.update(information=None, integration=None)
     for _, step in state.get("steps", ()):
         _from_format_1(step, "MultinomialLogit")
     if model["data"] is not None:
@@ -41,4 +43,4 @@ def _from_format_1(state: dict[str, Any], class_name: str) -> None:
         facts["not_a_likelihood"] or has_restrictions or has_no_test
     )
     facts["has_sampling_weights"] = facts["not_a_likelihood"].startswith("under sampling")
-    facts["null_has_constants"] = True
+    facts.update(null_has_constants=True, class_shares=None)

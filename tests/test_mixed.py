@@ -19,8 +19,6 @@ from scipy import special, stats
 
 import nlogit_sm as nl
 
-PLAIN_DRAWS = {}
-
 
 @pytest.mark.parametrize("correlated", [False, ["x", "z"]])
 def test_derivatives_on_an_unbalanced_panel(correlated):
@@ -177,7 +175,8 @@ def test_the_bootstrap_resamples_people():
 def test_the_simulation_error_is_the_spread_over_seeds():
     frame = panel_with_lognormal_tastes()[0]
     makers = [
-        panel_with_lognormal_tastes(draws=16, seed=seed, **PLAIN_DRAWS)[1] for seed in range(25)
+        panel_with_lognormal_tastes(draws=16, seed=seed, integration="plain")[1]
+        for seed in range(25)
     ]
     fits = [quietly(make(frame).fit) for make in makers]
     spread = np.std([[results.llf, *results.params] for results in fits], axis=0, ddof=1)

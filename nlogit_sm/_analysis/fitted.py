@@ -151,6 +151,14 @@ def normal_interval(value: Any, error: Any, alpha: float) -> tuple[Any, Any]:
     return value - margin, value + margin
 
 
+def share_interval(value: Array, error: Array, alpha: float) -> tuple[Array, ...]:
+    """Made on the logit scale, to stay within 0 and 1."""
+    inside = (value > 0) & (value < 1)
+    safe = np.where(inside, value, 0.5)
+    logits = normal_interval(special.logit(safe), error / (safe * (1 - safe)), alpha)
+    return tuple(np.where(inside, special.expit(end), value) for end in logits)
+
+
 def z_test(value: Any, error: Any) -> tuple[Any, Any]:
     """z and its two-sided p-value; NaN for a fixed quantity."""
     z = value / np.where(np.asarray(error) > 0, error, np.nan)

@@ -9,7 +9,8 @@ from scipy import sparse
 from .._data.sample import Sample
 from .._estimation.covariance import ROBUST_TYPES
 from .._fitting.predictor import Predictor, by_row
-from .._kernels.arrays import Array, dense
+from .._fitting.simulation_error import over_fresh_draws
+from .._kernels.arrays import Array
 from .._limits import check_cells
 from .._messages import count
 from .fitted import FittedModel
@@ -70,29 +71,11 @@ def fingerprint(sample: Sample) -> int:
 
 
 def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:
-    """The standard deviations of the log likelihood and of the estimates across sets of draws.
-
-    Each person's draws are independent, so the variances add up over people, and a large sample
-    needs few other sets. One Newton step from the estimates stands in for each refit.
-    """
+    if fit.estimate.integration is not None:
+        return fit.estimate.integration["error"]
     if fit.spec.reseeded(1) is None:
         return None
-    surface, params, factor = fit.estimator.surface, fit.params, fit.estimate.covariance.factor
-    n_people = len(np.unique(fit.sample.people))
-    others = (fit.spec.reseeded(step) for step in range(1, min(300 // n_people + 1, 7) + 1))
-    values, scores = [], []
-    for likelihood in (surface.likelihood, *(surface.with_spec(s).likelihood for s in others if s)):
-        values.append(likelihood.contributions(params))
-        scores.append(dense(likelihood.scores(params)) @ factor)
-    moves = np.full((len(values), 1, len(params)), np.nan)
-    if fit.has_covariance:
-        information = fit.estimate.information
-        if information is None:
-            hessian = fit.estimator.likelihood(params).evaluate(params, 2).hessian
-            information = -factor.T @ hessian @ factor
-        moves = np.array(scores) @ (np.linalg.pinv(information) @ factor.T)
-    variances = (np.var(each, axis=0, ddof=1).sum(axis=0) for each in (values, moves))
-    return float(np.sqrt(next(variances))), np.sqrt(next(variances))
+    return over_fresh_draws(fit.estimator.surface_at(fit.params), fit.estimate)
 
 
 def data_notes(fit: FittedModel, anonymous: bool = False) -> list[str]:

@@ -71,6 +71,8 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
             reason or "the constraints or bounds rule out the MNL, so it is not a special case."
         )
         logit = estimator.estimate(FitOptions(spec.on_coefficients(restrictions)[0]))
+    if spec.irregularity(null):
+        reason += _compare_bic(fit.estimate, logit, fit.sample.frequency.sum())
     remarks = [*_caveats(spec, null), cluster_remark(fit)]
     is_added = spec.locations < 0
     at_null = np.where(is_added & ~np.isnan(spec.nulls), spec.nulls, fit.params)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._data.rows import Keys
 from .._data.table import Table, as_frame
@@ -24,7 +23,14 @@ from .._progress import shows_progress
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
 from ..exceptions import DataError
-from .fitted import EstimationData, FittedModel, label_index, normal_interval, require
+from .fitted import (
+    EstimationData,
+    FittedModel,
+    label_index,
+    normal_interval,
+    require,
+    share_interval,
+)
 from .responses import ratio
 
 WHICH = ("prob", "utility", "conditional", "nest", "logsum", "inclusive")
@@ -176,12 +182,8 @@ class Prediction(Displayed):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals. Those of probabilities are made on the logit scale, to stay within 0 and 1."""
         value, error = self.predicted.to_numpy(), self.se.to_numpy()
-        bounds = normal_interval(value, error, alpha)
-        if self._which in ("prob", "conditional", "nest"):
-            inside = (value > 0) & (value < 1)
-            safe = np.where(inside, value, 0.5)
-            logits = normal_interval(special.logit(safe), error / (safe * (1 - safe)), alpha)
-            bounds = tuple(np.where(inside, special.expit(end), value) for end in logits)
+        is_share = self._which in ("prob", "conditional", "nest")
+        bounds = (share_interval if is_share else normal_interval)(value, error, alpha)
         return pd.DataFrame(np.column_stack(bounds), self.predicted.index, ["ci_lower", "ci_upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

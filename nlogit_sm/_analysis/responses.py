@@ -111,7 +111,7 @@ class Responses:
             return self._sum(move, (effect * self._weight for effect in self.effects(move)))
         if (terms := self._terms(move)) is None:
             return self._sum(move, (e * self._responder_weight for e in self.effects(move)))
-        change, (own, factors, weights) = terms
+        change, (own, factors, weights, _) = terms
         total = self._pairs.diagonal(change, self._weight_by_point) * own
         for factor, weight in zip(factors, weights, strict=True):
             total = total + self._pairs.gram(change * factor, self._weight_by_point) * weight
@@ -120,7 +120,7 @@ class Responses:
     def total_of_squares(self, move: Move) -> Array:
         if self._block.utility.shape[1] > 1 or (terms := self._terms(move)) is None:
             return self._sum(move, (e**2 * self._responder_weight for e in self.effects(move)))
-        (change, (own, factors, weights)), right = terms, self._weight_by_point
+        (change, (own, factors, weights, _)), right = terms, self._weight_by_point
         total, diagonal = 0.0, np.diag(own)[self._sets.alt, None]
         for i, (factor, weight) in enumerate(zip(factors, weights, strict=True)):
             diagonal = diagonal + factor * np.diag(weight)[self._sets.alt, None]
@@ -136,7 +136,10 @@ class Responses:
             return None
         direction = move.change.direction(block)
         substitution = block.by_point.substitution(direction, self._level)
-        return substitution and (block.utility_slope(direction), substitution)
+        if substitution is None:
+            return None
+        change, multiplier = block.utility_slope(direction), substitution.multiplier
+        return change if multiplier is None else change * multiplier, substitution
 
     def weights(self, move: Move, times_prob: bool = False) -> Quantity:
         """What a total is divided by to give a mean."""

@@ -134,12 +134,24 @@ def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
     """The estimate with its constants moved until the sample's predicted shares are these."""
     spec, labels = fit.spec, fit.spec.alternatives
     target = _read_shares(shares, labels)
-    names: Any = (
-        np.array(spec.design_info.names)[depends_on_alternative_only(fit.sample)]
-        if spec.utility.is_linear
-        else []
+    is_constant = depends_on_alternative_only(fit.sample) & spec.utility.has_design
+    names = np.array(spec.design_info.names)[is_constant]
+    # A class's constants move together, by one shift for each alternative.
+    shifts = np.array(
+        [
+            [
+                p.name == name
+                or (
+                    spec.maximises_likelihood
+                    and p.coefficient == spec.design_info.names.index(name)
+                )
+                for name in names
+            ]
+            for p in spec.parameters
+        ],
+        float,
     )
-    constants = np.flatnonzero(np.isin(spec.names, names))
+    constants = np.flatnonzero(shifts.any(axis=0))
     if len(constants) != len(labels) - 1:
         raise SpecificationError(
             "Matching shares needs a constant for every alternative but the base."
@@ -147,9 +159,7 @@ def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
     counts = count_function(spec, sample)
 
     def moved(values: Array) -> Array:
-        params = fit.params.copy()
-        params[constants] = values
-        return params
+        return fit.params + shifts @ values
 
     def gap(params: Quantity) -> Quantity:
         log_ratio = dual.log(counts(params)[: len(labels)] / target)
@@ -157,7 +167,7 @@ def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
 
     solution = optimize.least_squares(
         lambda v: gap(moved(v)),
-        fit.params[constants],
+        np.zeros(len(constants)),
         method="lm",
         xtol=1e-14,
         ftol=1e-14,
@@ -171,10 +181,9 @@ def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
     params = moved(solution.x)
     # The constants now follow from the other estimates, and so does their uncertainty.
     factor = fit.estimate.covariance.factor.copy()
-    factor[constants] = 0.0
     if factor.size:
-        own = gap(Dual(params, np.eye(len(params))[:, constants])).tangent
-        factor[constants] = -np.linalg.solve(own, gap(Dual(params, factor)).tangent)
+        own = gap(Dual(params, shifts)).tangent
+        factor -= shifts @ np.linalg.solve(own, gap(Dual(params, factor)).tangent)
     value, gradient, _ = fit.estimator.likelihood(params).evaluate(params, 1)
     note = Note(
         "The constants were recalibrated to given shares, which are taken as exact. This is not "

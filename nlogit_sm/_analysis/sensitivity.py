@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -79,10 +80,12 @@ class Sensitivity:
             return False
         return np.array_equal(near, far)
 
-    def check(self, name: Any) -> None:
+    def check(self, name: Any, others: Sequence[str] = ()) -> None:
+        """``others`` are further names that the caller would have taken."""
+        known = [*self._design_info.features.variables, *others]
         if not pd.api.types.is_hashable(name) or name not in self._design_info.features.variables:
             raise SpecificationError(
-                f"{unknown('variable', name, self._design_info.features.variables)} Name a "
+                f"{unknown('variable', name, dict.fromkeys(known))} Name a "
                 "column of the data that the model uses, not a term."
             )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,6 +121,16 @@ class Sample:
 
     def blocks(self) -> list[Sample]:
         return [self.take(cases) for cases in self.sets.blocks()]
+
+    def blocks_of_people(self, person: Array, blocks: list[slice]) -> list[Sample]:
+        """Whole people in the order of their numbers, cut about where these blocks end."""
+        ordered, ends = (
+            self.take(np.argsort(person, kind="stable")),
+            offsets_of(np.bincount(person)),
+        )
+        stops = [cases.stop for cases in blocks]
+        cuts = np.unique([0, *ends[np.searchsorted(ends, stops)]])
+        return [ordered.take(slice(*pair)) for pair in pairwise(cuts)]
 
     def weighted_cases(self) -> Sample:
         """Without the cases of zero weight."""

@@ -27,6 +27,7 @@ class FitOptions:
     seed: int = 0
     method_options: Mapping[str, Any] = field(default_factory=dict)
     report: Callable[[int, float, Array], None] | None = None
+    tolerance: float | None = None  # of a climb that is only one of several
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Estimate:
     n_clusters: int = 0
     uncorrected: Covariance | None = None
     information: Array | None = None  # minus the Hessian, along the covariance's factor
+    # With adaptive draws: their number, each person's centre, and the simulation error.
+    integration: dict[str, Any] | None = None
 
     @property
     def converged(self) -> bool:

@@ -26,9 +26,12 @@ def review(
     sizes: Array,
     moving: Array,
     sampling: Sampling,
-    n_starts: int,
+    n_starts: int | None,
 ) -> Iterator[Note]:
-    """``sizes`` are natural sizes (inf for none), and ``moving`` is the last step, relatively."""
+    """``sizes`` are natural sizes (inf for none), and ``moving`` is the last step, relatively.
+
+    ``n_starts`` is None if the search has already reported on its peaks.
+    """
 
     def named(mask: Array) -> str:
         return listing([names[i] for i in np.flatnonzero(mask).tolist()], 8)
@@ -69,7 +72,10 @@ def review(
             "one.",
             EstimationWarning,
         )
-    yield from _review_maxima(np.array(estimate.maxima), sampling.mean_sampling_weight, n_starts)
+    if n_starts is not None:
+        yield from _review_maxima(
+            np.array(estimate.maxima), sampling.mean_sampling_weight, n_starts
+        )
     yield from review_sampling(sampling, estimate.n_free)
 
 

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning
 from .._estimation.covariance import Covariance, Sampling, covariance
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.newton import Problem, Report, SearchResult
@@ -28,13 +29,21 @@ Map = Callable[[Array], Array]
 class Estimator:
     """Maximum likelihood for one model on one sample."""
 
-    def __init__(self, spec: Specification, sample: Sample) -> None:
+    def __init__(
+        self, spec: Specification, sample: Sample, conditioning: Conditioning | None = None
+    ) -> None:
         self.spec, self.sample = spec, sample
-        self.surface = Surface(spec, sample)
+        self.surface = Surface(spec, sample, conditioning)
+
+    def remember(self, estimate: Estimate) -> None:
+        """Take note of a finished fit, if the likelihood near it depends on how it was found."""
+
+    def surface_at(self, params: Array) -> Surface:
+        return self.surface
 
     def likelihood(self, params: Array) -> Likelihood:
         """The likelihood to evaluate at these parameters, or near them."""
-        return self.surface.likelihood
+        return self.surface_at(params).likelihood
 
     def estimate(self, options: FitOptions) -> Estimate:
         sampling = self.sampling(options)
@@ -53,8 +62,9 @@ class Estimator:
         notes = [
             *surface.conditioning.notes,
             *search.notes,
-            *review(estimate, self.spec.names, sizes, moving, sampling, options.n_starts),
+            *review(estimate, self.spec.names, sizes, moving, sampling, search.reviews_maxima),
             *self.review_parts(estimate),
+            *self._review_effects(estimate),
         ]
         return replace(estimate, notes=notes)
 
@@ -105,6 +115,14 @@ class Estimator:
                 params[spec.slots(role)], estimate.converged, self.sample, utility
             )
         ]
+
+    def _review_effects(self, estimate: Estimate) -> list[Note]:
+        spec, own = self.spec, self.spec.taste_params(estimate.params)
+        if not spec.mixing.has_many_peaks:
+            return []
+        coefficients = spec.mixing.mean_tastes(own, self.sample.take(slice(0, 1))).shared
+        effects = spec.utility.effects(coefficients) / self.surface.conditioning.units[:, None]
+        return spec.mixing.review_effects(own, effects)
 
     def sampling(self, options: FitOptions) -> Sampling:
         frequency, weight, cluster = self.sample.frequency, self.sample.weight, options.cluster

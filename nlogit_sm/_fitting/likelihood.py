@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data.sample import Sample
 from .._estimation.logit import centred_values
-from .._kernels.arrays import Array, offsets_of, sum_by
+from .._kernels.arrays import Array, sum_by
 from .._kernels.integrals import log_total
 from .._kernels.likelihood import BlockSum, Evaluation, Likelihood
 from .._kernels.threads import map_blocks
@@ -43,14 +42,12 @@ def _exact_likelihood(spec: Specification, sample: Sample) -> Likelihood | None:
 def blocks_of_people(spec: Specification, sample: Sample) -> list[Sample]:
     """Whole people, in order of appearance."""
     rows = min(spec.errors.block_rows, _CELLS // spec.mixing.n_points)
-    person = spec.mixing.people(sample)
-    if person is None:
-        return [sample.take(cases) for cases in spec.utility.blocks(sample, rows)]
-    order, ends = np.argsort(person, kind="stable"), offsets_of(np.bincount(person))
-    ordered = sample.take(order)
-    stops = [cases.stop for cases in spec.utility.blocks(ordered, rows)]
-    cuts = np.unique([0, *ends[np.searchsorted(ends, stops)]])
-    return [ordered.take(slice(*pair)) for pair in pairwise(cuts)]
+    person, blocks = spec.mixing.people(sample), spec.utility.blocks(sample, rows)
+    return (
+        list(map(sample.take, blocks))
+        if person is None
+        else sample.blocks_of_people(person, blocks)
+    )
 
 
 class Posterior(NamedTuple):

@@ -56,6 +56,13 @@ class Predictor:
         tastes = replace(self.tastes, members=self.spec.mixing.members(sample))
         return Predictor(self.spec, sample, self.params, tastes=tastes)
 
+    def of_population(self, coefficients: list[int], purpose: str) -> Predictor:
+        """At points that give the "mean", "moments", "percentiles" or "extremes" of these."""
+        if purpose == "mean":
+            return self.at_mean_tastes()
+        own = self.spec.taste_params(self.params)
+        return self.at(self.spec.mixing.population(own, self.sample, coefficients, purpose))
+
     def at_mean_tastes(self) -> Predictor:
         return self.at(
             self.spec.mixing.mean_tastes(self.spec.taste_params(self.params), self.sample)
@@ -119,15 +126,21 @@ class Predictor:
         return None if slope is None else self.sample.sets.groups.spread(slope)
 
 
-def _spans(spec: Specification, sample: Sample, params: Quantity) -> list[slice]:
-    width = spec.mixing.n_points * (dual.n_directions(params) + 1)
+def _spans(
+    spec: Specification, sample: Sample, params: Quantity, n_points: int | None = None
+) -> list[slice]:
+    width = (n_points or spec.mixing.n_points) * (dual.n_directions(params) + 1)
     return spec.utility.blocks(sample, min(spec.errors.block_rows, _CELLS // width))
 
 
 def map_predictors(
-    spec: Specification, sample: Sample, params: Quantity, work: Callable[[Predictor], _Result]
+    spec: Specification,
+    sample: Sample,
+    params: Quantity,
+    work: Callable[[Predictor], _Result],
+    n_points: int | None = None,
 ) -> list[_Result]:
-    spans = _spans(spec, sample, params)
+    spans = _spans(spec, sample, params, n_points)
     return map_blocks(lambda span: work(Predictor(spec, sample, params, span)), spans)
 
 

@@ -19,7 +19,7 @@ from .._estimation.restrictions import Restrictions
 from .._estimation.separation import refuse_separation, refuse_unchosen
 from .._kernels.arrays import Array
 from .._messages import Note
-from .._parts.mixing import Mixing
+from .._parts.mixing import Exploration, Mixing
 from ..exceptions import IdentificationError, SpecificationError
 from .likelihood import likelihood_of
 from .surface import Surface
@@ -49,16 +49,18 @@ class Search:
     def __init__(self, surface: Surface, options: FitOptions) -> None:
         self._surface, self._spec, self._options = surface, surface.spec, options
         self.problem = surface.problem(options.restrictions)
-        if self._is_large:
-            self.problem = replace(self.problem, tolerance=_LARGE_TOLERANCE)
+        if options.tolerance or self._is_large:
+            self.problem = replace(self.problem, tolerance=options.tolerance or _LARGE_TOLERANCE)
+        self.reviews_maxima: int | None = options.n_starts
         self.notes: list[Note] = []
         self._unadmitted: list[Array] = []
 
     def run(self) -> list[SearchResult]:
         """Where each start ended."""
         spec, options = self._spec, self._options
-        if spec.utility.has_constants and spec.errors.needs_all_chosen and not options.restrictions:
-            refuse_unchosen(spec.errors.stages(self._surface.sample)[0].weighted_cases())
+        self._refuse_unchosen()
+        if spec.mixing.has_many_peaks and options.start is None:
+            return self._climb_each_peak()
         starts = self._starts()
         first = next(starts)
         self._check_identified()
@@ -68,7 +70,8 @@ class Search:
                 "The log likelihood is not finite at the starting values. Check start_params and "
                 "the constraints: a lambda or scale cannot be 0."
             )
-        if not self._is_clearly_finite(found[0], self.problem.units):
+        is_one_round = options.tolerance is not None  # the start has been checked before
+        if not is_one_round and not self._is_clearly_finite(found[0], self.problem.units):
             self._refuse_separation()
         # The further starts do not depend on maxiter, so that more of it never finds less.
         if not self._is_cut_short(found[0], options.method):
@@ -81,6 +84,55 @@ class Search:
         for _ in range(options.n_starts - 1):
             found.append(self._climb(_Start(self._scatter(first.point, rng)), options.method))
         return found
+
+    def starting_points(self) -> list[Array]:
+        """The first start and any random ones, in the reported parameters."""
+        self._refuse_unchosen()
+        problem, rng = self.problem, np.random.default_rng(self._options.seed)
+        first = problem.restrictions.nearest(next(self._starts()).point, problem.units)
+        self._check_identified()
+        others = (self._scatter(first, rng) for _ in range(self._options.n_starts - 1))
+        return [self._surface.to_params(point) for point in (first, *others)]
+
+    @cached_property
+    def _peaks(self) -> list[tuple[Array, int]]:
+        spec, options = self._spec, self._options
+        is_mixing = np.arange(len(spec.parameters)) < len(spec.mixing.parameters)
+        own = self.problem.restrictions.only(is_mixing)
+        own = own if spec.utility.is_linear else Restrictions.none(int(is_mixing.sum()))
+        units = self._surface.conditioning.units
+        return spec.mixing.explore(
+            Exploration(
+                self._stages,
+                self._logit_start,
+                units,
+                own,
+                spec.utility.start,
+                options.n_starts - 1,
+                options.seed,
+            )
+        )
+
+    def _climb_each_peak(self) -> list[SearchResult]:
+        *peaks, (_, n_lower) = self._peaks
+        self._check_identified()
+        errors, method = next(self._spec.errors.starts())[1], self._options.method
+        found = [self._climb(_Start(np.append(point, errors)), method) for point, _ in peaks]
+        best, spec = best_of(found), self._spec
+        gaps = [abs(each.evaluation.value / best.evaluation.value - 1) for each in found]
+        reached = sum(n for (_, n), gap in zip(peaks, gaps, strict=True) if gap < 1e-6)
+        total = n_lower + sum(n for _, n in peaks)
+        text = f"{reached} of the {total} starts that were run to the end reached this maximum."
+        advice = " There are several local maxima: raise n_starts to look for a better one."
+        self.notes.append(Note(text + advice, EstimationWarning) if reached == 1 else Note(text))
+        self.reviews_maxima, own = None, spec.slots("mixing")
+        restrictions = self.problem.restrictions.only(np.arange(len(best.params)) < own.stop)
+        point = best.params.copy()
+        point[own] = spec.mixing.relabelled(point[own], self._surface.working_sample, restrictions)
+        if (point == best.params).all():
+            return found
+        again = self._climb(_Start(point))._replace(iterations=best.iterations)
+        return [again, *(each for each, gap in zip(found, gaps, strict=True) if gap >= 1e-6)]
 
     def _check_identified(self) -> None:
         spec, surface, restrictions = self._spec, self._surface, self.problem.restrictions
@@ -158,6 +210,9 @@ class Search:
         yield _Start(surface.to_working(given))
 
     def _own_starts(self) -> Iterator[_Start]:
+        if self._spec.mixing.has_many_peaks:
+            yield _Start(np.append(self._peaks[0][0], next(self._spec.errors.starts())[1]))
+            return
         if self._is_large:
             yield from self._thinned_start()
         for multiplier, errors in self._spec.errors.starts():
@@ -220,7 +275,9 @@ class Search:
     def _logit_start(self) -> Array:
         spec, units = self._spec, self._surface.conditioning.units
         zeros = np.zeros(len(units))
-        is_logit = spec.utility.is_linear and len(spec.parameters) == len(units)
+        is_logit = (
+            spec.utility.is_linear and not spec.mixing.is_mixture and not spec.errors.parameters
+        )
         if not spec.utility.has_design or (
             is_logit and spec.errors.is_logit_on_stages(self._surface.sample)
         ):
@@ -234,8 +291,10 @@ class Search:
             plain = Problem(likelihood, units, zeros > 0, self._on_design, _START_TOLERANCE)
             found = maximise(plain, zeros, 100)
             if self._is_clearly_finite(found, units):
-                return found.params
-        self._refuse_separation()
+                break
+        else:
+            self._refuse_separation()
+        spec.utility.check_logit(found.params)
         return found.params
 
     def _thinned_start(self) -> Iterator[_Start]:
@@ -287,6 +346,15 @@ class Search:
         curvature = np.abs(np.diag(found.evaluation.hessian)) * sizes**2
         total = self._surface.sample.weight.sum()
         return bool(found.iterations and (curvature > 1e-10 * total).all())
+
+    def _refuse_unchosen(self) -> None:
+        spec = self._spec
+        if (
+            spec.utility.has_constants
+            and spec.errors.needs_all_chosen
+            and not self._options.restrictions
+        ):
+            refuse_unchosen(self._stages.weighted_cases())
 
     def _refuse_separation(self) -> None:
         utility, conditioning = self._spec.utility, self._surface.conditioning

@@ -123,7 +123,14 @@ class Specification:
 
     def limits(self) -> Restrictions:
         """Bounds that belong to the model."""
-        return self.mixing.limits().beside(self.errors.limits())
+        limits = self.mixing.limits().beside(self.errors.limits())
+        if not self.utility.positive:
+            return limits
+        is_positive = [
+            p.coefficient in self.utility.positive and p.link != "log" for p in self.parameters
+        ]
+        lower = np.where(is_positive, 0.0, -np.inf)
+        return limits + Restrictions.box(lower, np.full(len(lower), np.inf))
 
     def logit(self) -> Specification:
         """The same utility, with logit errors and one taste for all."""
@@ -131,7 +138,7 @@ class Specification:
 
     def contains(self, other: Specification) -> bool:
         """Whether the other's errors and mixing are known to be special cases of these."""
-        if other.mixing.is_mixture and type(other.utility) is not type(self.utility):
+        if other.mixing.is_mixture and not self.utility.is_like(other.utility):
             return False
         return self.errors.contains(other.errors) and self.mixing.contains(other.mixing)
 

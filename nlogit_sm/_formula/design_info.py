@@ -69,6 +69,13 @@ class DesignInfo:
         return Layout(self.slots, len(self.names))
 
     @property
+    def terms(self) -> list[str]:
+        """The term of each coefficient."""
+        return [
+            self.features.columns[self.layout.column_of(k)].term for k in range(len(self.names))
+        ]
+
+    @property
     def outcome_name(self) -> str:
         return self.outcome.code
 

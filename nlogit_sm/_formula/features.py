@@ -107,6 +107,18 @@ class Features:
         return "raw" in self.parts
 
     @property
+    def _raw(self) -> set[str]:
+        return {code for (code,) in self.parts.get("raw", ())}
+
+    def followed_by(self, other: Features) -> Features:
+        """Raw columns take codes that no term can have, as a term may read the same column."""
+        if not other.parts:
+            return self
+        factors = {f"<{code}>": replace(f, code=f"<{code}>") for code, f in self.factors.items()}
+        parts = {"raw": [(code,) for code in factors], **other.parts}
+        return Features({**factors, **other.factors}, parts)
+
+    @property
     def variables(self) -> list[Any]:
         """The table's columns that the features read."""
         return list(dict.fromkeys(n for f in self.factors.values() for n in f.inputs.values()))
@@ -118,8 +130,9 @@ class Features:
         }
         return np.flatnonzero([not codes.isdisjoint(dict(c.pieces)) for c in self.columns])
 
-    def columns_in(self, part: str) -> Array:
-        return np.flatnonzero([column.part == part for column in self.columns])
+    def last_columns(self, part: str) -> Array:
+        """Those of a part outside utility, counted from the end, where conditioning leaves them."""
+        return np.flatnonzero([column.part == part for column in self.columns]) - len(self.columns)
 
     def only(self, columns: Array) -> Features:
         kept = [self.columns[i] for i in columns]
@@ -151,7 +164,9 @@ class Features:
     def learn(self, scope: Scope) -> dict[str, Array]:
         """Fix the columns from the estimation rows, and return the factors' values there."""
         learnt = {
-            code: (factor.as_raw(scope, learn=True), None) if self.is_raw else factor.learn(scope)
+            code: (factor.as_raw(scope, learn=True), None)
+            if code in self._raw
+            else factor.learn(scope)
             for code, factor in self.factors.items()
         }
         contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
@@ -163,7 +178,7 @@ class Features:
 
     def evaluate(self, scope: Scope) -> dict[str, Array]:
         return {
-            code: factor.as_raw(scope, learn=False) if self.is_raw else factor.evaluate(scope)
+            code: factor.as_raw(scope, learn=False) if code in self._raw else factor.evaluate(scope)
             for code, factor in self.factors.items()
         }
 
@@ -229,6 +244,7 @@ class Features:
             if factor.levels is None
             else patsy.builtins.C([factor.levels[0]], contrasts[code], factor.levels)
             for code, factor in self.factors.items()
+            if code not in self._raw
         }
         # With these present, categorical terms lose their reference level, inside among() too.
         implied = [(), *(tuple(c for c in term if self.factors[c].is_among) for term in terms)]

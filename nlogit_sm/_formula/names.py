@@ -158,7 +158,7 @@ def _parse(code: str) -> ast.Expression:
         ) from None
     if any(isinstance(node, (ast.Lambda, ast.comprehension)) for node in ast.walk(tree)):
         raise SpecificationError(
-            f"patsy takes no lambda or comprehension, as in {code!r}. Define a function and call it."
+            f"patsy takes no lambda or comprehension, as in {code!r}. Call a function instead."
         )
     return tree
 

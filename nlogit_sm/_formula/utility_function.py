@@ -168,7 +168,8 @@ def frame_of(sample: Sample, features: Features, alt: Any) -> pd.DataFrame:
     order = np.argsort(sample.source, kind="stable")
     frame = sample.frame.take(sample.source[order])
     changed = {}
-    for factor, value in zip(features.factors.values(), sample.values[order].T, strict=True):
+    for (code,), value in zip(features.parts["raw"], sample.values[order].T, strict=False):
+        factor = features.factors[code]
         (name,) = factor.inputs.values()
         if name not in frame.columns:
             frame = frame.reset_index(name)

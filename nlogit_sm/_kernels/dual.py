@@ -127,6 +127,11 @@ def take(x: Quantity, rows: Array) -> Quantity:
     return linear(lambda part: part.take(rows, axis=0), x)
 
 
+def table(x: Quantity, slots: Array) -> Quantity:
+    """A matrix of the entries of a vector."""
+    return linear(lambda part: np.moveaxis(part[slots], 1, -1), x)
+
+
 def as_column(x: Quantity) -> Quantity:
     return linear(lambda part: part[..., None], x)
 

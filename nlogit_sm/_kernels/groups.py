@@ -20,14 +20,14 @@ class Groups:
     starts: Array  # each group's first member
     parent: Array  # each member's group
 
-    def _summing(self, weight: Array) -> sparse.csr_array:
+    def summing(self, weight: Array) -> sparse.csr_array:
         offsets = np.append(self.starts, len(weight))
         shape = len(self.starts), len(weight)
         return sparse.csr_array((weight, np.arange(len(weight)), offsets), shape=shape)
 
     @cached_property
     def _sum(self) -> sparse.csr_array:
-        return self._summing(np.ones(len(self.parent)))
+        return self.summing(np.ones(len(self.parent)))
 
     @cached_property
     def _sizes(self) -> Array:
@@ -67,7 +67,7 @@ class Groups:
         if not isinstance(x, Dual):
             return log_share, share, top + log_total
         if share.size == len(share):
-            mean = dual.times(self._summing(share.ravel()), x.tangent)
+            mean = dual.times(self.summing(share.ravel()), x.tangent)
         else:
             mean = self.total(x.tangent * share[:, None])
         change = self.spread(mean)

@@ -25,10 +25,13 @@ class Loadings:
         lower, upper = np.array(self.pairs, dtype=int).reshape(-1, 2).T
         return np.append(np.arange(self.size), upper), np.append(np.arange(self.size), lower)
 
+    def correlation(self, params: Array) -> Array:
+        (rows, columns), below = self.cells(), np.zeros((self.size, self.size))
+        below[rows[self.size :], columns[self.size :]] = params[self.first + self.size :]
+        return below + below.T + np.eye(self.size)
+
     def _root(self, params: Array) -> tuple[Array, Array]:
-        rows, columns = self.cells()
-        correlation = np.eye(self.size)
-        correlation[rows[self.size :], columns[self.size :]] = params[self.first + self.size :]
+        correlation = self.correlation(params)
         try:
             return params[self.first : self.first + self.size], np.linalg.cholesky(correlation)
         except np.linalg.LinAlgError:
@@ -65,10 +68,10 @@ class Loadings:
         result[self.first :, self.first :] = (own + own.T) / 2
         return result
 
-    def invert(self, loadings: Array) -> Array:
+    def invert(self, loadings: Array, greatest: float = GREATEST_CORRELATION) -> Array:
         """The parameters for a factor, with the correlations pulled inside their limits."""
         root = np.zeros((self.size, self.size))
         root[self.cells()] = loadings[self.first :]
         sd = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
-        correlation = GREATEST_CORRELATION * (root / sd[:, None]) @ (root / sd[:, None]).T
+        correlation = greatest * (root / sd[:, None]) @ (root / sd[:, None]).T
         return np.concatenate([loadings[: self.first], sd, correlation[self.cells()][self.size :]])

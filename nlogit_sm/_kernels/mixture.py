@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from .arrays import Array
+from .centring import Centres
 from .draws import Draws
 from .likelihood import Evaluation
 
@@ -37,6 +38,15 @@ STANDARD = {
 }
 
 
+class Points(NamedTuple):
+    """By person, dimension and draw. ``standard`` has a last dimension of ones."""
+
+    people: Array
+    standard: Array
+    normal: Array  # of centred draws, on the scale of the centres
+    log_weight: Array | float  # by person and draw
+
+
 @dataclass(frozen=True, eq=False)
 class RandomTerms:
     column: Array  # by parameter
@@ -44,6 +54,20 @@ class RandomTerms:
     exponential: Array  # by column
     distributions: tuple[str, ...]  # by dimension
     draws: Draws
+    centres: Centres | None = None
+
+    def points(self, people: Array, draws: slice = slice(None)) -> Points:
+        """These people's draws."""
+        uniform = self.draws.uniform(self.draws.shifts(people), draws)
+        if self.centres is None:
+            return Points(people, self.standard(uniform), _NOTHING, 0.0)
+        normal, log_weight = self.centres.take(people).place(special.ndtri(uniform))
+        standard = np.ones((len(people), len(self.distributions) + 1, normal.shape[2]))
+        standard[:, :-1] = normal
+        for dimension, name in enumerate(self.distributions):
+            if STANDARD[name] is not special.ndtri:
+                standard[:, dimension] = STANDARD[name](special.ndtr(normal[:, dimension]))
+        return Points(people, standard, normal, log_weight)
 
     def standard(self, uniform: Array) -> Array:
         """By person, dimension and draw, with a last dimension of ones."""
@@ -99,21 +123,22 @@ class PanelBlock:
         picks = np.argsort(counts == 0, axis=1, kind="stable")[:, : (counts != 0).sum(axis=1).max()]
         self._counts = np.take_along_axis(counts, picks, axis=1)
         self._picks = np.arange(len(picks))[:, None], np.where(self._counts != 0, picks, 0)
-        self._shifts = mixing.draws.shifts(people)
+        self._people = people
 
-    def _fresh_draws(self) -> Iterator[Array]:
+    def _fresh_draws(self) -> Iterator[tuple[Array, Array | float]]:
         mixing, (n, cases, size) = self._mixing, self._shape
         batch = max(CELLS // (n * cases * max(size, len(mixing.exponential))), 16)
         for start in range(0, mixing.draws.number, batch):
-            yield mixing.standard(mixing.draws.uniform(self._shifts, slice(start, start + batch)))
+            points = mixing.points(self._people, slice(start, start + batch))
+            yield points.standard, points.log_weight
 
     @cached_property
-    def _kept_draws(self) -> list[Array]:
+    def _kept_draws(self) -> list[tuple[Array, Array | float]]:
         return list(self._fresh_draws())
 
     def _logits(self, params: Array) -> Iterator[tuple[Array, ...]]:
         """By batch: standard draws, coefficients, probabilities and log likelihoods."""
-        for standard in self._kept_draws if self._keep_draws else self._fresh_draws():
+        for standard, log_weight in self._kept_draws if self._keep_draws else self._fresh_draws():
             coefficients = self._mixing.coefficients(params, standard)
             prob = (self._design @ coefficients).reshape(*self._shape, -1)
             if self._absent is not None:
@@ -128,7 +153,7 @@ class PanelBlock:
             prob *= (1 / total)[:, :, None]
             np.log(total, out=total)
             log_like -= (self._choices[:, None] @ total)[:, 0]
-            yield standard, coefficients, prob, log_like
+            yield standard, coefficients, prob, log_like + log_weight
 
     def _integrate(self, params: Array, order: int) -> _Sums:
         total = None
@@ -143,7 +168,9 @@ class PanelBlock:
             part = _Sums((top + np.log(mass))[:, 0], first, second)
             total = part if total is None else _merge(total, part)
         assert total is not None
-        return total._replace(log_total=total.log_total - np.log(self._mixing.draws.number))
+        # Importance weights average 1 only on the whole, so a certain choice can overshoot.
+        log_total = np.minimum(total.log_total - np.log(self._mixing.draws.number), 0.0)
+        return total._replace(log_total=log_total)
 
     def _derivatives(
         self, standard: Array, coefficients: Array, prob: Array, posterior: Array, order: int

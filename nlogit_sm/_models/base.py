@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
@@ -10,6 +11,7 @@ from .._parts.custom import ErrorStructure
 from .._results.results import ChoiceResults
 from .._types import (
     Column,
+    Distributions,
     Frame,
     Label,
     Labels,
@@ -37,6 +39,10 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         How utilities become probabilities. By default, as in the multinomial logit.
     utility, start_params, variables : optional
         A utility function in place of the formula's right side, as in `NonlinearLogit`.
+    scale_formula : str, optional
+        As in `MultinomialLogit`.
+    random, correlated, panel, draws, integration, seed, sequence : optional
+        As in `MixedLogit`.
     base : label, optional
         The alternative with no constant. By default, the first.
     available : column name or array, optional
@@ -63,6 +69,14 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -86,6 +100,14 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,

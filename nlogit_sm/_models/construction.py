@@ -14,6 +14,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .._analysis.fitted import EstimationData, require
 from .._data.rows import MISSING_OPTIONS, Keys, Rows
 from .._data.table import Table
+from .._fitting.adaptive import AdaptiveEstimator
 from .._fitting.estimator import Estimator
 from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData, DesignInfo
@@ -24,6 +25,8 @@ from .._formula.utility_function import UtilityFunction
 from .._kernels.threads import use_threads
 from .._messages import check_keywords, check_option, warn
 from .._parts.errors import Errors
+from .._parts.mixing import Mixing
+from .._parts.scaled import ScaledErrors
 from .._portable import pack
 from .._progress import Progress
 from .._restore import FORMAT, restore
@@ -63,17 +66,23 @@ class Construction(GenericLikelihoodModel):
     _results_type: ClassVar[type[ChoiceResults]] = ChoiceResults
     _outcomes: ClassVar[tuple[str, ...]] = ("choice", "counts")
     _needs: ClassVar[tuple[str, ...]] = ()  # options that must be given
-    _simulated: ClassVar[bool] = False
+    _numbers_people: ClassVar[bool] = False
     _nests_overlap: ClassVar[bool] = False
     _loaded: EstimationData | None
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
         return presets.errors_for(design_info, options)
 
+    def _mixing(self, design_info: DesignInfo, coefficients: list[str], options: Options) -> Mixing:
+        return presets.mixing_for(design_info, coefficients, options)
+
     def _specify(self, design_info: DesignInfo, options: Options) -> Specification:
         utility = presets.utility_for(design_info, options)
-        mixing = presets.mixing_for(design_info, utility.coefficients, options)
-        return Specification(design_info, self._errors(design_info, options), utility, mixing)
+        mixing = self._mixing(design_info, utility.coefficients, options)
+        errors = self._errors(design_info, options)
+        if len(design_info.features.last_columns("scale")) and not errors.takes_scale_terms:
+            errors = ScaledErrors(design_info, errors)
+        return Specification(design_info, errors, utility, mixing)
 
     @classmethod
     def _signature(cls) -> Mapping[str, inspect.Parameter]:
@@ -141,10 +150,17 @@ class Construction(GenericLikelihoodModel):
 
     def _check_options(self, options: Options, others: Options) -> None:
         name = type(self).__name__
+        for option in others:
+            if takers := [c.__name__ for c in _presets(Construction) if option in c._signature()]:
+                raise SpecificationError(
+                    f"{name} cannot honour the keyword {option}=, since it lacks the part that the "
+                    f"option sets. It is taken by {', '.join(takers)}."
+                )
         check_keywords(name, others, self._signature())
         for option in ("case", "alt", *self._needs):
             if options.get(option) is None:
                 raise SpecificationError(f"{name} needs {option}=.")
+        presets.refuse_idle_options(name, options, self._signature())
 
     def _read(
         self,
@@ -165,7 +181,7 @@ class Construction(GenericLikelihoodModel):
             features,
             missing,
             base=options.get("base"),
-            simulated=self._simulated or presets.is_simulated(options),
+            simulated=self._numbers_people or presets.is_simulated(options),
             from_arrays=formula is None,
             censored=options.get("within") is not None,
             groups=presets.named_groups(options, rows.named_alternatives(), self._nests_overlap),
@@ -190,8 +206,9 @@ class Construction(GenericLikelihoodModel):
         spec.adopt(
             spec.plan_for(choice_data.sample) if plan is None and choice_data else plan or {}
         )
+        estimator_type = AdaptiveEstimator if spec.mixing.adapts else self._estimator_type
         self._loaded = choice_data and EstimationData(
-            choice_data, self._estimator_type(spec, choice_data.sample)
+            choice_data, estimator_type(spec, choice_data.sample)
         )
         self.k_constant = int(spec.utility.has_constants and spec.errors.needs_all_chosen)
         self.nparams, self.k_extra = len(spec.parameters), int((spec.locations < 0).sum())
@@ -253,6 +270,13 @@ class Construction(GenericLikelihoodModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (FORMAT, "model", self._packed_type(), pack({"model": self._state()}))
+
+
+def _presets(base: type[Construction]) -> Iterator[type[Construction]]:
+    for cls in base.__subclasses__():
+        if _is_ours(cls) and "__init__" in vars(cls):
+            yield cls
+        yield from _presets(cls)
 
 
 def _is_ours(cls: type) -> bool:

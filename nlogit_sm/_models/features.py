@@ -16,7 +16,7 @@ from .._formula.features import Features
 from .._formula.parse import Term, parse_formula, parse_outcome, parse_terms
 from ..exceptions import DataError, SpecificationError
 
-_FORMULA_OPTIONS = {"scale_formula": "scale"}
+_FORMULA_OPTIONS = {"scale_formula": "scale", "membership": "membership"}
 
 
 def formula_features(
@@ -34,7 +34,9 @@ def formula_features(
             "The function takes the place of the right side, so the formula is just "
             f"{left.strip()!r}."
         )
-    return Factor.bind(parse_outcome(left), table, namespace), _function_variables(table, options)
+    further = Features.bind(_further_parts(options), False, table, namespace)
+    features = _function_variables(table, options).followed_by(further)
+    return Factor.bind(parse_outcome(left), table, namespace), features
 
 
 def _further_parts(options: Mapping[str, Any]) -> dict[str, list[Term]]:

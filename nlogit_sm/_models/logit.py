@@ -24,6 +24,12 @@ class MultinomialLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
         As in `ChoiceModel`.
+    wtp_space : str, optional
+        The price's term. Utility is then b (w'x - price): the price's coefficient is b, which is
+        positive, and every other coefficient is a willingness to pay.
+    scale_formula : str, optional
+        Traits w of the case, such as ``"C(survey)"``. The errors are multiplied by exp(w'delta),
+        and delta is estimated as ``scale:<term>``.
     """
 
     _title = "Multinomial logit"
@@ -35,6 +41,8 @@ class MultinomialLogit(ChoiceModel):
         *,
         case: Column,
         alt: Column,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -54,6 +62,8 @@ class MultinomialLogit(ChoiceModel):
         *,
         case: Column,
         alt: Column,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -77,6 +87,8 @@ class CensoredLogit(ChoiceModel):
     within : dict, optional
         ``{name: [alternatives]}``, covering every alternative. Each case chooses inside the group
         of its own choice, as in the lower step of a nested logit. Each group has its own base.
+    scale_formula : str, optional
+        As in `MultinomialLogit`.
 
     Notes
     -----
@@ -95,6 +107,7 @@ class CensoredLogit(ChoiceModel):
         case: Column,
         alt: Column,
         within: Nests | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -115,6 +128,7 @@ class CensoredLogit(ChoiceModel):
         case: Column,
         alt: Column,
         within: Nests | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,

@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal
 
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.people import conditional_means
-from .._results.results import ChoiceResults
 from .._types import (
     Column,
     Distributions,
@@ -24,21 +21,6 @@ from .._types import (
 from ..exceptions import SpecificationError
 from .base import ChoiceModel
 from .presets import Options, is_simulated
-
-
-class MixedResults(ChoiceResults):
-    """A mixed logit, which also says where each person's tastes lie."""
-
-    def conditional_means(self) -> pd.DataFrame:
-        """The mean of each random term given a person's own choices.
-
-        Returns
-        -------
-        DataFrame
-            A row for each member of the panel, or each case, and a column for each random
-            coefficient and error component.
-        """
-        return conditional_means(self._fit)
 
 
 class MixedLogit(ChoiceModel):
@@ -58,15 +40,21 @@ class MixedLogit(ChoiceModel):
         Estimate ``corr:<a>:<b>`` among the random coefficients, or among the terms listed.
     panel : column name or array, optional
         The person, whose random terms are the same in all of that person's cases.
-    draws : int
-        For each person; 512 by default.
+    draws : int, optional
+        For each person. By default 512, and more if the simulation error is too large.
+    integration : {"adaptive", "plain"}
+        Whether the draws are centred on each person's posterior, or are the population's. Plain
+        draws are what other programs use, and need far more for the same accuracy.
     seed : int
     sequence : {"sobol", "halton"}
+    nests, shared_lambda : optional
+        As in `NestedLogit`, under RU2.
+    wtp_space, scale_formula : str, optional
+        As in `MultinomialLogit`.
     """
 
     _title = "Mixed logit"
-    _results_type = MixedResults
-    _simulated = True
+    _numbers_people = True
 
     def __init__(
         self,
@@ -82,6 +70,11 @@ class MixedLogit(ChoiceModel):
         draws: int | None = None,
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        nests: Nests | None = None,
+        shared_lambda: bool = False,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -108,6 +101,11 @@ class MixedLogit(ChoiceModel):
         draws: int | None = None,
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        nests: Nests | None = None,
+        shared_lambda: bool = False,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -121,9 +119,9 @@ class MixedLogit(ChoiceModel):
         return cls._from_formula(locals())
 
     def _check_options(self, options: Options, others: Options) -> None:
-        super()._check_options(options, others)
-        if not is_simulated(options):
+        if not others and not is_simulated(options):
             raise SpecificationError(
                 "MixedLogit needs random={'term': 'normal'} or "
                 "error_components={'name': [alternatives]}."
             )
+        super()._check_options(options, others)

@@ -38,6 +38,8 @@ class NestedLogit(ChoiceModel):
         RU1 each is relative to its parent's, and every nest has one.
     shared_lambda : bool
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
+    wtp_space, scale_formula : str, optional
+        As in `MultinomialLogit`.
     """
 
     _title = "Nested logit"
@@ -53,6 +55,8 @@ class NestedLogit(ChoiceModel):
         nests: Nests | None = None,
         normalization: Literal["RU2", "RU1"] = "RU2",
         shared_lambda: bool = False,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -75,6 +79,8 @@ class NestedLogit(ChoiceModel):
         nests: Nests | None = None,
         normalization: Literal["RU2", "RU1"] = "RU2",
         shared_lambda: bool = False,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,

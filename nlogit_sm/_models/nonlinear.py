@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from .._types import (
     Column,
+    Distributions,
     Frame,
     Label,
     Labels,
     Missing,
     Namespace,
+    Nests,
     Outcome,
     Self,
     UtilityCallable,
@@ -36,6 +39,12 @@ class NonlinearLogit(ChoiceModel):
         Names the parameters, and gives their starting values.
     variables : list, optional
         The columns that the function reads. By default they are found by watching one call.
+    nests, shared_lambda : optional
+        As in `NestedLogit`, under RU2.
+    scale_formula : str, optional
+        As in `MultinomialLogit`.
+    random, correlated, panel, draws, integration, seed, sequence : optional
+        As in `MixedLogit`.
     """
 
     _title = "Nonlinear logit"
@@ -51,6 +60,16 @@ class NonlinearLogit(ChoiceModel):
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
+        nests: Nests | None = None,
+        shared_lambda: bool = False,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -73,6 +92,16 @@ class NonlinearLogit(ChoiceModel):
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
+        nests: Nests | None = None,
+        shared_lambda: bool = False,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,

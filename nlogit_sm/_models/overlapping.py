@@ -42,6 +42,8 @@ class CrossNestedLogit(ChoiceModel):
         left goes to the alternative's other nests, and is estimated if there are several.
     shared_lambda : bool
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
+    scale_formula : str, optional
+        As in `MultinomialLogit`.
     """
 
     _title = "Cross-nested logit"
@@ -58,6 +60,7 @@ class CrossNestedLogit(ChoiceModel):
         nests: Nests | None = None,
         allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
         shared_lambda: bool = False,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -80,6 +83,7 @@ class CrossNestedLogit(ChoiceModel):
         nests: Nests | None = None,
         allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
         shared_lambda: bool = False,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -105,6 +109,8 @@ class PairedCombinatorialLogit(ChoiceModel):
         As in `ChoiceModel`.
     shared_lambda : bool
         One parameter ``lambda`` in place of each ``lambda:<a>:<b>``.
+    scale_formula : str, optional
+        As in `MultinomialLogit`.
     """
 
     _title = "Paired combinatorial logit"
@@ -117,6 +123,7 @@ class PairedCombinatorialLogit(ChoiceModel):
         case: Column,
         alt: Column,
         shared_lambda: bool = False,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -137,6 +144,7 @@ class PairedCombinatorialLogit(ChoiceModel):
         case: Column,
         alt: Column,
         shared_lambda: bool = False,
+        scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from .._data.nests import groups_of, read_nests
@@ -12,10 +12,12 @@ from .._parts.custom import CustomErrors
 from .._parts.errors import Errors
 from .._parts.logit import Logit
 from .._parts.mixing import Mixing
+from .._parts.money_metric import MoneyMetricUtility
 from .._parts.nested import Nested
 from .._parts.nonlinear import NonlinearUtility
 from .._parts.random_coefficients import RandomCoefficients
 from .._parts.utility import LinearUtility, Utility
+from ..exceptions import SpecificationError
 
 Options = Mapping[str, Any]
 
@@ -29,7 +31,9 @@ def utility_for(design_info: DesignInfo, options: Options) -> Utility:
     if (function := options.get("utility")) is not None:
         if not isinstance(function, UtilityFunction):
             function = UtilityFunction(function, options["start_params"], copy=False)
-        return NonlinearUtility(design_info, function)
+        return NonlinearUtility(design_info, function, is_simulated(options))
+    if options.get("wtp_space") is not None:
+        return MoneyMetricUtility(design_info, options["wtp_space"])
     return LinearUtility(design_info.names, design_info.features.constants)
 
 
@@ -46,10 +50,37 @@ def is_simulated(options: Options) -> bool:
 
 
 def mixing_for(design_info: DesignInfo, coefficients: list[str], options: Options) -> Mixing:
+    own = pick(options, "correlated", "draws", "seed", "sequence", "integration")
     if not is_simulated(options):
         return Mixing(coefficients)
-    own = pick(options, "random", "error_components", "correlated", "draws", "seed", "sequence")
-    return RandomCoefficients(design_info, coefficients, **own)
+    mixing = RandomCoefficients(
+        design_info, coefficients, **own, **pick(options, "random", "error_components")
+    )
+    price = options.get("wtp_space", "")
+    if mixing.random.get(price, "lognormal") != "lognormal":
+        raise SpecificationError(
+            f"Under wtp_space the coefficient of {price!r} must be positive, so if it is random it "
+            "must be 'lognormal'."
+        )
+    return mixing
+
+
+def refuse_idle_options(name: str, options: Options, taken: Collection[str]) -> None:
+    """``taken`` are all the options of the class."""
+    dependants = {
+        "random": ("correlated", "panel", "draws", "integration", "sequence"),
+        "nests": ("shared_lambda",),
+        "utility": ("start_params", "variables"),
+    }
+    for needed, names in dependants.items():
+        is_given = options.get(needed) is not None or (needed == "random" and is_simulated(options))
+        idle = [
+            option
+            for option in names
+            if options.get(option) is not None and options[option] is not False
+        ]
+        if needed in taken and idle and not is_given:
+            raise SpecificationError(f"{name}: {idle[0]}= has no effect without {needed}=.")
 
 
 def named_groups(options: Options, known: Sequence[Any], overlap: bool) -> dict[Any, list[Any]]:

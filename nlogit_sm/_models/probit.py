@@ -42,7 +42,7 @@ class MultinomialProbit(ChoiceModel):
     """
 
     _title = "Multinomial probit"
-    _simulated = True
+    _numbers_people = True
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from .._parts.errors import Errors
 from .._parts.ranked import BestWorst, Ranking
 from .._types import (
     Column,
+    Distributions,
     Frame,
     Label,
     Missing,
@@ -31,6 +33,10 @@ class RankOrderedLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
         As in `ChoiceModel`.
+    scale_formula : str, optional
+        As in `MultinomialLogit`.
+    random, correlated, panel, draws, integration, seed, sequence : optional
+        As in `MixedLogit`.
     """
 
     _title = "Rank-ordered logit"
@@ -43,6 +49,14 @@ class RankOrderedLogit(ChoiceModel):
         *,
         case: Column,
         alt: Column,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -62,6 +76,14 @@ class RankOrderedLogit(ChoiceModel):
         *,
         case: Column,
         alt: Column,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -89,6 +111,10 @@ class BestWorstLogit(ChoiceModel):
         As in `ChoiceModel`.
     remove_best : bool
         Whether the worst is chosen from the rest, as by default, or from all the alternatives.
+    scale_formula : str, optional
+        As in `MultinomialLogit`.
+    random, correlated, panel, draws, integration, seed, sequence : optional
+        As in `MixedLogit`.
     """
 
     _title = "Best-worst logit"
@@ -102,6 +128,14 @@ class BestWorstLogit(ChoiceModel):
         case: Column,
         alt: Column,
         remove_best: bool = True,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
@@ -122,6 +156,14 @@ class BestWorstLogit(ChoiceModel):
         case: Column,
         alt: Column,
         remove_best: bool = True,
+        scale_formula: str | None = None,
+        random: Distributions | None = None,
+        correlated: bool | Sequence[str] = False,
+        panel: Column = None,
+        draws: int | None = None,
+        integration: Literal["adaptive", "plain"] = "adaptive",
+        seed: int = 0,
+        sequence: Literal["sobol", "halton"] = "sobol",
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,

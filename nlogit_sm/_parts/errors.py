@@ -32,6 +32,7 @@ class Substitution(NamedTuple):
     own: Quantity
     factors: list[Quantity]
     weights: list[Quantity]
+    multiplier: Quantity = None  # by row j, of the whole
 
 
 class LogLikelihood(NamedTuple):
@@ -114,6 +115,7 @@ class Errors(Part, ABC):
     nests: Sequence[NestParameter] = ()
     tree: Nest | None = None
     block_rows = 60_000
+    takes_scale_terms = False  # whether it applies a scale formula itself
     needs_all_chosen = True  # whether the constant of an alternative that nobody chose is infinite
     can_thin = True  # whether a fit to some of the cases is a good start for all
 

@@ -23,6 +23,7 @@ from .integrated import IntegratedErrors, IntegratedProbabilities
 from .logit import is_logit
 from .parameters import Derived, Parameter
 from .scale import ScaleTerms
+from .scaled import ScaledErrors
 
 _VISIBLE_ERROR = 1e-3
 # The likelihood may peak at a scale of 0, which the integral cannot reach.
@@ -32,7 +33,7 @@ _SECTION = "Scales (z tests an alternative's scale = 1, and a variable's = 0)"
 
 
 class Heteroscedastic(IntegratedErrors):
-    block_rows = 2_000
+    block_rows, takes_scale_terms = 2_000, True
 
     def __init__(self, design_info: DesignInfo, laguerre: int | None = None) -> None:
         self._laguerre = None if laguerre is None else check_count("laguerre", laguerre, 2)
@@ -69,6 +70,8 @@ class Heteroscedastic(IntegratedErrors):
     def contains(self, other: Errors) -> bool:
         if isinstance(other, Heteroscedastic):
             return other._laguerre == self._laguerre and self.terms.contains(other.terms)
+        if isinstance(other, ScaledErrors):
+            return is_logit(other.inner) and self.terms.contains(other.terms)
         return is_logit(other)
 
     def review(
@@ -113,7 +116,8 @@ class Heteroscedastic(IntegratedErrors):
 
         where = ", where the scale's variables are 0" * bool(self.terms.names)
         names = [f"sd:{label}" for label in self._labels]
-        return [Derived(f"Standard deviations of the errors{where}", names, deviations)]
+        own = Derived(f"Standard deviations of the errors{where}", names, deviations)
+        return [own, *self.terms.multipliers(self.n_scales)]
 
 
 class _HeteroscedasticProbabilities(IntegratedProbabilities):

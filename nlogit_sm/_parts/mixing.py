@@ -16,7 +16,7 @@ from .._kernels import dual
 from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
 from .._kernels.likelihood import Likelihood
-from .._messages import listing
+from .._messages import Note, listing
 from ..exceptions import DataError
 from .parameters import Parameter, Part
 
@@ -59,10 +59,26 @@ class TasteGradient(NamedTuple):
     own: dict[int, Array]
 
 
+class Exploration(NamedTuple):
+    """What a search for many peaks works with: the logit on the design, and its typical sizes."""
+
+    sample: Sample
+    logit: Array
+    units: Array
+    restrictions: Restrictions
+    convert: Callable[[Array], Array]  # from the design's coefficients to the utility's
+    more_starts: int
+    seed: int
+
+
 class Mixing(Part):
     """Everybody has the same coefficients. Subclasses let them vary."""
 
     is_mixture = False
+    is_continuous = False  # whether tastes take every value between their extremes
+    adapts = False  # whether its draws follow each person's posterior
+    has_many_peaks = False
+    classes: Sequence[str] = ()
     terms: Sequence[str] = ()  # the names of those that each person has a value of
 
     def __init__(self, coefficients: Sequence[str]) -> None:
@@ -98,6 +114,31 @@ class Mixing(Part):
     def mean_tastes(self, params: Quantity, sample: Sample) -> Tastes:
         """As few points as give the exact mean of anything linear in the coefficients."""
         return self.tastes(params, sample)
+
+    def population(
+        self, params: Quantity, sample: Sample, coefficients: list[int], purpose: str
+    ) -> Tastes:
+        """Points that give these coefficients' "moments", "percentiles" or "extremes" exactly."""
+        return self.tastes(params, sample)
+
+    def shares(self, params: Quantity, sample: Sample) -> Quantity:
+        """Of the ``classes``."""
+        return np.zeros(0)
+
+    def explore(self, task: Exploration) -> list[tuple[Array, int]]:
+        """With many peaks: a start near each of the best, and how many trials led there.
+
+        The last pair has no start, and counts the trials that ended lower.
+        """
+        return []
+
+    def relabelled(self, params: Array, sample: Sample, restrictions: Restrictions) -> Array:
+        """The same model in its conventional order."""
+        return params
+
+    def review_effects(self, params: Array, effects: Array) -> list[Note]:
+        """Remarks, given how far each coefficient moves utility at each of the mean tastes."""
+        return []
 
     def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
         """One point for each person."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning
@@ -28,8 +29,8 @@ class NonlinearUtility(Utility):
 
     has_design = False
 
-    def __init__(self, design_info: DesignInfo, function: UtilityFunction) -> None:
-        self.design_info, self.function = design_info, function
+    def __init__(self, design_info: DesignInfo, function: UtilityFunction, is_random: bool) -> None:
+        self.design_info, self.function, self.is_random = design_info, function, is_random
         self.coefficients = list(function.start)
         self._start = np.array(list(function.start.values()))
         self.units = np.abs(self._start) + 1.0
@@ -39,8 +40,36 @@ class NonlinearUtility(Utility):
         return _FunctionRows(self, sample)
 
     def blocks(self, sample: Sample, rows: int) -> list[slice]:
-        """The function may read across cases, so it gets them all at once."""
-        return [slice(0, sample.sets.n_cases)]
+        """With fixed coefficients the function may read across cases, so it gets them all."""
+        return sample.sets.blocks(rows) if self.is_random else [slice(0, sample.sets.n_cases)]
+
+    def behind(self, sample: Sample, columns: Array) -> list[int]:
+        return list(range(len(self.coefficients)))
+
+    def plan_for(self, sample: Sample) -> None:
+        """Each draw is a copy of some rows, so the function must work on each row alone."""
+        if not self.is_random:
+            return
+        few = sample.thinned(500)
+        own = {
+            k: np.full((few.sets.n_cases, 2), value + 1e-3) for k, value in enumerate(self._start)
+        }
+        tastes = Tastes(np.zeros((len(own), 1)), np.arange(few.sets.n_cases), own)
+        expected = self.on(sample).at(self._start + 1e-3)[
+            pd.Index(sample.source).get_indexer(few.source)
+        ]
+        try:
+            found = self.on(few).value(tastes)[:, 1]
+        except (TypeError, ValueError) as error:
+            raise SpecificationError(
+                "With random=, a random parameter reaches the utility as an array with a value "
+                f"for each row, so use NumPy's functions on it. The utility raised: {error}"
+            ) from error
+        if not np.allclose(found, expected, equal_nan=True):
+            raise SpecificationError(
+                "With random=, a row's utility must depend on that row alone. Store what it takes "
+                "from other rows as a column."
+            )
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
         """A parameter's unit is the change that moves utility differences by about 1."""
@@ -93,7 +122,25 @@ class _FunctionRows(RowUtility):
         )
 
     def value(self, tastes: Tastes) -> Quantity:
-        return dual.by_differences(lambda shared: self.at(shared[:, 0])[:, None], tastes.shared)
+        return dual.by_differences(self._function_of(tastes), tastes.shared, *tastes.own.values())
+
+    def _function_of(self, tastes: Tastes) -> Callable[..., Array]:
+        """Of the shared coefficients and then people's own. Each point has a copy of the frame."""
+        if not tastes.own:
+            return lambda shared: self.at(shared[:, 0])[:, None]
+        n_rows, n_points = len(self._place), next(iter(tastes.own.values())).shape[1]
+        frame = self._frame.take(self._place.repeat(n_points))
+        has_names = any(name is not None for name in frame.index.names)
+        frame = frame if has_names else frame.reset_index(drop=True)
+        person, names = tastes.person[self._sample.sets.case], self._utility.coefficients
+
+        def utility(shared: Array, *own: Array) -> Array:
+            named = dict(zip(names, shared[:, 0], strict=True))
+            for k, values in zip(tastes.own, own, strict=True):
+                named[names[k]] = shared[k, 0] + values[person].ravel()
+            return self._utility.function(named, frame).reshape(n_rows, n_points)
+
+        return utility
 
     def slope(self, tastes: Tastes, direction: Array) -> Quantity:
         """One-sided where the function does not exist on both sides, as for a power at 0."""
@@ -101,7 +148,8 @@ class _FunctionRows(RowUtility):
         sizes = np.maximum(np.abs(values), 1e-3 * np.abs(values).mean(axis=0) + 1e-300)
         reach = np.max(np.abs(direction) / sizes, axis=1)
         step = (_FIRST_STEP / np.where(reach > 0, reach, 1.0))[:, None]
-        self._refuse_if_rows_interact(tastes, step * direction)
+        if not self._utility.is_random:
+            self._refuse_if_rows_interact(tastes, step * direction)
         # Slopes just left and right of the point, so that a threshold on it is no slope.
         far_left, left, right, far_right = (
             self._moved(multiple * step * direction).value(tastes) for multiple in (-2, -1, 1, 2)
@@ -125,13 +173,15 @@ class _FunctionRows(RowUtility):
             )
 
     def gradient(self, tastes: Tastes, by_utility: Array) -> TasteGradient:
-        shared, sets = tastes.shared[:, 0], self._sample.sets
-        steps = _FIRST_STEP * _reach(shared, self._utility.units)
-        slopes = jacobian(self.at, shared, steps)
-        person = tastes.person[sets.case]
-        return TasteGradient(
-            sum_by(slopes, person, tastes.n_people, by_utility[:, 0])[..., None], {}
-        )
+        function, own = self._function_of(tastes), list(tastes.own.values())
+        person, by_own = tastes.person[self._sample.sets.case], {}
+        steps = _FIRST_STEP * _reach(tastes.shared[:, 0], self._utility.units)
+        by_shared = np.zeros((tastes.n_people, len(steps), 1))
+        for k, move in enumerate(np.diag(steps)[:, :, None]):
+            change = function(tastes.shared + move, *own) - function(tastes.shared - move, *own)
+            by_own[k] = sum_by(by_utility * change / (2 * steps[k]), person, tastes.n_people)
+            by_shared[:, k, 0] = by_own[k].sum(axis=1)
+        return TasteGradient(by_shared, by_own)
 
 
 def _finite(values: Array) -> Array:

@@ -6,11 +6,12 @@ import copy
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 from .._data.nests import groups_of, prune, read_nests
 from .._data.sample import Sample
@@ -18,15 +19,17 @@ from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
 from .._kernels.arrays import Array
+from .._kernels.centring import Centres
 from .._kernels.dual import Dual, Quantity
 from .._kernels.likelihood import BlockSum, Likelihood, Reparameterised
 from .._kernels.loadings import GREATEST_CORRELATION, Loadings
-from .._kernels.mixture import LARGEST_LOG, STANDARD, RandomTerms
+from .._kernels.mixture import LARGEST_LOG, STANDARD, Points, RandomTerms
 from .._messages import Note, check_flag, check_option, listing, quote, unknown
 from ..exceptions import IdentificationError, SpecificationError
 from .mixing import Mixing, Mixture, TasteGradient, Tastes
 from .panels import Panels
-from .parameters import Derived, Parameter
+from .parameters import Derived, Parameter, SearchForm
+from .quadrature import standard_points
 from .simulation import read_draws
 
 _ROUGH_DRAWS = 64
@@ -39,6 +42,9 @@ class RandomCoefficients(Mixture):
     Inside, their spread is a Cholesky factor: the ``loadings`` of the terms on standard draws.
     """
 
+    is_continuous = True
+    _centres: Centres | None = None
+
     def __init__(
         self,
         design_info: DesignInfo,
@@ -49,8 +55,11 @@ class RandomCoefficients(Mixture):
         draws: int | None = None,
         seed: int = 0,
         sequence: str = "sobol",
+        integration: str = "adaptive",
     ) -> None:
         super().__init__(design_info, coefficients)
+        self.adapts = check_option("integration", integration, ("adaptive", "plain")) == "adaptive"
+        self.has_own_number = draws is not None
         self._labels, self.random = (
             design_info.alternatives,
             _read_random(random, self.coefficients),
@@ -59,8 +68,7 @@ class RandomCoefficients(Mixture):
         self.terms = [*self.random, *map(str, self._components)]
         if not self.terms:
             raise SpecificationError(
-                "MixedLogit needs random={'term': 'normal'} or "
-                "error_components={'name': [alternatives]}."
+                "random= names no coefficient. Write, say, random={'cost': 'normal'}."
             )
         self.draws, size = read_draws(draws, len(self.terms), seed, sequence), len(coefficients)
         self.columns = np.array(
@@ -139,6 +147,21 @@ class RandomCoefficients(Mixture):
     def reseeded(self, step: int) -> RandomCoefficients:
         return self._twin(draws=self.draws.reseeded(step))
 
+    def centred(self, number: int, centres: Centres) -> RandomCoefficients:
+        return self._twin(draws=replace(self.draws, number=number), _centres=centres)
+
+    def search_form(self) -> SearchForm | None:
+        """A Cholesky factor has no curved boundary. Plain draws keep their own search."""
+        if self._is_factored or not self.adapts:
+            return None
+        size, rows = len(self.coefficients), self._loadings.cells()[0]
+        factor = [self.parameters[size + row] for row in rows]
+        factor[len(self.terms) :] = [
+            replace(p, start=0.0, lower=-np.inf, is_scale=False) for p in factor[len(self.terms) :]
+        ]
+        twin = self._twin(_is_factored=True, parameters=[*self.parameters[:size], *factor])
+        return SearchForm(twin, partial(self._loadings.invert, greatest=1 - 1e-9), self._loadings)
+
     def loadings(self, params: Quantity) -> Quantity:
         """The means, and then the entries of the Cholesky factor."""
         if self._is_factored:
@@ -156,6 +179,7 @@ class RandomCoefficients(Mixture):
             np.isin(np.arange(size + len(self._components)), self.columns[self._is_log]),
             self._distributions,
             self.draws,
+            self._centres,
         )
 
     def members(self, sample: Sample) -> Array:
@@ -174,8 +198,8 @@ class RandomCoefficients(Mixture):
         ]
         return replace(sample, additions=tuple(additions)) if additions else sample
 
-    def _at_draws(self, params: Quantity, sample: Sample, person: Array, standard: Array) -> Tastes:
-        """``standard`` is by person, dimension and point."""
+    def _at_draws(self, params: Quantity, sample: Sample, person: Array, points: Points) -> Tastes:
+        standard = points.standard
         loadings, terms, own = self.loadings(params), self._kernel_terms(), {}
         for column, is_log in zip(self.columns, self._is_log, strict=True):
             slots = np.flatnonzero(terms.column == column)
@@ -183,18 +207,48 @@ class RandomCoefficients(Mixture):
             own[int(column)] = dual.exp(_capped(value)) if is_log else value
         size = len(self.coefficients)
         shared = dual.as_column(params[:size] * ~np.isin(np.arange(size), self.columns))
-        log_weight = np.full((1, 1), -np.log(standard.shape[2]))
-        return Tastes(shared, person, own, log_weight, self.members(sample), standard)
+        log_weight = np.full((1, 1), -np.log(standard.shape[2])) + points.log_weight
+        return Tastes(shared, person, own, log_weight, self.members(sample), points)
 
     def tastes(self, params: Quantity, sample: Sample) -> Tastes:
         person, people = pd.factorize(sample.people)
-        uniform = self.draws.uniform(self.draws.shifts(people))
-        return self._at_draws(params, sample, person, self._kernel_terms().standard(uniform))
+        return self._at_draws(params, sample, person, self._kernel_terms().points(people))
 
     def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
         person = np.unique(sample.people, return_inverse=True)[1]
         uniform = rng.random((person.max() + 1, len(self.terms), 1))
-        return self._at_draws(params, sample, person, self._kernel_terms().standard(uniform))
+        standard = self._kernel_terms().standard(uniform)
+        return self._at_draws(params, sample, person, Points(person, standard, standard, 0.0))
+
+    def population(
+        self, params: Quantity, sample: Sample, coefficients: list[int], purpose: str
+    ) -> Tastes:
+        """The other coefficients stay at their means."""
+        chosen, means = (
+            np.flatnonzero(np.isin(self.columns, coefficients)),
+            self.mean_tastes(params, sample),
+        )
+        if not len(chosen):
+            return means
+        points, weights = standard_points([self._distributions[i] for i in chosen], purpose)
+        size, columns, is_log = len(self.coefficients), self.columns[chosen], self._is_log[chosen]
+
+        def values(params: Array) -> Array:
+            correlation = self._loadings.correlation(params)[np.ix_(chosen, chosen)]
+            eigenvalues, vectors = np.linalg.eigh(correlation)
+            root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T
+            moved = points if purpose == "extremes" else root @ points
+            found = params[columns, None] + params[size + chosen, None] * moved
+            found[is_log] = np.exp(np.minimum(found[is_log], LARGEST_LOG))
+            return found
+
+        found = dual.by_differences(values, params)
+        return Tastes(
+            means.shared * ~np.isin(np.arange(size), columns)[:, None],
+            np.zeros(sample.sets.n_cases, dtype=int),
+            {int(column): found[i : i + 1] for i, column in enumerate(columns)},
+            np.log(weights)[None],
+        )
 
     def _means(self, params: Quantity) -> Quantity:
         size, logs = len(self.coefficients), np.flatnonzero(self._is_log)
@@ -220,7 +274,7 @@ class RandomCoefficients(Mixture):
             slots, by_value = np.flatnonzero(terms.column == column), by_taste.own[column]
             by_value = by_value * tastes.own[column] if is_log else by_value
             scores[:, slots] = np.einsum(
-                "pr,pqr->pq", by_value, tastes.draws[:, terms.source[slots]]
+                "pr,pqr->pq", by_value, tastes.draws.standard[:, terms.source[slots]]
             )
         return scores if self._is_factored else scores @ self._loadings.jacobian(params)
 
@@ -252,7 +306,7 @@ class RandomCoefficients(Mixture):
         # Few draws and a free Cholesky factor come close at little cost, and never meet a boundary.
         few = replace(self.draws, number=min(self.draws.number, _ROUGH_DRAWS))
         loading_sizes = np.append(sizes[:size], sizes[size:][self._loadings.cells()[0]])
-        found = climb(self._twin(draws=few, _is_factored=True), start, loading_sizes)
+        found = climb(self._twin(draws=few, _is_factored=True, _centres=None), start, loading_sizes)
         if found is not None:
             near, spreads = self._loadings.invert(found), slice(size, size + len(self.terms))
             near[spreads] = np.maximum(near[spreads], 0.1 * sizes[spreads])
@@ -313,9 +367,24 @@ class RandomCoefficients(Mixture):
             ),
             "Error components": ", ".join(f"{n} ({', '.join(map(str, m))})" for n, m in groups),
             "Panel": str(self.panel or ""),
-            "Simulation": self.draws.describe(),
+            "Simulation": self._describe_draws(),
         }
         return [(label, text) for label, text in lines.items() if text]
+
+    def _describe_draws(self) -> str:
+        if not self.adapts:
+            return self.draws.describe()
+        return f"{self.draws.sequence.title()} draws centred on each person, seed {self.draws.seed}"
+
+    def review(
+        self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
+    ) -> list[Note]:
+        text = (
+            "The correlation matrix of the random terms is singular at the maximum: one term is a "
+            "combination of the others. The standard errors take that as given. Correlate fewer."
+        )
+        least = np.linalg.eigvalsh(self._loadings.correlation(params))[0]
+        return [Note(text, EstimationWarning)] * bool(self.adapts and least < 1e-5)
 
     def derived(self) -> list[Derived]:
         logs = np.flatnonzero(self._is_log)

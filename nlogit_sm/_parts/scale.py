@@ -10,12 +10,12 @@ from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
 from .._messages import listing
 from ..exceptions import IdentificationError
-from .parameters import Parameter
+from .parameters import Derived, Parameter
 
 
 class ScaleTerms:
     def __init__(self, design_info: DesignInfo) -> None:
-        self._columns = design_info.features.columns_in("scale")
+        self._columns = design_info.features.last_columns("scale")
         self.names = [design_info.features.columns[i].name for i in self._columns]
 
     def of(self, values: Array) -> Array:
@@ -37,6 +37,12 @@ class ScaleTerms:
             Parameter(f"scale:{name}", null=0.0, size=1 / spread, section=section)
             for name, spread in zip(self.names, spreads, strict=True)
         ]
+
+    def multipliers(self, first: int) -> list[Derived]:
+        """``first`` is where its parameters begin."""
+        title = "Multipliers of utility, exp(-scale)"
+        names = [f"multiplier:{name}" for name in self.names]
+        return [Derived(title, names, lambda params: np.exp(-params[first:]))] * bool(names)
 
     def contains(self, other: ScaleTerms) -> bool:
         return set(other.names) <= set(self.names)

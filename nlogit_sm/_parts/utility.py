@@ -44,6 +44,7 @@ class Utility(Part, ABC):
     has_design = True  # whether it spans the same utilities as the formula's columns
     is_linear = False  # whether it is those columns times the coefficients
     has_constants = False
+    positive: Sequence[int] = ()  # the coefficients that cannot be negative
 
     @abstractmethod
     def on(self, sample: Sample) -> RowUtility: ...
@@ -55,6 +56,18 @@ class Utility(Part, ABC):
     @abstractmethod
     def start(self, logit: Array) -> Array:
         """Coefficients to start from, given those of the multinomial logit on the design."""
+
+    def check_logit(self, logit: Array) -> None:
+        """Raise if the logit's coefficients rule this utility out."""
+
+    def effects(self, coefficients: Array) -> Array:
+        """The design's coefficients that give the same utility, for each column of these."""
+        return coefficients
+
+    def behind(self, sample: Sample, columns: Array) -> list[int]:
+        """The coefficients that a ratio of marginal utilities can owe to these columns."""
+        slots = np.unique(sample.layout.slots[columns])
+        return slots[slots >= 0].tolist()
 
     def sizes(self, conditioning: Conditioning, sample: Sample) -> Array:
         return conditioning.units

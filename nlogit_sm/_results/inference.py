@@ -14,7 +14,7 @@ from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._analysis import goodness, likelihood_ratio, null_model
+from .._analysis import goodness, likelihood_ratio, null_model, people
 from .._analysis.fitted import FittedModel, label_index, normal_interval, z_test
 from .._analysis.hypothesis import has_sampling_weights, why_not_a_likelihood
 from .._estimation.estimate import Estimate, FitOptions
@@ -35,6 +35,7 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "n_null_parameters": lambda fit: null_model.n_null_parameters(
         fit.spec, fit.sample, fit.fit_options.restrictions
     ),
+    "class_shares": people.shares_of_classes,
     "hit_rate": goodness.hit_rate,
     "has_sampling_weights": has_sampling_weights,
     "set_sizes": lambda fit: goodness.set_sizes(fit.sample),
@@ -56,6 +57,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         # statsmodels' own constructor counts rows as observations, so it is not called.
         self.model, self._fit_options, self._estimate = model, fit_options, estimate
         self._facts: dict[str, Any] = {}
+        if model._loaded is not None:
+            model._loaded.estimator.remember(estimate)
         self.k_constant = model.k_constant
         self.params = self._series(estimate.params.copy())
         self.cov_type = fit_options.cov_type
@@ -336,11 +339,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     ) -> WaldTestResults:
         """A joint test that each term's free coefficients are all 0."""
         design_info, names = self.model._spec.design_info, self.model.exog_names
-        term_of = {
-            design_info.names[slot]: column.term
-            for column, slots in zip(design_info.features.columns, design_info.slots, strict=True)
-            for slot in slots[slots >= 0]
-        }
+        term_of = dict(zip(design_info.names, design_info.terms, strict=True))
         spec = self.model._spec
         own = [
             spec.utility.coefficients[k] if spec.maximises_likelihood else names[k]

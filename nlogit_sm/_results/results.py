@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .._analysis import iia, likelihood_ratio, prediction, scenarios, welfare
+from .._analysis import iia, likelihood_ratio, people, prediction, scenarios, surplus, willingness
 from .._analysis.bootstrap import Bootstrap, bootstrap
 from .._analysis.case_weights import with_case_weights
 from .._analysis.changes import changed_sample
@@ -206,6 +206,18 @@ class ChoiceResults(Saveable):
         """
         return iia.score_test(self._fit, nests, shared_lambda)
 
+    @shows_progress("Conditional means")
+    def conditional_means(self) -> pd.DataFrame:
+        """The mean of each random term given a person's own choices.
+
+        Returns
+        -------
+        DataFrame
+            A row for each member of the panel, or each case, and a column for each coefficient
+            that differs between people and each error component.
+        """
+        return people.conditional_means(self._fit)
+
     def nest_parameters(self) -> pd.DataFrame:
         """A row for each nest that has a lambda.
 
@@ -339,6 +351,7 @@ class ChoiceResults(Saveable):
         variable: Labels,
         cost: Label,
         *,
+        by: Column = None,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
@@ -350,19 +363,54 @@ class ChoiceResults(Saveable):
 
         Parameters
         ----------
-        variable : column name or list
+        variable : column name, coefficient name or list
+            A coefficient, such as ``"Intercept:car"``, gives the value of that constant or level.
         cost : column name
+        by : column name or array, optional
+            A trait of the case. Each of its values gets its own mean.
         alpha, method, draws, seed
             As in `scenario`.
 
         Returns
         -------
         DataFrame
-            The mean over cases as ``estimate``, ``std_err``, ``lower`` and ``upper``. A variable
-            has one row, or one for each alternative if the ratio differs between them.
+            The mean over cases and tastes as ``estimate``, ``std_err``, ``lower`` and ``upper``.
+            A variable has one row, or one for each alternative if the ratio differs between them.
         """
-        return welfare.willingness_to_pay(
-            self._fit, as_list(variable), cost, alpha, method=method, draws=draws, seed=seed
+        return willingness.willingness_to_pay(
+            self._fit, as_list(variable), cost, by, alpha, method=method, draws=draws, seed=seed
+        )
+
+    @shows_progress("Willingness to pay")
+    def wtp_distribution(
+        self,
+        variable: Label,
+        cost: Label,
+        *,
+        percentiles: Sequence[float] = (5, 25, 50, 75, 95),
+        alpha: float = 0.05,
+        method: str = "delta",
+        draws: int = 1000,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """How willingness to pay is spread over the population's tastes and traits.
+
+        Parameters
+        ----------
+        variable, cost, alpha, method, draws, seed
+            As in `wtp`.
+        percentiles : sequence
+            Each between 0 and 100.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``mean``, ``sd`` and each percentile; columns as in `wtp`. A moment that does not
+            exist is NaN, with a warning and a ``reason``. Several levels or alternatives add an
+            outer index.
+        """
+        return willingness.wtp_distribution(
+            self._fit, variable, cost, percentiles, alpha, method=method, draws=draws, seed=seed
         )
 
     @shows_progress("Consumer surplus")
@@ -399,7 +447,7 @@ class ChoiceResults(Saveable):
                 "consumer_surplus needs cost=, the variable that gives utility its money value."
             )
         changed = changed_sample(self._fit, data, scale, remove, replace, add)
-        return welfare.consumer_surplus(
+        return surplus.consumer_surplus(
             self._fit, changed, cost, alpha, method=method, draws=draws, seed=seed
         )
 

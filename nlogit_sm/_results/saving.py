@@ -44,6 +44,10 @@ class Saveable(LikelihoodResults):
         self.model = self.model._without_data()
         self._fit_options = dataclasses.replace(self._fit_options, cluster=None)
         self.cov_kwds.pop("groups", None)
+        if (draws := self._estimate.integration) is not None:  # the centres are people's own
+            self._estimate = dataclasses.replace(
+                self._estimate, integration={**draws, "centres": None}
+            )
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Save to a path or binary file, in a format that later releases will read.

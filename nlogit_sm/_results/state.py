@@ -78,6 +78,7 @@ _ESTIMATE = (
     "maxima",
     "n_clusters",
     "information",
+    "integration",
 )
 
 

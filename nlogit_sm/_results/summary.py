@@ -84,6 +84,8 @@ def _blocks(
     for title, labels, function in spec.derived():
         value, error = fit.delta_method(partial(dual.by_differences, function))
         blocks.append((title, _frame(labels, value, error, np.nan, alpha)))
+    if shares := results._fact("class_shares"):
+        blocks.append(("Class shares", _frame(shares[0], shares[1], shares[2], np.nan, alpha)))
     return blocks
 
 
@@ -126,8 +128,10 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
         )
     if (errors := results.simulation_error) is not None:
         relative = (errors.iloc[1:] / results.bse.where(results.bse > 0)).max()
+        state = results._estimate.integration
+        at = f" at {state['draws']:,} draws" if state else ""
         lines.append(
-            f"Simulation error: {errors.iloc[0]:.2g} in the log likelihood, and up to "
+            f"Simulation error{at}: {errors.iloc[0]:.2g} in the log likelihood, and up to "
             f"{relative:.2g} standard errors in the estimates."
             + " Raise draws."
             * bool(relative > 0.25)

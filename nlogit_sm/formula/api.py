@@ -5,6 +5,7 @@ from .. import (
     CensoredLogit,
     CrossNestedLogit,
     HeteroscedasticLogit,
+    LatentClassLogit,
     MixedLogit,
     MultinomialLogit,
     MultinomialProbit,
@@ -19,6 +20,7 @@ best_worst_logit = BestWorstLogit.from_formula
 censored_logit = CensoredLogit.from_formula
 cross_nested_logit = CrossNestedLogit.from_formula
 heteroscedastic_logit = HeteroscedasticLogit.from_formula
+latent_class_logit = LatentClassLogit.from_formula
 mixed_logit = MixedLogit.from_formula
 multinomial_logit = MultinomialLogit.from_formula
 multinomial_probit = MultinomialProbit.from_formula
@@ -37,6 +39,7 @@ __all__ = [
     "censored_logit",
     "cross_nested_logit",
     "heteroscedastic_logit",
+    "latent_class_logit",
     "mixed_logit",
     "mnlogit",
     "multinomial_logit",

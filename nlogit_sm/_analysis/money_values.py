@@ -1,0 +1,217 @@
+"""The money value of a change in utility, -(dV/dx) / (dV/dcost), by row and support point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._data.sample import Sample
+from .._fitting.predictor import Predictor, map_predictors
+from .._kernels import dual
+from .._kernels.arrays import Array
+from .._kernels.dual import Quantity
+from .._kernels.sets import ChoiceSets
+from .._messages import Note, count, listing, quote, warn
+from ..exceptions import SpecificationError
+from .fitted import FittedModel
+from .sensitivity import Change, Sensitivity
+
+_Result = TypeVar("_Result")
+
+
+def _typical_slope(fit: FittedModel, change: Change) -> Array:
+    """Each row's marginal utility at the mean tastes."""
+
+    def work(block: Predictor) -> Array:
+        typical = block.at_mean_tastes()
+        return typical.mean(typical.utility_slope(change.direction(block)))
+
+    return np.concatenate(map_predictors(fit.spec, fit.population.sample, fit.params, work, 4))
+
+
+class Cost:
+    """The variable that gives utility its money value. ``obstacle`` is why means do not exist."""
+
+    def __init__(self, fit: FittedModel, changes: Sensitivity, name: Any) -> None:
+        spec, sample = fit.spec, fit.population.sample
+        self.change = changes.derivative(name)
+        self.slope = _typical_slope(fit, self.change)
+        if not self.slope.any():
+            raise SpecificationError(
+                f"{quote(name)} has no effect on utility, so it cannot serve as the cost."
+            )
+        self.coefficients = spec.utility.behind(sample, self.change.columns)
+        varying = [k for k in self.coefficients if k in spec.mixing.varying()]
+
+        def extremes(block: Predictor) -> Array:
+            ends = block.of_population(self.coefficients, "extremes")
+            slope = ends.utility_slope(self.change.direction(block))[self.slope[block.rows] != 0]
+            crosses = (slope.min(axis=1) < 0) & (slope.max(axis=1) > 0) & spec.mixing.is_continuous
+            return np.array([(crosses | (slope == 0).any(axis=1)).any(), (slope > 0).any()])
+
+        reaches_zero, rises = False, (self.slope > 0).any()
+        if varying:
+            reaches_zero, rises = np.any(
+                map_predictors(spec, sample, fit.params, extremes, 2 ** min(len(varying) + 2, 9)),
+                axis=0,
+            )
+        self.obstacle = (
+            f"The cost coefficient {listing([spec.utility.coefficients[k] for k in varying])} is "
+            "random and reaches 0, where money values are infinite, so they have no mean or "
+            "variance. Make it lognormal or fixed, or use wtp_space=."
+        ) * bool(reaches_zero)
+        if rises and not reaches_zero:
+            text = (
+                f"Utility rises with {quote(name)} on some rows or in some class, so money values "
+                "there have the wrong sign."
+            )
+            warn([Note(text, EstimationWarning)])
+
+    def require_means(self) -> None:
+        if self.obstacle:
+            raise SpecificationError(f"{self.obstacle} wtp_distribution gives the percentiles.")
+
+
+class Target(NamedTuple):
+    """Something to pay for. For a coefficient, ``rows`` marks those that have it."""
+
+    label: str
+    change: Change
+    rows: Array | None = None
+
+
+def targets(fit: FittedModel, changes: Sensitivity, names: list[Any]) -> Iterator[Target]:
+    """Each variable, or each level of one, or a coefficient such as a constant."""
+    design_info, has_design, sample = (
+        fit.spec.design_info,
+        fit.spec.utility.has_design,
+        changes.sample,
+    )
+    for name in names:
+        if name not in design_info.features.variables and has_design and name in design_info.names:
+            slot = design_info.names.index(name)
+            column = sample.layout.column_of(slot)
+            rows = (sample.layout.slots[column] == slot)[sample.sets.alt]
+            yield Target(name, Change(np.array([column]), 1.0 * rows[:, None]), rows)
+            continue
+        changes.check(name, design_info.names * has_design)
+        if changes.is_numeric(name) and not (has_design and changes.is_dummy(name)):
+            yield Target(str(name), changes.derivative(name))
+            continue
+        if not has_design:
+            raise SpecificationError(f"{quote(name)} is categorical, so it has no derivative.")
+        reference, *others = changes.levels(name)
+        origin = changes.with_level(name, reference)
+        for level in others:
+            label = str(name) if changes.is_dummy(name) else f"{name}[{level}]"
+            step = changes.with_level(name, level).values - origin.values
+            yield Target(label, origin._replace(values=step))
+
+
+class MoneyValues:
+    """One target's values on the distinct rows that count, each with a weight and a group.
+
+    There is one group if the value is the same throughout each case, and else one for each
+    alternative. ``segment`` numbers the cases, and splits the groups further.
+    """
+
+    def __init__(
+        self, fit: FittedModel, target: Target, cost: Cost, segment: Array | None = None
+    ) -> None:
+        self._spec, sample = fit.spec, fit.population.sample
+        sets, slope = sample.sets, _typical_slope(fit, target.change)
+        rows, paying = _rows_that_count(sample, target, slope, cost.slope)
+        case, first = sets.case[rows], slope[rows] / cost.slope[paying]
+        weight, group, self.names = sample.weight[case], 0 * rows, [target.label]
+        if np.allclose(first, first[np.searchsorted(case, case)], rtol=1e-7, atol=0):
+            weight = weight / np.bincount(case)[case]
+        else:
+            alts, group = np.unique(sets.alt[rows], return_inverse=True)
+            self.names = [f"{target.label}:{sample.alternatives[j]}" for j in alts]
+        self.n_groups = len(self.names) * (1 if segment is None else segment.max() + 1)
+        group = group if segment is None else segment[case] * len(self.names) + group
+        self._coefficients = sorted(
+            {*cost.coefficients, *fit.spec.utility.behind(sample, target.change.columns)}
+        )
+        self.is_linear = fit.spec.utility.has_design and not set(cost.coefficients) & set(
+            fit.spec.mixing.varying()
+        )
+        self._changes = target.change, cost.change
+        if not fit.spec.utility.has_design:
+            self.sample, self._paying_alt = sample, sets.alt
+            self.weight, self.group = np.zeros(sets.n_rows), np.zeros(sets.n_rows, dtype=int)
+            self.weight[rows], self.group[rows] = weight, group
+            return
+        traits = sample.values[:, fit.spec.design_info.features.last_columns("membership")][rows]
+        own, money = target.change.values[rows], cost.change.values[paying]
+        keys = pd.DataFrame(
+            np.column_stack([own, money, traits, group, sets.alt[rows], sets.alt[paying]])
+        )
+        kind = pd.factorize(pd.util.hash_pandas_object(keys, index=False))[0]
+        kept = np.empty(kind.max() + 1, dtype=int)
+        kept[kind] = np.arange(len(kind))
+        alone = ChoiceSets(np.arange(len(kept) + 1), sets.alt[rows[kept]])
+        self.sample, self._paying_alt = (
+            sample.select(alone, case[kept], rows[kept]),
+            sets.alt[paying[kept]],
+        )
+        self.weight, self.group = np.bincount(kind, weight), group[kept]
+        self._changes = (
+            target.change._replace(values=own[kept]),
+            cost.change._replace(values=money[kept]),
+        )
+
+    def map(
+        self,
+        params: Quantity,
+        purpose: str,
+        work: Callable[[Predictor, slice, Quantity], _Result],
+    ) -> list[_Result]:
+        """``work`` gets the points of a block, its rows, and the values there."""
+
+        def on_block(block: Predictor) -> _Result:
+            points = block.of_population(self._coefficients, purpose)
+            sets, unused = block.sample.sets, self.weight[block.rows, None] == 0
+            paying = replace(
+                block.sample, sets=ChoiceSets(sets.offsets, self._paying_alt[block.rows])
+            )
+            own, money = (change.direction(block) for change in self._changes)
+            per_unit = points.in_scenario(paying).utility_slope(money) * ~unused + unused
+            return work(points, block.rows, -points.utility_slope(own) / per_unit)
+
+        first = Predictor(self._spec, self.sample, dual.value_of(params), slice(0, 1))
+        n_points = first.of_population(self._coefficients, purpose).tastes.log_weight.shape[1]
+        return map_predictors(self._spec, self.sample, params, on_block, n_points)
+
+
+def _rows_that_count(
+    sample: Sample, target: Target, slope: Array, money: Array
+) -> tuple[Array, Array]:
+    """With the row whose cost values each. An alternative counts in all of its cases."""
+    sets, size, pays = sample.sets, len(sample.alternatives), money != 0
+    paying = np.arange(sets.n_rows)
+    if target.rows is None:
+        counted = np.all([np.bincount(sets.alt, each != 0, size) > 0 for each in (slope, money)], 0)
+        counted = counted[sets.alt]
+    else:
+        # A constant may belong to an alternative without a cost, such as choosing nothing.
+        first = np.minimum.reduceat(np.where(pays, paying, sets.n_rows), sets.starts)
+        counted, paying = target.rows, np.where(pays, paying, sets.spread(first))
+        pays = paying < sets.n_rows
+    if not (counted & pays).any():
+        raise SpecificationError(
+            f"{quote(target.label)} and the cost never enter the same alternative's utility."
+        )
+    if free := len(np.unique(sets.case[counted & (slope != 0) & ~pays])):
+        text = (
+            f"The cost has no effect on utility on some rows of {count(free, 'case')}, so "
+            f"{quote(target.label)} has no money value there. The mean leaves those rows out."
+        )
+        warn([Note(text, EstimationWarning)])
+    rows = np.flatnonzero(counted & pays)
+    return rows, paying[rows]

@@ -1,0 +1,71 @@
+"""Consumer surplus, as a mean over the support points of the tastes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._data.sample import Sample
+from .._fitting.predictor import Predictor, map_predictors, sum_predictors
+from .._kernels import dual
+from .._kernels.dual import Quantity
+from .._messages import Note, listing, quote, warn
+from ..exceptions import DataError
+from .fitted import FittedModel
+from .money_values import Cost
+from .sensitivity import Sensitivity
+
+
+def consumer_surplus(
+    fit: FittedModel, changed: Sample, cost: Any, alpha: float, **uncertainty: Any
+) -> pd.DataFrame:
+    spec, base = fit.spec, fit.population.sample
+    match = changed.case_labels.get_indexer(base.case_labels)
+    if (match < 0).any() or changed.sets.n_cases != base.sets.n_cases:
+        different = base.case_labels.symmetric_difference(changed.case_labels, sort=False)
+        raise DataError(
+            "Consumer surplus compares each case with itself, but the base and the scenario do "
+            f"not both have the cases {listing(different)}."
+        )
+    found = Cost(fit, Sensitivity(spec.design_info, fit.population), cost)
+    found.require_means()
+    money, slope = found.change, found.slope
+    if not (paying := np.bincount(base.sets.case, slope != 0) > 0).all():
+        raise DataError(
+            f"{quote(cost)} has no effect in the cases {listing(base.case_labels[~paying])}, so "
+            "their utility has no money value."
+        )
+
+    def value_of_money(block: Predictor) -> tuple[Quantity, Quantity]:
+        """By case, and by row."""
+        cases, found = block.sample.sets.groups, block.by_point
+        by_row = -block.utility_slope(money.direction(block)) * found.root_scale()
+        weight = (found.prob + 1e-150) * (slope[block.rows, None] != 0)
+        return cases.total(weight * by_row) / cases.total(weight), by_row
+
+    def has_one_value(block: Predictor) -> bool:
+        (by_case, by_row), enters = value_of_money(block), slope[block.rows] != 0
+        return np.allclose(by_row[enters], block.sample.sets.spread(by_case)[enters], 1e-6, 0)
+
+    if not all(map_predictors(spec, base, fit.params, has_one_value)):
+        text = (
+            f"The marginal utility of {quote(cost)} differs between alternatives (a nonlinear or "
+            "alternative-specific cost, or RU1 with unequal lambdas). The log-sum is divided by "
+            "its probability-weighted mean, which is only an approximation."
+        )
+        warn([Note(text, EstimationWarning)])
+
+    def work(block: Predictor) -> Quantity:
+        # Each person keeps the same tastes, so the gain is taken point by point.
+        after = block.in_scenario(changed.take(match[block.span]))
+        gain = (after.by_point.logsum() - block.by_point.logsum()) / value_of_money(block)[0]
+        return dual.times(after.sample.weight[None], block.mean(gain, by_case=True))
+
+    def surplus(params: Quantity) -> Quantity:
+        total = sum_predictors(spec, base, params, work)
+        return dual.concatenate([total / changed.weight.sum(), total])
+
+    return fit.intervals(surplus, alpha, **uncertainty).set_axis(["mean", "total"])

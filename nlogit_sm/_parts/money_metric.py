@@ -1,0 +1,112 @@
+"""Utility in willingness-to-pay space: V = b (w'x - price), with w in units of money."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning, condition
+from .._formula.design_info import DesignInfo
+from .._kernels import dual
+from .._kernels.arrays import Array, sum_by
+from .._kernels.dual import Quantity
+from .._messages import listing, quote, unknown
+from ..exceptions import SpecificationError
+from .mixing import TasteGradient, Tastes
+from .utility import LinearRows, RowUtility, Utility
+
+
+class MoneyMetricUtility(Utility):
+    def __init__(self, design_info: DesignInfo, price: Any) -> None:
+        features, layout = design_info.features, design_info.layout
+        self.coefficients, self.has_constants = list(design_info.names), features.constants
+        generic = [self.coefficients[slot] for slot in layout.generic_slots]
+        if not isinstance(price, str) or price not in generic:
+            raise SpecificationError(
+                f"In wtp_space: {unknown('term', price, generic)} The price must be a term of the "
+                "formula's first part, with one coefficient."
+            )
+        self._price = self.coefficients.index(price)
+        self.positive = [self._price]
+        column = layout.column_of(self._price)
+        factors = [features.factors[code] for code, _ in features.columns[column].pieces]
+        variables = {name for factor in factors for name in factor.inputs.values()}
+        others = [
+            features.columns[i].name
+            for i in features.columns_of(variables)
+            if i != column and (layout.slots[i] >= 0).any()
+        ]
+        if others and len(variables) == 1:
+            raise SpecificationError(
+                f"The price {quote(price)} also enters {listing(others)}, so utility has no one "
+                "money metric. Keep it in one term, or leave wtp_space out and use results.wtp()."
+            )
+
+    def on(self, sample: Sample) -> RowUtility:
+        return _MoneyMetricRows(sample, self._price)
+
+    def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
+        return condition(sample, self.coefficients, range(len(self.coefficients)))
+
+    def sizes(self, conditioning: Conditioning, sample: Sample) -> Array:
+        sizes = conditioning.units / conditioning.units[self._price]
+        sizes[self._price] = conditioning.units[self._price]
+        return sizes
+
+    def check_logit(self, logit: Array) -> None:
+        if logit[self._price] >= 0:
+            name = self.coefficients[self._price]
+            raise SpecificationError(
+                f"wtp_space needs a price that lowers utility, but the MNL gives {quote(name)} the "
+                f"coefficient {logit[self._price]:.3g}. If it is the price's negative, use the "
+                "price itself; otherwise check that column, or leave wtp_space out."
+            )
+
+    def start(self, logit: Array) -> Array:
+        scale = max(abs(logit[self._price]), 1e-300)
+        return np.where(np.arange(len(logit)) == self._price, scale, logit / scale)
+
+    def effects(self, coefficients: Array) -> Array:
+        is_price = (np.arange(len(coefficients)) == self._price)[:, None]
+        return np.where(is_price, -1.0, coefficients) * coefficients[self._price]
+
+    def behind(self, sample: Sample, columns: Array) -> list[int]:
+        return [k for k in super().behind(sample, columns) if k != self._price]
+
+    def is_like(self, other: Utility) -> bool:
+        return isinstance(other, MoneyMetricUtility) and other.describe() == self.describe()
+
+    def describe(self) -> list[tuple[str, str]]:
+        price = self.coefficients[self._price]
+        text = f"{price} is b in V = b (w'x - {price}), and the other coefficients are in money"
+        return [("Willingness-to-pay space", text)]
+
+
+class _MoneyMetricRows(RowUtility):
+    def __init__(self, sample: Sample, price: int) -> None:
+        self._sample, self._price, self._in_money = sample, price, LinearRows(sample)
+
+    def _scale(self, tastes: Tastes) -> Quantity:
+        scale = tastes.coefficient(self._price)
+        return self._sample.sets.groups.spread(scale) if self._price in tastes.own else scale
+
+    def value(self, tastes: Tastes) -> Quantity:
+        return self._scale(tastes) * self._in_money.value(tastes.pinned(self._price, -1.0))
+
+    def slope(self, tastes: Tastes, direction: Array) -> Quantity:
+        return self._scale(tastes) * self._in_money.slope(
+            tastes.pinned(self._price, -1.0), direction
+        )
+
+    def gradient(self, tastes: Tastes, by_utility: Array) -> TasteGradient:
+        pinned = tastes.pinned(self._price, -1.0)
+        shared, own = self._in_money.gradient(pinned, by_utility * self._scale(tastes))
+        person = tastes.person[self._sample.sets.case]
+        by_scale = sum_by(by_utility * self._in_money.value(pinned), person, tastes.n_people)
+        shared[:, self._price] = (
+            by_scale if shared.shape[2] > 1 else dual.sum_columns(by_scale)[:, None]
+        )
+        return TasteGradient(shared, {**own, self._price: by_scale})

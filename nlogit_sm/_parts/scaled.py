@@ -1,0 +1,178 @@
+"""Logit errors of any kind, multiplied by exp(w'delta) for each case."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._estimation.collinearity import find_dependence, triangle_of
+from .._estimation.restrictions import Restrictions
+from .._formula.design_info import DesignInfo
+from .._kernels import dual
+from .._kernels.arrays import Array
+from .._kernels.dual import Quantity
+from .._messages import Note, listing, quote
+from ..exceptions import DataError, IdentificationError
+from .errors import (
+    Errors,
+    LogLikelihood,
+    LogLikelihoodAt,
+    Probabilities,
+    ProbabilitiesAt,
+    Substitution,
+)
+from .parameters import Derived
+from .scale import ScaleTerms
+from .wrapped import WrappedErrors
+
+_PROBED_ROWS = 6_000
+
+
+class ScaledErrors(WrappedErrors):
+    """The same as dividing utility by that factor. Its parameters follow the inner errors'."""
+
+    def __init__(self, design_info: DesignInfo, inner: Errors) -> None:
+        super().__init__(inner)
+        self.terms = ScaleTerms(design_info)
+
+    def plan_for(self, sample: Sample) -> Mapping[str, object]:
+        gaps = sample.sets.differences(self.terms.of(sample.values))
+        for name, varies in zip(self.terms.names, (gaps != 0).T, strict=True):
+            if varies.any():
+                raise DataError(
+                    f"The scale term {quote(name)} varies within the cases "
+                    f"{listing(sample.case_labels[np.unique(sample.sets.case[varies])])}. Here a "
+                    "case has one scale. For scales that differ between alternatives, use "
+                    "HeteroscedasticLogit."
+                )
+        return {"inner": self.inner.plan_for(sample), "spreads": self.terms.spreads(sample)}
+
+    def adopt(self, plan: Mapping[str, Array]) -> None:
+        self.inner.adopt(plan["inner"])
+        section = "Log scale of the errors (z tests = 0)"
+        self.parameters = [*self.inner.parameters, *self.terms.parameters(plan["spreads"], section)]
+
+    def multiplier(self, sample: Sample, params: Quantity) -> Quantity:
+        """Of each row's utility."""
+        return dual.exp(-self.log_scale(sample.values, params))
+
+    def log_scale(self, values: Array, params: Quantity) -> Quantity:
+        return dual.times(self.terms.of(values), dual.as_column(params[self.n_inner :]))
+
+    def _chain(
+        self, sample: Sample, scaled: Array, multiplier: Array, by_scaled: Array, by_inner: Array
+    ) -> tuple[Array, Array]:
+        sets = sample.sets
+        by_log_scale = -sets.groups.total(by_scaled * scaled)
+        by_terms = self.terms.of(sample.values[sets.starts])[:, :, None] * by_log_scale[:, None]
+        return by_scaled * multiplier, np.concatenate([by_inner, by_terms], axis=1)
+
+    def on(self, sample: Sample) -> ProbabilitiesAt:
+        return partial(_ScaledProbabilities, self, self.inner.on(sample), sample)
+
+    def loglike_on(self, sample: Sample) -> LogLikelihoodAt:
+        inner = self.inner.loglike_on(sample)
+
+        def loglike(utility: Array, params: Array, with_gradient: bool) -> LogLikelihood:
+            multiplier = self.multiplier(sample, params)
+            value, *slopes = inner(
+                scaled := utility * multiplier, params[: self.n_inner], with_gradient
+            )
+            if not with_gradient:
+                return LogLikelihood(value)
+            return LogLikelihood(value, *self._chain(sample, scaled, multiplier, *slopes))
+
+        return loglike
+
+    def logit(self) -> Errors:
+        return self.inner.logit()
+
+    def contains(self, other: Errors) -> bool:
+        if isinstance(other, ScaledErrors):
+            return self.terms.contains(other.terms) and self.inner.contains(other.inner)
+        return self.inner.contains(other)
+
+    def limits(self) -> Restrictions:
+        return self.inner.limits().beside(Restrictions.none(len(self.terms.names)))
+
+    def check_identified(
+        self, sample: Sample, sizes: Array, held: Array, names: list[str]
+    ) -> list[Note]:
+        """A term's effect on utility must not be one that the coefficients can have as well."""
+        notes = super().check_identified(sample, sizes, held, names)
+        size, sample = sample.layout.n_coefficients, sample.weighted_cases()
+        if len(held):
+            return notes
+        point = np.random.default_rng(0).uniform(0.5, 1, size) * sizes[:size]
+        for part in (sample.thinned(_PROBED_ROWS), sample):
+            design = part.sets.differences(part.design.matrix())
+            both = np.hstack(
+                [
+                    design,
+                    self.terms.of(part.values)
+                    * part.sets.differences(part.design.utility(point))[:, None],
+                ]
+            )
+            kept = find_dependence(triangle_of([both], both.shape[1])).kept
+            if not (lost := [n for i, n in enumerate(self.terms.names, size) if i not in kept]):
+                return notes
+        raise IdentificationError(
+            f"The scale term {listing(lost)} is not identified: every coefficient can already "
+            "change with it, so a change of scale fits no differently. Give those cases at least "
+            "one coefficient in common, or remove the term from scale_formula."
+        )
+
+    def derived(self) -> list[Derived]:
+        return [*super().derived(), *self.terms.multipliers(self.n_inner)]
+
+
+class _ScaledProbabilities(Probabilities):
+    def __init__(
+        self,
+        errors: ScaledErrors,
+        inner: ProbabilitiesAt,
+        sample: Sample,
+        utility: Quantity,
+        params: Quantity,
+    ) -> None:
+        super().__init__(sample, utility, params)
+        self._errors, self._multiplier = errors, errors.multiplier(sample, params)
+        self._inner = inner(utility * self._multiplier, params[: errors.n_inner])
+
+    @property
+    def log_prob(self) -> Quantity:
+        return self._inner.log_prob
+
+    def log_prob_of_nest(self, level: int) -> Quantity:
+        return self._inner.log_prob_of_nest(level)
+
+    def logsum(self) -> Quantity:
+        """In units of utility. A larger error also has a larger mean."""
+        multiplier = self._multiplier[self.sample.sets.starts]
+        return (self._inner.logsum() + np.euler_gamma) / multiplier - np.euler_gamma
+
+    def inclusive(self) -> Quantity:
+        return self._inner.inclusive()
+
+    def root_scale(self) -> Quantity:
+        return self._inner.root_scale()
+
+    def slope(self, change: Quantity, direction: Array, level: int = 0) -> Quantity:
+        if self._errors.terms.of(direction).any():
+            change = change - self.utility * self._errors.log_scale(direction, self.params)
+        return self._inner.slope(change * self._multiplier, direction, level)
+
+    def substitution(self, direction: Array, level: int = 0) -> Substitution | None:
+        found = self._inner.substitution(direction, level)
+        if found is None or self._errors.terms.of(direction).any():
+            return None
+        return found._replace(multiplier=self._multiplier)
+
+    def gradient(self, weight: Array) -> tuple[Array, Array]:
+        inner = self._inner
+        return self._errors._chain(
+            self.sample, inner.utility, self._multiplier, *inner.gradient(weight)
+        )

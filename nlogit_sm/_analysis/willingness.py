@@ -142,6 +142,10 @@ def _percentiles(value: Quantity, weight: Array, levels: Array) -> Quantity:
     at = np.searchsorted(below, levels).clip(max=len(below) - 1)
     if not isinstance(value, Dual):
         return value[at]
-    ends = zip(np.searchsorted(below, levels - _WINDOW), np.searchsorted(below, levels + _WINDOW) + 1, strict=True)
+    ends = zip(
+        np.searchsorted(below, levels - _WINDOW),
+        np.searchsorted(below, levels + _WINDOW) + 1,
+        strict=True,
+    )
     slopes = [np.average(value.tangent[a:b], axis=0, weights=weight[order][a:b]) for a, b in ends]
     return Dual(value.value[at], np.array(slopes).reshape(len(levels), value.tangent.shape[1]))

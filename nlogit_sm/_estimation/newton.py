@@ -20,6 +20,7 @@ _NEARLY_DONE = 1e-10
 # A step this large against the parameter, with nothing left to gain, is a drift without end.
 _DRIFT = 1e-3
 _PATIENCE = 4
+_MOST_NOISY_STEPS = 60
 _NEAR_ZERO, _FAR = 0.01, 2000.0
 
 Report = Callable[[int, float, Array], None]
@@ -124,6 +125,34 @@ def maximise(
         return SearchResult(params, here, status, iterations, step.active, step.move)
 
 
+def come_near(
+    problem: Problem, start: Array, noise: float, report: Report | None = None
+) -> tuple[Array, float]:
+    """A point near the maximum, and about its height, where the values carry this much noise."""
+    likelihood, restrictions = problem.likelihood, problem.restrictions
+    params, order = restrictions.nearest(start, problem.units), 1 + likelihood.exact_hessian
+    here = likelihood.evaluate(params, order)
+    if not _is_finite(here):
+        return params, -np.inf
+    curvature = -here.hessian if order == 2 else _outer_product(problem, params, here.value)
+    best, idle = here.value, 0
+    for iteration in range(1, _MOST_NOISY_STEPS):
+        step = _choose_step(problem, params, here.gradient, curvature)
+        if step.gain <= noise and step.concave:
+            return restrictions.nearest(params + step.move, problem.units), here.value
+        lowered = here._replace(value=here.value - noise)
+        found = _search_line(problem, params, lowered, step, order, 0.0, attempts=8)
+        if found is None or idle >= 2:
+            break
+        change = found[0] - params, here.gradient - found[1].gradient
+        curvature = -found[1].hessian if order == 2 else _bfgs(curvature, *change)
+        params, here = found
+        best, idle = max(best, here.value), (idle + 1) * (here.value < best + noise / 20)
+        if report:
+            report(iteration, here.value, params)
+    return params, here.value
+
+
 def _verdict(
     problem: Problem,
     params: Array,
@@ -218,7 +247,13 @@ def _newton_step(gradient: Array, curvature: Array, held: Array, flat: float) ->
 
 
 def _search_line(
-    problem: Problem, params: Array, here: Evaluation, step: _Step, order: int, size: float
+    problem: Problem,
+    params: Array,
+    here: Evaluation,
+    step: _Step,
+    order: int,
+    size: float,
+    attempts: int = 40,
 ) -> tuple[Array, Evaluation] | None:
     move, units = step.move, problem.units
     reach = np.max(np.abs(move) / (np.abs(params) + units), initial=1e-300)
@@ -228,7 +263,7 @@ def _search_line(
     slack, closing = problem.restrictions.slack(params), -problem.restrictions.above @ move
     blocking = (slack > 0) & (closing > 0)
     length = np.min(slack[blocking] / closing[blocking], initial=length)
-    for attempt in range(40):
+    for attempt in range(attempts):
         trial = problem.restrictions.nearest(params + length * move, units)
         there = problem.likelihood.evaluate(trial, 0 if attempt else order)
         if there.value >= here.value + 1e-4 * length * step.gain - (

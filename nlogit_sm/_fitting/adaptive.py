@@ -5,6 +5,7 @@ The draws stay fixed during a climb, so that the derivatives are exact, and move
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,10 @@ from statsmodels.tools.sm_exceptions import PrecisionWarning
 
 from .._data.sample import Sample
 from .._estimation.estimate import Estimate, FitOptions
-from .._kernels.arrays import Array
+from .._estimation.newton import SearchResult, come_near
+from .._kernels.arrays import Array, Matrix
 from .._kernels.centring import Centres
+from .._kernels.likelihood import Evaluation, Likelihood
 from .._messages import Note
 from .._parts.random_coefficients import RandomCoefficients
 from ..exceptions import SpecificationError
@@ -29,11 +32,62 @@ from .surface import Surface
 _LOGLIKE_ERROR, _ESTIMATE_ERROR = 0.5 / 3, 0.2 / 3
 # Draws are added up to this number, and while the rows times the draws stay below the second.
 _MOST_DRAWS, _MOST_WORK = 8_192, 160_000_000
-_EARLY_DRAWS, _EARLY_STEPS, _EARLY_TOLERANCE = 128, 12, 1e-5
-_MOST_ROUNDS, _MOST_PASSES, _MOST_ANCHORS = 20, 25, 16
+_EARLY_DRAWS, _CENTRING_DRAWS, _FEW_STEPS = 128, 512, 12
+_EARLY_NOISE, _LATE_NOISE = 1.0, 0.1
+_MOST_ROUNDS, _MOST_PASSES, _MOST_ANCHORS = 8, 25, 16
 # A climb that gains less than this has stayed where its draws were centred.
-_SETTLED = 1.5
+_SETTLED = 0.3
+_NARROW, _FINE_DRAWS = 0.08, 32_768  # a posterior's least standard deviation, and its draws
 _NEAR = 0.01  # in typical sizes
+
+
+class _Following(Likelihood):
+    """A likelihood that is made anew for each point at which it is asked."""
+
+    def __init__(self, make: Callable[[Array], Likelihood], params: Array) -> None:
+        self._make, self._last = make, (params, make(params))
+        self.exact_hessian = self._last[1].exact_hessian
+
+    def _at(self, params: Array) -> Likelihood:
+        if not np.allclose(params, self._last[0], rtol=1e-9):
+            self._last = params, self._make(params)
+        return self._last[1]
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        return self._at(params).evaluate(params, order)
+
+    def contributions(self, params: Array) -> Array:
+        return self._at(params).contributions(params)
+
+    def scores(self, params: Array) -> Matrix:
+        return self._at(params).scores(params)
+
+
+class _OnCentres(Estimator):
+    """Draws that stay where they are. The narrowest posteriors make the Hessian's noise."""
+
+    def __init__(self, adaptive: AdaptiveEstimator, mixing: RandomCoefficients, centres: Centres):
+        spec = adaptive.spec.with_parts(mixing=mixing)
+        super().__init__(spec, adaptive.sample, adaptive.surface.conditioning)
+        self._centres = centres
+
+    def _with_final_hessian(self, surface: Surface, best: SearchResult) -> SearchResult:
+        mixing, sample = surface.spec.mixing, self.sample
+        assert isinstance(mixing, RandomCoefficients)
+        width = np.linalg.svd(self._centres.root, compute_uv=False)[:, -1]
+        people = np.argsort(width)[: len(width) // 100 + 1]
+        cases = np.flatnonzero(np.isin(sample.people, people[width[people] < _NARROW]))
+        if not len(cases) or not best.converged:
+            return best
+        finer = mixing.centred(max(mixing.draws.number, _FINE_DRAWS), self._centres)
+        own, fine = (
+            Surface(spec, sample.take(cases), surface.conditioning)
+            .working_likelihood.evaluate(best.params, 2)
+            .hessian
+            for spec in (surface.spec, surface.spec.with_parts(mixing=finer))
+        )
+        hessian = best.evaluation.hessian + fine - own
+        return best._replace(evaluation=best.evaluation._replace(hessian=hessian))
 
 
 class AdaptiveEstimator(Estimator):
@@ -68,10 +122,11 @@ class AdaptiveEstimator(Estimator):
 
     def _on(self, number: int, centres: Centres) -> Estimator:
         """An ordinary estimator on these draws."""
-        spec = self.spec.with_parts(mixing=self._mixing.centred(number, centres))
-        return Estimator(spec, self.sample, self.surface.conditioning)
+        return _OnCentres(self, self._mixing.centred(number, centres), centres)
 
-    def _centred(self, params: Array, number: int, centres: Centres | None = None) -> Centres:
+    def _centred(
+        self, params: Array, number: int, centres: Centres | None = None, only_off: bool = False
+    ) -> Centres:
         """Each pass moves the centres of those people whose draws were still far off."""
         sample, mixing = self.sample, self._mixing
         centres = centres or Centres.plain(sample.people.max() + 1, len(mixing.terms))
@@ -81,43 +136,49 @@ class AdaptiveEstimator(Estimator):
         def move(found: Posterior) -> Array:
             people, points = found.tastes.draws.people, found.tastes.draws.normal
             moved, effective = centres.take(people).moved(points, found.weight)
-            for whole, part in zip(centres, moved, strict=True):
-                whole[people] = part
             is_off[people] = effective < 0.25 * 0.9 ** min(passes, 12)
+            moves = is_off[people] | (not only_off or passes > 0)
+            for whole, part in zip(centres, moved, strict=True):
+                whole[people[moves]] = part[moves]
             return effective
 
         while is_off.any() and passes < _MOST_PASSES and sample.sets.n_cases:
             # Other draws than the climb's, so that the centres do not fit its noise.
-            own = mixing.centred(max(number, 64), centres).reseeded(100 + passes)
+            count = max(number, 256 if only_off and passes else 64)
+            own = mixing.centred(count, centres).reseeded(100 + passes)
             posteriors(self.spec.with_parts(mixing=own), sample, params, move)
             sample, passes = sample.take(np.flatnonzero(is_off[sample.people])), passes + 1
         return centres
 
-    def _gain(self, on: Estimator, before: Array, value: float) -> float:
-        return (value - on.likelihood(before).evaluate(before).value) / self.sample.weight.mean()
+    def _approach(
+        self, start: Array, options: FitOptions, number: int, noise: float, centres: Centres | None
+    ) -> tuple[float, Array, Centres | None]:
+        """Steps on draws that are centred anew at every point.
 
-    def _approach(self, params: Array, options: FitOptions) -> tuple[float, Array, Centres]:
-        """Short climbs on few draws, until one stays where it started."""
-        number = min(self._mixing.draws.number, _EARLY_DRAWS)
-        early = FitOptions(
-            options.restrictions,
-            maxiter=_EARLY_STEPS,
-            report=options.report,
-            tolerance=_EARLY_TOLERANCE,
+        On fixed draws one person with a narrow posterior holds the parameters where they are.
+        """
+        form = self._search_form(replace(options, start=start, maxiter=None))
+        surface, own_options, to_reported = form[0], form[1], form[2] or (lambda params: params)
+        mixing, report = surface.spec.mixing, own_options.report
+        assert isinstance(mixing, RandomCoefficients) and own_options.start is not None
+
+        def likelihood_at(working: Array) -> Likelihood:
+            nonlocal centres
+            params = to_reported(surface.to_params(working))
+            if np.isfinite(params).all():
+                centres = self._centred(params, min(number, _CENTRING_DRAWS), centres)
+            own = mixing if centres is None else mixing.centred(number, centres)
+            return surface.with_spec(surface.spec.with_parts(mixing=own)).working_likelihood
+
+        working = surface.to_working(own_options.start)
+        problem = surface.problem(own_options.restrictions, _Following(likelihood_at, working))
+        working, value = come_near(
+            problem,
+            working,
+            noise * self.sampling(options).mean_sampling_weight,
+            report and (lambda step, value, point: report(step, value, surface.to_params(point))),
         )
-        centres, best = None, None
-        for _ in range(_MOST_ROUNDS):
-            centres = self._centred(params, number, centres)
-            on = self._on(number, centres)
-            before = on.likelihood(params).evaluate(params).value
-            if best is not None and before < best[0] + _SETTLED * self.sample.weight.mean():
-                return max(best, (before, params, centres), key=lambda each: each[0])
-            best = before, params, centres
-            params = self._lifted(on.point(replace(early, start=params))[0], options)
-            if self._gain(on, best[1], on.likelihood(params).evaluate(params).value) < 4 * _SETTLED:
-                return before, params, centres
-        assert best is not None
-        return best
+        return value, self._lifted(to_reported(surface.to_params(working)), options), centres
 
     def _lifted(self, params: Array, options: FitOptions) -> Array:
         """A spread of 0 is always level, so few draws can make a false peak of it."""
@@ -138,12 +199,12 @@ class AdaptiveEstimator(Estimator):
                 "The log likelihood is not finite at the starting values. Check start_params and "
                 "the constraints."
             )
-        if options.maxiter is not None and options.maxiter < _EARLY_STEPS:
+        if options.maxiter is not None and options.maxiter < _FEW_STEPS:
             return starts[0], number, self._centred(starts[0], number)
-        _, params, centres = max(
-            (self._approach(start, options) for start in starts), key=lambda each: each[0]
-        )
-        return params, number, self._centred(params, number, centres)
+        few = min(number, _EARLY_DRAWS)
+        ends = [self._approach(start, options, few, _EARLY_NOISE, None) for start in starts]
+        _, params, centres = max(ends, key=lambda end: end[0])
+        return params, number, self._centred(params, min(number, _CENTRING_DRAWS), centres)
 
     def point(self, options: FitOptions) -> tuple[Array, bool]:
         params, number, centres = self._start(options)
@@ -155,30 +216,30 @@ class AdaptiveEstimator(Estimator):
             min(_MOST_DRAWS, 2 ** int(np.log2(_MOST_WORK / self.sample.sets.n_rows))), number
         )
         weight, iterations = self.sampling(options).mean_sampling_weight, 0
-        for rounds_left in reversed(range(_MOST_ROUNDS // 2)):
+        is_second_try = False
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
             on = self._on(number, centres)
-            estimate = on.estimate(replace(options, start=params, n_starts=1, tolerance=1e-10))
+            estimate = on.estimate(replace(options, start=params, n_starts=1, tolerance=1e-9))
             iterations += estimate.iterations
-            is_over = not rounds_left or estimate.status == "maxiter" or options.maxiter == 0
-            has_moved = self._gain(on, params, estimate.llf) > 2 * _SETTLED
-            if is_over or not has_moved or not estimate.converged:
-                error = over_fresh_draws(on.surface, estimate)
-                excess = max(
-                    error[0] / weight / _LOGLIKE_ERROR,
-                    relative_error(estimate, error) / _ESTIMATE_ERROR,
-                )
-                if (
-                    is_over
-                    or excess <= 1
-                    or number >= most
-                    or self._mixing.has_own_number
-                    or estimate.status == "drift"
-                ):
+            mended = self._centred(estimate.params, 0, centres, only_off=True)
+            error = over_fresh_draws(on.surface, estimate, self._on(number, mended).spec)
+            excess = max(
+                error[0] / weight / _LOGLIKE_ERROR,
+                relative_error(estimate, error) / _ESTIMATE_ERROR,
+            )
+            is_cut_short = estimate.status in ("maxiter", "drift") or options.maxiter == 0
+            if excess <= 1 or is_cut_short or not rounds_left:
+                break
+            gain = (estimate.llf - on.likelihood(params).evaluate(params).value) / weight
+            is_second_try = gain > _SETTLED and not is_second_try
+            if not is_second_try:
+                if number >= most or self._mixing.has_own_number:
                     break
                 # The error falls a little faster than the root of the number of draws.
-                number = min(number * 2 ** int(np.ceil(np.log2(min(excess, 4) ** 1.5))), most)
-            params = estimate.params
-            centres = self._centred(params, min(number, 1024), centres)
+                number = min(number * 2 ** int(np.ceil(np.log2(min(excess, 4) ** 1.2))), most)
+            few = min(number, 2 * _CENTRING_DRAWS)
+            params = self._approach(estimate.params, options, few, _LATE_NOISE, mended)[1]
+            centres = self._centred(params, min(number, _CENTRING_DRAWS), mended)
         state: dict[str, Any] = {"draws": number, "centres": tuple(centres), "error": error}
         notes = estimate.notes + [_too_few_draws(estimate, error, number)] * bool(excess > 1)
         return replace(estimate, iterations=iterations, integration=state, notes=notes)

@@ -50,7 +50,7 @@ class Estimator:
         surface, own_options, to_reported = self._search_form(options)
         search = Search(surface, own_options)
         found = search.run()
-        best = best_of(found)
+        best = self._with_final_hessian(surface, best_of(found))
         estimate = _at_the_peak(surface, search.problem, best, sampling)
         estimate = replace(
             estimate, maxima=[each.evaluation.value for each in found if each.converged]
@@ -67,6 +67,9 @@ class Estimator:
             *self._review_effects(estimate),
         ]
         return replace(estimate, notes=notes)
+
+    def _with_final_hessian(self, surface: Surface, best: SearchResult) -> SearchResult:
+        return best
 
     def point(self, options: FitOptions) -> tuple[Array, bool]:
         """The estimates without their covariance, and whether they are a maximum."""

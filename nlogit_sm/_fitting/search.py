@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._data.sample import Sample
 from .._estimation.estimate import FitOptions
 from .._estimation.logit import logit_likelihood
-from .._estimation.newton import Problem, Report, SearchResult, maximise
+from .._estimation.newton import Problem, Report, SearchResult, come_near, maximise
 from .._estimation.other_methods import maximise_by
 from .._estimation.restrictions import Restrictions
 from .._estimation.separation import refuse_separation, refuse_unchosen
@@ -34,6 +34,7 @@ _LOGIT_START_ROWS = 3_000
 _START_TOLERANCE, _LARGE_TOLERANCE = 1e-6, 1e-11
 # A peak this near the best in a subsample's log likelihood may be the best in the whole sample's.
 _CLOSE_PEAK = 10.0
+_ROUGH_NOISE = 3.0
 _TELLING_GAIN = 1.92  # half the 5% point of chi-squared with one degree of freedom
 
 
@@ -260,6 +261,8 @@ class Search:
             free = Problem(
                 likelihood, sizes, np.zeros(len(start), bool), Restrictions.none(len(start))
             )
+            if mixing.adapts:
+                return come_near(free, start, _ROUGH_NOISE * surface.sample.weight.mean())[0]
             found = maximise(free, start, _ROUGH_ITERATIONS)
             return found.params if found.converged else None
 

@@ -6,10 +6,13 @@ import numpy as np
 
 from .._estimation.estimate import Estimate
 from .._kernels.arrays import Array, dense
+from .specification import Specification
 from .surface import Surface
 
 
-def over_fresh_draws(surface: Surface, estimate: Estimate) -> tuple[float, Array]:
+def over_fresh_draws(
+    surface: Surface, estimate: Estimate, fresh: Specification | None = None
+) -> tuple[float, Array]:
     """The standard deviations of the log likelihood and of the estimates across sets of draws.
 
     Each person's draws are independent, so the variances add up over people, and a large sample
@@ -17,7 +20,7 @@ def over_fresh_draws(surface: Surface, estimate: Estimate) -> tuple[float, Array
     """
     params, (factor, unknown) = estimate.params, estimate.covariance
     n_fresh = min(300 // len(np.unique(surface.sample.people)) + 1, 7)
-    others = (surface.spec.reseeded(step) for step in range(1, n_fresh + 1))
+    others = ((fresh or surface.spec).reseeded(step) for step in range(1, n_fresh + 1))
     values, scores = [], []
     for likelihood in (surface.likelihood, *(surface.with_spec(s).likelihood for s in others if s)):
         scores.append(dense(likelihood.scores(params)) @ factor)

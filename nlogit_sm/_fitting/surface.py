@@ -68,11 +68,13 @@ class Surface:
     def reported_gradient(self, gradient: Array) -> Array:
         return gradient if self._to_working is None else gradient @ self._to_working
 
-    def problem(self, restrictions: Restrictions) -> Problem:
+    def problem(self, restrictions: Restrictions, likelihood: Likelihood | None = None) -> Problem:
         restrictions = restrictions + self.spec.limits()
         if self._to_params is not None:
             restrictions = restrictions.through(self._to_params)
-        return Problem(self.working_likelihood, self.sizes, self.spec.is_scale, restrictions)
+        return Problem(
+            likelihood or self.working_likelihood, self.sizes, self.spec.is_scale, restrictions
+        )
 
     def basis(self, held: Array) -> Array:
         """The working directions that keep ``held @ working`` as it is."""

@@ -26,6 +26,9 @@ def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
 def _from_format_1(state: dict[str, Any], class_name: str) -> None:
     model = state["model"]
     model.update(plan={"errors": model["plan"]}, attributes={})
+    model["recipe"].update(ties=False, unranked=None)
+    if model["data"] is not None:
+        model["data"]["correction"] = None
     if {"random", "error_components"} & set(model["options"]):
         model["options"]["integration"] = "plain"
     if "fit" not in state:

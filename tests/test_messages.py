@@ -99,7 +99,12 @@ REFUSED = {
     "thousands": (as_text(lambda x: f"{x * 100:,}"), SMALL, {}, "numbers as text"),
     "currency": (as_text(lambda x: f"${x}"), "choice ~ np.log(gc)", {}, "numbers as text"),
     "units": (as_text(lambda x: f"{x} min"), "choice ~ I(gc * 2)", {}, "numbers as text"),
-    "many categories": (lambda d: d.astype({"gc": "category"}), SMALL, {}, r"write C\(gc\)"),
+    "many categories": (
+        lambda d: d.assign(gc=pd.Categorical(d["gc"] + 0.5)),
+        SMALL,
+        {},
+        r"write C\(gc\)",
+    ),
     "a dot": (lambda d: put(d, 3, gc="."), SMALL, {}, r"numbers as text, such as '\.'"),
     "lookalike": (lambda d: put(d, 4, mode="Air "), SMALL, {}, "'air', 'Air '"),
     "lookalike level": (
@@ -136,7 +141,7 @@ REFUSED = {
     ),
     "split by every alternative": (
         lambda d: d,
-        "choice ~ gc + hinc:C(mode)",
+        "choice ~ gc + hinc:among('air', 'car') + hinc:among('train', 'bus')",
         {},
         "collinear.*after the first bar",
     ),
@@ -146,11 +151,11 @@ REFUSED = {
         {},
         r"Q\('cost.air'\)",
     ),
-    "two columns as the case": (
+    "a slip in a list of ids": (
         lambda d: d,
         SMALL,
-        {"case": ["group", "individual"]},
-        r"groupby\(\['group', 'individual'\]\)",
+        {"case": ["group", "individal"]},
+        "Did you mean 'individual'",
     ),
     "all zero": (lambda d: d, "choice ~ gc | 1 | ttme", {}, "'ttme:car' is 0 on every"),
     "complete separation": (

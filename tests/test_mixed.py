@@ -130,6 +130,7 @@ def test_electricity_agrees_with_xlogit():
         random=dict.fromkeys(names, "normal"),
         panel="id",
         draws=600,
+        integration="plain",
     )(shared_data("electricity")).fit()
     assert results.converged
     assert abs(results.llf - -3888.4651) < 3 * np.sqrt(2) * results.simulation_error["llf"]

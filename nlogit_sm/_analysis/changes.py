@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -49,7 +49,7 @@ def changed_sample(
         sample = _edited(
             fit, choice_data, keys, additions, {"replace": replace_with, "scale": scale}
         )
-    return sample if remove is None else _without(sample, as_list(remove))
+    return sample if remove is None else _without(design_info, sample, as_list(remove))
 
 
 def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
@@ -108,7 +108,7 @@ def _edited(
     rows, alt = rows[order], alt[order]
     table = Table(choice_data.table.frame.take(sample.source[rows]))
     columns = _edited_columns(
-        design_info, lambda name: tidy(table.column(name)), alt, labels, edits
+        design_info, lambda name: tidy(table.column(name)), alt, labels, edits, additions
     )
     for name, column in columns.items():
         table.frame[name] = column.array
@@ -129,6 +129,7 @@ def _edited_columns(
     alt: Array,
     labels: tuple[Any, ...],
     edits: Mapping[str, Any],
+    additions: Sequence[Addition] = (),
 ) -> dict[Any, pd.Series]:
     columns: dict[Any, pd.Series] = {}
     for option, given in edits.items():
@@ -146,7 +147,8 @@ def _edited_columns(
                 columns[name] = _change(column, alt >= 0, amounts, option)
                 continue
             for label, amount in amounts.items():
-                column = _change(column, alt == position(label, labels), amount, option)
+                rows = np.isin(alt, design_info.positions([label], labels, additions))
+                column = _change(column, rows, amount, option)
             columns[name] = column
     return columns
 
@@ -163,9 +165,11 @@ def _change(column: pd.Series, rows: Array, amount: Any, option: str) -> pd.Seri
     return column.astype(object).mask(rows, amount)
 
 
-def _without(sample: Sample, labels: list[Any]) -> Sample:
+def _without(design_info: DesignInfo, sample: Sample, labels: list[Any]) -> Sample:
     kept = sample.keep_rows(
-        ~np.isin(sample.sets.alt, [position(label, sample.alternatives) for label in labels])
+        ~np.isin(
+            sample.sets.alt, design_info.positions(labels, sample.alternatives, sample.additions)
+        )
     )
     if not kept.sets.n_cases:
         raise SpecificationError(f"Removing {listing(labels)} leaves nothing to choose.")

@@ -18,6 +18,7 @@ def read_clusters(choice_data: ChoiceData, case: Any, groups: Any) -> Array:
     """A code for each case, from a column name or from an array by row or by case."""
     sample, table = choice_data.sample, choice_data.table
     is_flat = pd.api.types.is_list_like(groups) and np.ndim(groups) == 1
+    is_flat = is_flat and not table.lists_columns(groups)
     column = _by_case(choice_data, case, groups) if is_flat and not table.fits(groups) else None
     if column is None:
         column = table.resolve("groups", groups).take(sample.source)

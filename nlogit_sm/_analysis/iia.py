@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._data.labels import as_list, natural_rank, position
+from .._data.labels import as_list, natural_rank
 from .._data.sample import Sample
 from .._estimation.collinearity import find_dependence, within_case_triangle
 from .._estimation.covariance import ROBUST_TYPES, Sampling
@@ -80,7 +80,7 @@ class _Reduced:
 
     def __init__(self, fit: FittedModel, sample: Sample, drop: Any) -> None:
         self.labels = as_list(drop)
-        self._dropped = [position(label, sample.alternatives) for label in self.labels]
+        self._dropped = fit.spec.design_info.positions(self.labels, sample.alternatives)
         if not self._dropped or len(sample.alternatives) - len(set(self._dropped)) < 2:
             raise SpecificationError(
                 "drop must name at least one alternative and leave at least two."
@@ -116,7 +116,10 @@ class _Reduced:
         rows, cases = self._rows(sample)
         new_slot = np.full(self.weights.shape[1] + 1, -1)
         new_slot[self._kept] = np.arange(len(self._kept))
-        rows = replace(rows, layout=Layout(new_slot[rows.layout.slots], len(self._kept)))
+        rows = replace(
+            rows,
+            layout=Layout(new_slot[rows.layout.slots], len(self._kept), rows.layout.has_offset),
+        )
         names = [self._fit.spec.design_info.names[i] for i in self._kept]
         return _fit_logit(self._fit, rows, self._restrictions, names), cases
 

@@ -144,7 +144,8 @@ class MoneyValues:
         self._changes = target.change, cost.change
         if not fit.spec.utility.has_design:
             self.sample, self._paying_alt = sample, sets.alt
-            self.weight, self.group = np.zeros(sets.n_rows), np.zeros(sets.n_rows, dtype=int)
+            self.weight: Array = np.zeros(sets.n_rows)
+            self.group: Array = np.zeros(sets.n_rows, dtype=int)
             self.weight[rows], self.group[rows] = weight, group
             return
         traits = sample.values[:, fit.spec.design_info.features.last_columns("membership")][rows]

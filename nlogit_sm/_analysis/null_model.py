@@ -24,6 +24,8 @@ _CHOICES_PER_CONSTANT = 20
 
 
 def labels_seldom_repeat(spec: Specification, sample: Sample) -> bool:
+    if spec.design_info.keys.alt is None:
+        return True
     size, sets = len(sample.alternatives), sample.sets
     if 2 * sets.sizes.mean() > size or _constants(spec, sample).any():
         return False
@@ -34,8 +36,11 @@ def labels_seldom_repeat(spec: Specification, sample: Sample) -> bool:
 
 def _with_constants(spec: Specification, sample: Sample) -> Likelihood:
     size = len(sample.alternatives)
-    layout = Layout(np.arange(size)[None, :], size)
-    constants = replace(sample, values=np.ones((sample.sets.n_rows, 1)), layout=layout)
+    slots, values = np.arange(size)[None, :], np.ones((sample.sets.n_rows, 1))
+    if has_offset := sample.layout.has_offset:
+        slots = np.vstack([slots, np.full(size, -1)])
+        values = np.column_stack([values, sample.design.offset])
+    constants = replace(sample, values=values, layout=Layout(slots, size, has_offset))
     utility = LinearUtility([str(j) for j in range(size)])
     return likelihood_of(
         Specification(spec.design_info, spec.errors.logit(), utility), constants, np.ones(size)
@@ -43,21 +48,25 @@ def _with_constants(spec: Specification, sample: Sample) -> Likelihood:
 
 
 def equal_shares_loglike(fit: FittedModel) -> float:
-    return (
-        _with_constants(fit.spec, fit.sample).evaluate(np.zeros(len(fit.spec.alternatives))).value
-    )
+    layout = replace(fit.sample.layout, has_offset=False)
+    return _without_constants(fit.spec, replace(fit.sample, layout=layout, correction=None))
+
+
+def _without_constants(spec: Specification, sample: Sample) -> float:
+    return _with_constants(spec, sample).evaluate(np.zeros(len(spec.alternatives))).value
 
 
 def null_loglike(fit: FittedModel) -> float:
-    """The logit's maximum with a constant for each alternative, on the same choice sets."""
+    """The logit's maximum with a constant for each alternative, and any offset."""
     spec, sample = fit.spec, fit.sample
     if labels_seldom_repeat(spec, sample):
-        return equal_shares_loglike(fit)
+        return _without_constants(spec, sample)
     chosen = spec.errors.first_choices(sample) * sample.sets.spread(sample.weight)
     totals = np.bincount(sample.sets.alt, chosen, len(sample.alternatives))
     shares = np.where(totals > 0, totals, totals[totals > 0].min()) / totals.sum()
     if spec.design_info.kind in ("choice", "counts"):
-        if (sample.sets.sizes == len(totals)).all():
+        is_shifted = sample.layout.has_offset or sample.correction is not None
+        if (sample.sets.sizes == len(totals)).all() and not is_shifted:
             return float(totals @ np.log(shares))
         # At the supremum, an alternative that nobody chose has probability 0.
         sample = sample.keep_rows(totals[sample.sets.alt] > 0)

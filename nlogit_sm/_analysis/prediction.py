@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .._data.labels import encode
 from .._data.rows import Keys
 from .._data.table import Table, as_frame
+from .._fitting.centres import on_centred_draws
+from .._fitting.likelihood import blocks_of_people, posterior
 from .._fitting.predictor import Predictor, by_row, sum_predictors
 from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData, DesignInfo
@@ -18,11 +23,11 @@ from .._kernels import dual
 from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
 from .._kernels.pairs import sum_by_cell
-from .._messages import check_keywords, check_option, warn
+from .._messages import Note, check_keywords, check_option, quote, warn
 from .._progress import shows_progress
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
-from ..exceptions import DataError
+from ..exceptions import DataError, SpecificationError
 from .fitted import (
     EstimationData,
     FittedModel,
@@ -119,6 +124,57 @@ def _on_rows(block: Predictor, which: str) -> Quantity:
 
 def per_row(spec: Specification, choice_data: ChoiceData, params: Array, which: str) -> Array:
     return by_row(spec, choice_data.sample, params, lambda block: _on_rows(block, which))
+
+
+def given_history(
+    spec: Specification, new: ChoiceData, history: ChoiceData, params: Array, which: str, panel: Any
+) -> Array:
+    """With each known person's tastes weighted by the likelihood of that person's history."""
+    result, sample = per_row(spec, new, params, which), new.sample
+
+    def members(data: ChoiceData) -> pd.Index:
+        first_rows = data.sample.source[data.sample.sets.starts]
+        codes, labels = encode(data.table.column(panel).take(first_rows))
+        return labels[codes]
+
+    ids = pd.Series(history.sample.people, members(history))
+    known = ids[~ids.index.duplicated()].reindex(members(new), fill_value=-1).to_numpy()
+    if (known < 0).all():
+        text = f"Nobody in {quote(panel)} has a history, so these are the population's predictions."
+        warn([Note(text, ValueWarning)])
+    spec = on_centred_draws(spec, history.sample, params)
+    for block in blocks_of_people(spec, history.sample):
+        person = pd.Index(pd.unique(block.people)).get_indexer(known)
+        if len(cases := np.flatnonzero(person >= 0)):
+            (tastes, weight, _), part = posterior(spec, block, params), sample.take(cases)
+            own = replace(
+                tastes,
+                person=person[cases],
+                log_weight=np.log(weight + 1e-300),
+                members=spec.mixing.members(part),
+            )
+            own = own.of_its_people()
+            found = Predictor(spec, part, params, tastes=own)
+            values = found.mean(found.utility) if which == "utility" else _on_rows(found, which)
+            result[sample.sets.take(cases)[1]] = values
+    return result
+
+
+def read_history(
+    spec: Specification, loaded: EstimationData | None, given: Any, overrides: Mapping[str, Any]
+) -> tuple[ChoiceData, Any]:
+    """The earlier choices, and the column that says whose they are."""
+    if not spec.mixing.is_mixture or spec.design_info.keys.panel is None:
+        raise SpecificationError(
+            "given= needs a mixed or latent class model with panel=. In any other, earlier choices "
+            "say nothing about later ones."
+        )
+    table, keys = new_table(spec.design_info, loaded, given, overrides)
+    if keys.panel is None:
+        raise DataError(f"In given: {table.absence(spec.design_info.keys.panel)}")
+    history = spec.design_info.read(table, keys, with_outcome=True)
+    warn(history.notes)
+    return history, keys.panel
 
 
 def on_index(choice_data: ChoiceData, values: Array, which: str) -> pd.Series:

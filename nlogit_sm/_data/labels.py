@@ -42,6 +42,18 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
     return codes, labels
 
 
+def combined(columns: Sequence[pd.Series]) -> pd.Series:
+    """One id from several, such as "(3, 'a')". It is missing where any of them is."""
+    parts = [encode(column) for column in columns]
+    known, codes = np.all([own >= 0 for own, _ in parts], axis=0), np.zeros(len(columns[0]), int)
+    for own, labels in parts:
+        codes = pd.factorize(codes * len(labels) + own * known)[0]
+    codes[known] = pd.factorize(codes[known])[0]
+    first = np.flatnonzero(known)[np.unique(codes[known], return_index=True)[1]]
+    ids = zip(*(labels[own[first]].tolist() for own, labels in parts), strict=True)
+    return pd.Series(pd.Categorical.from_codes(np.where(known, codes, -1), list(map(str, ids))))
+
+
 def renumber(kept: Array, n_codes: int) -> Array:
     """A table from old code to new, -1 for the dropped and for old code -1."""
     table = np.full(n_codes + 1, -1)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._kernels.arrays import Array
 from .._kernels.sets import ChoiceSets
+from .._limits import TIE, check_limit
 from .._messages import listing, quote
 from ..exceptions import DataError
 from .labels import encode, fold
@@ -84,7 +85,7 @@ def read_choice(
     )
 
 
-def read_amounts(column: pd.Series, kind: str, live: Array) -> Array:
+def read_amounts(column: pd.Series, kind: str, live: Array, ties: bool = False) -> Array:
     """Counts, ranks or best-worst marks. Unavailable rows keep only what looks like an outcome."""
     if kind == "counts" and column.dtype.kind not in "iuf":
         labels = encode(column)[1]
@@ -94,7 +95,11 @@ def read_amounts(column: pd.Series, kind: str, live: Array) -> Array:
     with np.errstate(invalid="ignore"):
         valid, rule = {
             "counts": (values >= 0, "counts or shares, none negative"),
-            "rank": ((values >= 1) & (values % 1 == 0), "ranks from 1 (best), or NaN if unranked"),
+            "rank": (
+                (values >= 1) & (ties | (values % 1 == 0)),
+                "ranks from 1 (best), or NaN if unranked (unranked= names another code, and "
+                "ties='exact' allows shared ranks)",
+            ),
             "best-worst": (np.isin(values, (-1, 0, 1)), "1 for best, -1 for worst and else 0"),
         }[kind]
     valid &= np.isfinite(values)
@@ -109,9 +114,11 @@ def read_amounts(column: pd.Series, kind: str, live: Array) -> Array:
     return np.where(valid | live, values, 0.0)
 
 
-def check_outcome(kind: str, outcome: Array, sets: ChoiceSets, complain: Complain) -> None:
+def check_outcome(
+    kind: str, outcome: Array, sets: ChoiceSets, complain: Complain, ties: bool = False
+) -> None:
     if kind == "rank":
-        _check_ranks(outcome, sets, complain)
+        _check_ranks(outcome, sets, complain, ties)
         return
     if kind == "best-worst":
         for mark, word in ((1, "best"), (-1, "worst")):
@@ -132,7 +139,7 @@ def check_outcome(kind: str, outcome: Array, sets: ChoiceSets, complain: Complai
         )
 
 
-def _check_ranks(rank: Array, sets: ChoiceSets, complain: Complain) -> None:
+def _check_ranks(rank: Array, sets: ChoiceSets, complain: Complain, ties: bool) -> None:
     """Ranks only have to order the rows; a tie for last place is as good as unranked."""
     unranked = np.bincount(sets.case, rank == 0) > 0
     last = np.maximum.reduceat(rank, sets.starts)
@@ -141,9 +148,16 @@ def _check_ranks(rank: Array, sets: ChoiceSets, complain: Complain) -> None:
     tied &= (ordered > 0) & (sets.spread(unranked) | (ordered < sets.spread(last)))
     all_tied = (np.minimum.reduceat(rank, sets.starts) == last) & (sets.sizes > 1)
     complain(
-        (np.bincount(sets.case, tied) > 0) | all_tied,
+        ((np.bincount(sets.case, tied) > 0) | all_tied) & (not ties),
         "tied ranks",
-        "Break the ties, or leave the tied alternatives and all below them unranked (NaN).",
+        "Pass ties='exact' to sum over their orders. Or break the ties, or leave the tied "
+        "alternatives and all below them unranked (NaN).",
+    )
+    check_limit(
+        "alternatives in one tie",
+        int(np.bincount(np.cumsum(~tied), tied).max()) + 1,
+        TIE,
+        "Leave the largest tie and all below it unranked (NaN).",
     )
     complain(
         unranked & (last > np.bincount(sets.case, rank > 0)),

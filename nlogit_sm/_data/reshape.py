@@ -34,9 +34,11 @@ def wide_to_long(
     data : DataFrame
         One row per case.
     choice : column name, optional
-        Holds the chosen alternative. Leave it out for data to predict on.
+        Holds the chosen alternative. A pattern such as ``"chosen_{alt}"`` reads a flag for each
+        alternative instead. Leave it out for data to predict on.
     alternatives : sequence or mapping
-        The alternatives in order, or a map from the codes in `choice` to their names.
+        The alternatives in order, or a map from the codes in `choice` to their names. A
+        pattern is filled with the name if those columns exist, and else with the code.
     varying : mapping, optional
         For each long column, a pattern such as ``"cost.{alt}"`` or a map from alternative to wide
         column. An alternative that a map leaves out gets NaN.
@@ -61,8 +63,13 @@ def wide_to_long(
     row, alt = np.repeat(rows, len(labels)), np.tile(np.arange(len(labels)), len(rows))
     used = {choice, case}
 
-    def gather(name: str, spec: _Columns, default: float) -> pd.Series:
+    def gather(name: str, spec: _Columns, default: float, flags: str = "") -> pd.Series:
         columns = _wide_columns(name, spec, labels)
+        if isinstance(spec, str) and None in map(table.find, columns.values()):
+            coded = dict(zip(labels, _wide_columns(name, spec, codes).values(), strict=True))
+            columns = max(
+                columns, coded, key=lambda c: sum(table.find(n) is not None for n in c.values())
+            )
         used.update(table.find(column) for column in columns.values())
         parts = [
             table.column(columns[label])
@@ -70,18 +77,20 @@ def wide_to_long(
             else pd.Series(np.full(len(table), default))
             for label in labels
         ]
-        if spec is available:
-            parts = [pd.Series(read_flags(part, "availability")) for part in parts]
+        if flags:
+            parts = [pd.Series(read_flags(part, flags)) for part in parts]
         return (
             pd.concat(parts, ignore_index=True).take(alt * len(table) + row).reset_index(drop=True)
         )
 
     long = {"case": _case_ids(table, case, rows).repeat(len(labels)), "alt": pd.Index(labels)[alt]}
-    if choice is not None:
+    if isinstance(choice, str) and "{alt}" in choice and table.find(choice) is None:
+        long["choice"] = _whole(gather("choice", choice, 0, "a chosen flag").to_numpy())
+    elif choice is not None:
         chosen = _chosen(table.column(choice), codes)[row]
         long["choice"] = _whole(np.where(chosen < 0, np.nan, chosen == alt))
     if available is not None:
-        long["available"] = _whole(gather("available", available, 1).to_numpy())
+        long["available"] = _whole(gather("available", available, 1, "availability").to_numpy())
     stacked = {name: gather(name, spec, np.nan) for name, spec in (varying or {}).items()}
     others = [name for name in table.names if name not in used]
     names = pd.Index([*long, *stacked, *others])

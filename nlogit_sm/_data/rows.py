@@ -29,6 +29,7 @@ class Keys(NamedTuple):
     freq_weights: Any = None
     weights: Any = None
     panel: Any = None
+    sampling_correction: Any = None
 
 
 class Rows:
@@ -37,13 +38,14 @@ class Rows:
     ``live`` marks the rows still in play, and ``void`` those that have no prediction.
     """
 
-    def __init__(self, table: Table, keys: Keys, missing: str) -> None:
-        self.table, self.keys, self._missing = table, keys, missing
+    def __init__(self, table: Table, keys: Keys, missing: str, repeats: bool = False) -> None:
+        self.table, self.keys, self._missing, self._repeats = table, keys, missing, repeats
         self.case, self.case_labels = encode(table.column(keys.case))
-        self.alt, self.alt_labels = encode(table.column(keys.alt))
+        self._alt_column = self._numbered() if keys.alt is None else table.column(keys.alt)
+        self.alt, self.alt_labels = encode(self._alt_column)
         self.outcome: Array | None = None
         self.notes: list[Note] = []
-        self._kind = "choice"
+        self._kind, self._ties = "choice", False
         self._uncensored: Array | None = None
         self._gaps: dict[Any, Array] = {}
         self.live = np.ones(len(table), dtype=bool)
@@ -54,10 +56,14 @@ class Rows:
             self._gaps[keys.available] = np.isnan(flags)
         self._set_aside_rows_without_a_case()
         self._gaps[keys.alt] = self.alt < 0
-        for name in (keys.freq_weights, keys.weights, keys.panel):
+        for name in (keys.freq_weights, keys.weights, keys.panel, keys.sampling_correction):
             if name is not None:
                 self._gaps[name] = is_missing(table.column(name))
         refuse_lookalikes(keys.alt, self.alt_labels[self._present(self.alt, len(self.alt_labels))])
+
+    def _numbered(self) -> pd.Series:
+        """Unlabelled rows count from 1 within their case."""
+        return (pd.Series(self.case).groupby(self.case).cumcount() + 1).where(self.case >= 0)
 
     def _present(self, codes: Array, n_codes: int) -> Array:
         present = np.zeros(n_codes + 1, dtype=bool)
@@ -105,12 +111,12 @@ class Rows:
     def complain_of_rows(self, rows: Array, problem: str, remedy: str) -> None:
         self.complain(self._cases_of(rows), problem, remedy)
 
-    def read_outcome(self, column: pd.Series, kind: str) -> None:
-        self._kind = kind
+    def read_outcome(self, column: pd.Series, kind: str, ties: bool = False) -> None:
+        self._kind, self._ties = kind, ties
         if kind == "choice":
             outcome = outcomes.read_choice(column, self.case, self.alt, self.alt_labels, self.live)
         else:
-            outcome = outcomes.read_amounts(column, kind, self.live)
+            outcome = outcomes.read_amounts(column, kind, self.live, ties)
         gaps = np.isnan(outcome)
         self.outcome = np.where(gaps, 0.0, outcome) if gaps.any() else outcome
         if kind == "rank":
@@ -205,12 +211,12 @@ class Rows:
         """Those in use, in an order that does not depend on which group the first case chose."""
         listed = self.live if self._uncensored is None else self._uncensored & ~self.void
         codes = self.alt if listed.all() else self.alt[listed]
-        used = used_levels(self.table.column(self.keys.alt), codes, self.alt_labels)
+        used = used_levels(self._alt_column, codes, self.alt_labels)
         return self.alt_labels[used[self._present(self.alt, len(self.alt_labels))[used]]].tolist()
 
     def named_alternatives(self) -> list[Any]:
         """Every alternative that the table mentions, available or not."""
-        dtype = self.table.column(self.keys.alt).dtype
+        dtype = self._alt_column.dtype
         return [*self.alt_labels.tolist(), *getattr(dtype, "categories", ())]
 
     def sort(self, alternatives: Sequence[Any]) -> tuple[ChoiceSets, Array]:
@@ -241,7 +247,7 @@ class Rows:
         sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
         if self.outcome is not None:
             self.outcome = self.outcome.take(source)
-            outcomes.check_outcome(self._kind, self.outcome, sets, self.complain)
+            outcomes.check_outcome(self._kind, self.outcome, sets, self.complain, self._ties)
         return sets, source
 
     def _order(self, key: Array, alternatives: Sequence[Any]) -> Array:
@@ -257,15 +263,27 @@ class Rows:
         order = np.argsort(key, kind="stable")
         ordered = key[order]
         repeats = ordered[1:][ordered[1:] == ordered[:-1]]
-        if len(repeats):
+        if len(repeats) and not self._repeats:
             self.complain(
                 np.bincount(repeats // n_alternatives, minlength=len(self.case_labels)) > 0,
                 "a repeated alternative (such as "
                 f"{quote(alternatives[repeats[0] % n_alternatives])})",
-                "Remove the duplicate rows. If a person chooses several times, give each choice "
-                "its own case id.",
+                "If a person chooses several times, give each choice its own case id. If the "
+                "alternatives were sampled with replacement, keep the rows and pass "
+                "sampling_correction=. Remove the duplicate rows only if they are slips.",
             )
         return order
+
+    def correction(self, sets: ChoiceSets, source: Array) -> Array | None:
+        if (name := self.keys.sampling_correction) is None:
+            return None
+        per_row = as_numbers(self.table.column(name).take(source), "a sampling correction")
+        self.complain(
+            np.bincount(sets.case, np.isinf(per_row)) > 0,
+            f"an infinite sampling correction in {quote(name)}",
+            "Look for the log of a sampling probability of 0.",
+        )
+        return per_row
 
     def weights(self, name: Any, sets: ChoiceSets, source: Array) -> Array | None:
         if name is None:

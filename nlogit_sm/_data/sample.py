@@ -47,6 +47,7 @@ class Sample:
     # Some columns and their values in a scenario. They replace those of ``values`` in whatever is
     # taken from this sample, which spares a copy of the whole.
     edits: tuple[Array, Array] | None = None
+    correction: Array | None = None  # for the sampling: added to log probabilities in the fit
 
     @property
     def design(self) -> Design:
@@ -114,6 +115,7 @@ class Sample:
             case_labels=self.case_labels[cases],
             source=self.source[rows],
             outcome=pick(self.outcome, rows),
+            correction=pick(self.correction, rows),
             freq_weights=pick(self.freq_weights, cases),
             sampling_weights=pick(self.sampling_weights, cases),
             person=pick(self.person, cases),

@@ -15,6 +15,7 @@ from pandas.api.extensions import ExtensionArray
 from .._kernels.arrays import Array
 from .._messages import listing, near_match, quote
 from ..exceptions import DataError
+from .labels import combined
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -23,9 +24,10 @@ _NUMBER = _SIGNS + r"[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[\s%$€£¥₹)\"\-]*
 _NUMBER_TEXT = re.compile(_NUMBER)
 _NUMBER_WITH_UNIT = re.compile(_NUMBER + r"[^\W\d]{1,8}\.?")
 _PLACEHOLDER = re.compile(r"\s*(|\.[a-z]?|[-–—?*]+|#.*|n/?a|nan|null|none|missing)\s*", re.I)
-# More numbers than this are measurements, even if they have units or a categorical dtype.
+# More numbers than this are measurements, even if they have units or are categories of text.
 _MOST_NUMBERED_LEVELS = 12
 _PROBED_ROWS = 200
+_IDS = ("case", "panel", "groups", "by")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -104,6 +106,8 @@ class Table:
         names = self.names
         if name in names:
             return name
+        if isinstance(name, tuple):
+            return name if all(self.find(part) is not None for part in name) else None
         wanted = unicodedata.normalize("NFKC", str(name))
         matches = (
             n for n in names if isinstance(n, str) and unicodedata.normalize("NFKC", n) == wanted
@@ -111,6 +115,8 @@ class Table:
         return next(matches, None)
 
     def column(self, name: Any) -> pd.Series:
+        if isinstance(name, tuple) and name not in self.names:
+            return combined([self.column(part) for part in name]).rename(name)
         found = self.find(name)
         if found is None:
             raise DataError(self.absence(name))
@@ -145,10 +151,20 @@ class Table:
         is_sized = is_array and getattr(values, "ndim", 1) > 0
         return is_sized and len(values) == len(self._full_index)
 
+    def lists_columns(self, given: Any) -> bool:
+        """Whether this is the names of columns that together make an id."""
+        return (
+            isinstance(given, (list, tuple))
+            and len(given) not in (len(self), len(self._full_index))
+            and all(isinstance(name, str) for name in given)
+            and any(name in self.names for name in given)
+            and len(set(given)) == len(given)
+        )
+
     def resolve(self, role: str, given: Any) -> pd.Series:
         """The column that an argument names, or the array that it is."""
-        if not types.is_list_like(given):
-            return self.column(given)
+        if not types.is_list_like(given) or (role in _IDS and self.lists_columns(given)):
+            return self.column(self.attach(role, given))
         if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
             given = given.iloc[:, 0]
         if _is_polars(given) and hasattr(given, "dtype"):
@@ -193,6 +209,8 @@ class Table:
         """The name of a column that holds this argument; an array becomes a column."""
         if given is None or not types.is_list_like(given):
             return given
+        if role in _IDS and self.lists_columns(given):
+            return given[0] if len(given) == 1 else tuple(given)
         values = self.resolve(role, given)
         # frame["x"] means the column x, so that new data is read from its own x.
         own = getattr(given, "name", None)
@@ -324,7 +342,10 @@ def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
     if column.dtype.kind in "fbmM":
         return
     distinct = [str(value) for value in column.dropna().unique()[:2000]]
-    if isinstance(column.dtype, pd.CategoricalDtype) and len(distinct) <= _MOST_NUMBERED_LEVELS:
+    if isinstance(column.dtype, pd.CategoricalDtype) and (
+        len(distinct) <= _MOST_NUMBERED_LEVELS
+        or is_integer(as_integers(pd.Series(column.dtype.categories)))
+    ):
         return
     real = [text for text in distinct if not _PLACEHOLDER.fullmatch(text)]
     with_units = len(real) > _MOST_NUMBERED_LEVELS

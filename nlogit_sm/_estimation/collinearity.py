@@ -40,7 +40,9 @@ class Conditioning:
         columns = linalg.solve_triangular(self.matrix, sample.design.matrix().T, trans="T").T
         idle = np.flatnonzero((sample.layout.slots < 0).all(axis=1))
         slots = Layout.all_generic(len(self.units), len(sample.alternatives)).slots
-        layout = Layout(np.vstack([slots, sample.layout.slots[idle]]), len(self.units))
+        layout = Layout(
+            np.vstack([slots, sample.layout.slots[idle]]), len(self.units), sample.layout.has_offset
+        )
         return replace(
             sample, values=np.column_stack([columns, sample.values[:, idle]]), layout=layout
         )
@@ -103,7 +105,14 @@ def condition(sample: Sample, names: Sequence[str], untouched: Sequence[int] = (
     for part in (thinned, sample)[: 1 + (thinned is not sample)]:
         n_cases = part.sets.n_cases
         evenly = part.sets.spread(1 / part.sets.sizes)
-        unweighted = replace(part, outcome=evenly, freq_weights=None, sampling_weights=None)
+        unweighted = replace(
+            part,
+            outcome=evenly,
+            freq_weights=None,
+            sampling_weights=None,
+            correction=None,
+            layout=replace(part.layout, has_offset=False),
+        )
         gram = -logit_likelihood(unweighted).evaluate(np.zeros(len(names)), 2).hessian
         spread = np.sqrt(np.maximum(np.diag(gram), 0) / n_cases)
         size = np.sqrt(np.diag(part.design.gram(evenly, len(names))) / n_cases)

@@ -32,7 +32,9 @@ def tree_block(sample: Sample, topology: Topology) -> NetworkBlock:
     network = Network(sample.sets, topology)
     values = centred_values(sample) if topology.level_cancels else sample.values
     design = LeafDesign(sample.design_of(values), network)
-    return NetworkBlock(network, design, sample.weighted_outcome)
+    # Only in a flat tree is a sampling correction a shift of utility.
+    shift = 0.0 if sample.correction is None else network.to_leaves(sample.correction)
+    return NetworkBlock(network, design, sample.weighted_outcome, shift)
 
 
 def tree_likelihood(sample: Sample, topology: Topology, owner: Array | None = None) -> BlockSum:

@@ -56,7 +56,7 @@ def refuse_separation(
             direction = direction if smaller is None else smaller
     ruled_out = search.margins(direction) > _TIE
     decided = sample.case_labels[sample.sets.case[ruled_out]].unique()  # a case may have stages
-    singled_out = _singled_out(sample, sample.design.utility(direction * units))
+    singled_out = _singled_out(sample, sample.design.times(direction * units))
     if to_params is not None:
         direction = to_params @ (direction * units)
     totals = np.bincount(sample.sets.alt, sample.observed, len(sample.alternatives))
@@ -97,7 +97,7 @@ class _Search:
         self._rows = self._restrictions.above
 
     def margins(self, direction: Array) -> Array:
-        utility = self._design.utility(direction * self._units)
+        utility = self._design.times(direction * self._units)
         return utility[self._leader] - utility
 
     def solve(self, allowed: Array) -> Array | None:

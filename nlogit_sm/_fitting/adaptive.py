@@ -21,8 +21,8 @@ from .._kernels.likelihood import Evaluation, Likelihood
 from .._messages import Note
 from .._parts.random_coefficients import RandomCoefficients
 from ..exceptions import SpecificationError
+from .centres import centre_draws
 from .estimator import Estimator
-from .likelihood import Posterior, posteriors
 from .search import Search
 from .simulation_error import over_fresh_draws
 from .specification import Specification
@@ -32,9 +32,9 @@ from .surface import Surface
 _LOGLIKE_ERROR, _ESTIMATE_ERROR = 0.5 / 3, 0.2 / 3
 # Draws are added up to this number, and while the rows times the draws stay below the second.
 _MOST_DRAWS, _MOST_WORK = 8_192, 160_000_000
-_EARLY_DRAWS, _CENTRING_DRAWS, _FEW_STEPS = 128, 512, 12
+_EARLY_DRAWS, _LATE_DRAWS, _FEW_STEPS = 128, 1024, 12
 _EARLY_NOISE, _LATE_NOISE = 1.0, 0.1
-_MOST_ROUNDS, _MOST_PASSES, _MOST_ANCHORS = 8, 25, 16
+_MOST_ROUNDS, _MOST_ANCHORS = 8, 16
 # A climb that gains less than this has stayed where its draws were centred.
 _SETTLED = 0.3
 _NARROW, _FINE_DRAWS = 0.08, 32_768  # a posterior's least standard deviation, and its draws
@@ -116,39 +116,17 @@ class AdaptiveEstimator(Estimator):
         last, anchor = self._last, self._anchor_near(params)
         if last is None or self._distance(params, last[0]) >= (1e-12 if anchor else _NEAR):
             number = self._mixing.draws.number
-            on = self._on(*anchor) if anchor else self._on(number, self._centred(params, number))
+            on = (
+                self._on(*anchor)
+                if anchor
+                else self._on(number, centre_draws(self.spec, self.sample, params, number))
+            )
             last = self._last = params.copy(), on.surface
         return last[1]
 
     def _on(self, number: int, centres: Centres) -> Estimator:
         """An ordinary estimator on these draws."""
         return _OnCentres(self, self._mixing.centred(number, centres), centres)
-
-    def _centred(
-        self, params: Array, number: int, centres: Centres | None = None, only_off: bool = False
-    ) -> Centres:
-        """Each pass moves the centres of those people whose draws were still far off."""
-        sample, mixing = self.sample, self._mixing
-        centres = centres or Centres.plain(sample.people.max() + 1, len(mixing.terms))
-        centres, passes = Centres(*(part.copy() for part in centres)), 0
-        is_off = np.ones(len(centres.tail), dtype=bool)
-
-        def move(found: Posterior) -> Array:
-            people, points = found.tastes.draws.people, found.tastes.draws.normal
-            moved, effective = centres.take(people).moved(points, found.weight)
-            is_off[people] = effective < 0.25 * 0.9 ** min(passes, 12)
-            moves = is_off[people] | (not only_off or passes > 0)
-            for whole, part in zip(centres, moved, strict=True):
-                whole[people[moves]] = part[moves]
-            return effective
-
-        while is_off.any() and passes < _MOST_PASSES and sample.sets.n_cases:
-            # Other draws than the climb's, so that the centres do not fit its noise.
-            count = max(number, 256 if only_off and passes else 64)
-            own = mixing.centred(count, centres).reseeded(100 + passes)
-            posteriors(self.spec.with_parts(mixing=own), sample, params, move)
-            sample, passes = sample.take(np.flatnonzero(is_off[sample.people])), passes + 1
-        return centres
 
     def _approach(
         self, start: Array, options: FitOptions, number: int, noise: float, centres: Centres | None
@@ -166,7 +144,7 @@ class AdaptiveEstimator(Estimator):
             nonlocal centres
             params = to_reported(surface.to_params(working))
             if np.isfinite(params).all():
-                centres = self._centred(params, min(number, _CENTRING_DRAWS), centres)
+                centres = centre_draws(self.spec, self.sample, params, number, centres)
             own = mixing if centres is None else mixing.centred(number, centres)
             return surface.with_spec(surface.spec.with_parts(mixing=own)).working_likelihood
 
@@ -200,11 +178,11 @@ class AdaptiveEstimator(Estimator):
                 "the constraints."
             )
         if options.maxiter is not None and options.maxiter < _FEW_STEPS:
-            return starts[0], number, self._centred(starts[0], number)
+            return starts[0], number, centre_draws(self.spec, self.sample, starts[0], number)
         few = min(number, _EARLY_DRAWS)
         ends = [self._approach(start, options, few, _EARLY_NOISE, None) for start in starts]
         _, params, centres = max(ends, key=lambda end: end[0])
-        return params, number, self._centred(params, min(number, _CENTRING_DRAWS), centres)
+        return params, number, centre_draws(self.spec, self.sample, params, number, centres)
 
     def point(self, options: FitOptions) -> tuple[Array, bool]:
         params, number, centres = self._start(options)
@@ -221,7 +199,9 @@ class AdaptiveEstimator(Estimator):
             on = self._on(number, centres)
             estimate = on.estimate(replace(options, start=params, n_starts=1, tolerance=1e-9))
             iterations += estimate.iterations
-            mended = self._centred(estimate.params, 0, centres, only_off=True)
+            mended = centre_draws(
+                self.spec, self.sample, estimate.params, 0, centres, only_off=True
+            )
             error = over_fresh_draws(on.surface, estimate, self._on(number, mended).spec)
             excess = max(
                 error[0] / weight / _LOGLIKE_ERROR,
@@ -237,9 +217,9 @@ class AdaptiveEstimator(Estimator):
                     break
                 # The error falls a little faster than the root of the number of draws.
                 number = min(number * 2 ** int(np.ceil(np.log2(min(excess, 4) ** 1.2))), most)
-            few = min(number, 2 * _CENTRING_DRAWS)
+            few = min(number, _LATE_DRAWS)
             params = self._approach(estimate.params, options, few, _LATE_NOISE, mended)[1]
-            centres = self._centred(params, min(number, _CENTRING_DRAWS), mended)
+            centres = centre_draws(self.spec, self.sample, params, number, mended)
         state: dict[str, Any] = {"draws": number, "centres": tuple(centres), "error": error}
         notes = estimate.notes + [_too_few_draws(estimate, error, number)] * bool(excess > 1)
         return replace(estimate, iterations=iterations, integration=state, notes=notes)

@@ -62,6 +62,7 @@ class Estimator:
         notes = [
             *surface.conditioning.notes,
             *search.notes,
+            *self.spec.remarks(),
             *review(estimate, self.spec.names, sizes, moving, sampling, search.reviews_maxima),
             *self.review_parts(estimate),
             *self._review_effects(estimate),

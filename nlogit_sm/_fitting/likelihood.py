@@ -32,6 +32,8 @@ def likelihood_of(spec: Specification, sample: Sample, sizes: Array) -> Likeliho
 
 
 def _exact_likelihood(spec: Specification, sample: Sample) -> Likelihood | None:
+    if sample.correction is not None and not spec.errors.is_logit_on_stages(sample):
+        return None
     if not spec.mixing.is_mixture:
         return spec.errors.exact_likelihood(sample)
     if not spec.errors.is_logit_on_stages(sample):
@@ -63,9 +65,11 @@ def posteriors(
 ) -> Array:
     """What ``work`` makes of each block of people, with a row for each in order of appearance."""
     parts = blocks_of_people(spec, sample)
-    return np.concatenate(
-        map_blocks(lambda part: work(_Block(spec, part).integrate(params)[0]), parts)
-    )
+    return np.concatenate(map_blocks(lambda part: work(posterior(spec, part, params)), parts))
+
+
+def posterior(spec: Specification, block: Sample, params: Array) -> Posterior:
+    return _Block(spec, block).integrate(params)[0]
 
 
 class _Block:
@@ -85,7 +89,8 @@ class _Block:
     ) -> tuple[Posterior, LogLikelihood]:
         spec = self._spec
         tastes = spec.mixing.tastes_to_fit(spec.taste_params(params), self._sample)
-        found = self._loglike(self._utility.value(tastes), spec.error_params(params), with_scores)
+        utility = self._sample.design.plus_offset(self._utility.value(tastes))
+        found = self._loglike(utility, spec.error_params(params), with_scores)
         by_point = sum_by(found.value, tastes.person, tastes.n_people) + tastes.log_weight
         value, weight = log_total(by_point)
         return Posterior(tastes, weight, np.minimum(value, 0.0)), found

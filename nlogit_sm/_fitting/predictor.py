@@ -70,10 +70,11 @@ class Predictor:
 
     @cached_property
     def utility(self) -> Quantity:
-        return self._utility.value(self.tastes)
+        return self.sample.design.plus_offset(self._utility.value(self.tastes))
 
     def utility_slope(self, direction: Array) -> Quantity:
-        return self._utility.slope(self.tastes, direction)
+        slope = self._utility.slope(self.tastes, direction)
+        return self.sample.design_of(direction).plus_offset(slope)
 
     @cached_property
     def by_point(self) -> Probabilities:

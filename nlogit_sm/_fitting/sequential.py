@@ -121,6 +121,8 @@ class StepErrors(NestedErrors):
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
     ) -> list[Note]:
         text = "Each coefficient is on its own step's scale: below the top step, beta / lambda."
+        if self._design_info.layout.has_offset:
+            text += " The offset has the coefficient 1 in the lowest step, and so lambda above it."
         if self.padded.depth > 2:
             text += " An inner nest's lambda is a ratio to its parent's."
         if contrasts := [pair for step in self._plan for pair in step["contrasts"]]:
@@ -225,8 +227,9 @@ class Sequential(Specification):
         for part in sample.blocks():
             network, columns = self._lay_out(part, to_params)
             design = self._leaf_design(columns[0])
+            offset = network.to_leaves(part.design.offset)
             for own, height in zip(blocks, heights, strict=True):
-                own.append(NetworkBlock(network, design, part.weighted_outcome, only_level=height))
+                own.append(NetworkBlock(network, design, part.weighted_outcome, offset, height))
         return [BlockSum(own) for own in blocks]
 
     def step_sample(self, sample: Sample, height: int, params: Array) -> Sample:
@@ -238,19 +241,24 @@ class Sequential(Specification):
             chosen = lower.total(chosen)
         leaves = first_leaves(network)[height]
         alt, labels = network.to_leaves(sample.sets.alt), sample.alternatives
+        offset = network.to_leaves(sample.design.offset)
         if height:
             alt = network.topology.ancestors[height - 1][network.leaf[leaves]]
             labels = tuple(key[1][1] for key in _keys(self.errors.padded, self.alternatives))
             slots = network.topology.slot[alt]
-            inclusive = network.upward(columns[0] @ params, params)[height - 1].inclusive
+            inclusive = network.upward(columns[0] @ params + offset, params)[height - 1].inclusive
             values = values.copy()
             values[slots >= 0, slots[slots >= 0]] = inclusive[slots >= 0]
+        values, layout = values[:, own], Layout.all_generic(len(own), len(labels))
+        if sample.layout.has_offset and not height:
+            values = np.column_stack([values, offset])
+            layout = Layout(np.vstack([layout.slots, np.full(len(labels), -1)]), len(own), True)
         by_node = sample.take(level.case)
         every_node = replace(
             by_node,
             sets=ChoiceSets(offsets_of(np.bincount(level.parent)), alt),
-            values=values[:, own],
-            layout=Layout.all_generic(len(own), len(labels)),
+            values=values,
+            layout=layout,
             alternatives=labels,
             source=network.to_leaves(sample.source)[leaves],
             outcome=chosen,

@@ -177,6 +177,19 @@ class Specification:
     def option_notes(self) -> list[Note]:
         return [note for part in self.parts.values() for note in part.option_notes()]
 
+    def remarks(self) -> list[Note]:
+        if self.design_info.keys.sampling_correction is None:
+            return []
+        text = (
+            "The sampling correction enters the fit only. If alternatives were sampled, predict "
+            "and take elasticities on the full choice sets."
+        )
+        nested = (
+            " With nests the correction is right for a choice-based sample, but not for sampled "
+            "alternatives, whose log-sums are incomplete."
+        )
+        return [Note(text + nested * bool(self.errors.nests))]
+
     def describe(self) -> list[tuple[str, str]]:
         lines = [line for part in self.parts.values() for line in part.describe()]
         return self.design_info.describe() + lines

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,6 +26,11 @@ from .data_checks import check_data
 from .factors import Factor, Scope
 from .features import Among, Features
 from .variables import Variables
+
+_ONE_PROFILE = (
+    "If each case is one profile with a yes or no answer, that is a binary logit: use "
+    "statsmodels' Logit, or give each case a second row for 'no', with 0 in every attribute."
+)
 
 
 class ChoiceData(NamedTuple):
@@ -58,6 +63,8 @@ class DesignInfo:
     simulated: bool = False
     from_arrays: bool = False
     censored: bool = False  # whether each case chooses inside one of the groups
+    ties: bool = False  # whether ranks may be shared
+    unranked: Any = None
     groups: dict[Any, list[Any]] = field(default_factory=dict)
     alternatives: tuple[Any, ...] = ()
     named: list[Any] = field(default_factory=list)  # also those that are never available
@@ -66,7 +73,7 @@ class DesignInfo:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.slots, len(self.names))
+        return Layout(self.slots, len(self.names), "offset" in self.features.parts)
 
     @property
     def terms(self) -> list[str]:
@@ -81,29 +88,57 @@ class DesignInfo:
 
     def describe(self) -> list[tuple[str, str]]:
         groups = Nest(None, tuple(Nest(name, tuple(m)) for name, m in self.groups.items()))
-        return [("Choice within", groups.describe())] * self.censored
+        offset = (
+            self.features.columns[-1].name[len("offset(") : -1] if self.layout.has_offset else None
+        )
+        lines = {
+            "Choice within": groups.describe() if self.censored else None,
+            "Offset": offset,
+            "Sampling correction": self.keys.sampling_correction,
+        }
+        return [(label, str(text)) for label, text in lines.items() if text is not None]
+
+    def rows_of(self, table: Table, keys: Keys) -> Rows:
+        return Rows(table, keys, self.missing, self.keys.sampling_correction is not None)
+
+    def positions(
+        self, names: Sequence[Any], labels: Sequence[Any], additions: Sequence[Addition] = ()
+    ) -> list[int]:
+        """Of these alternatives, and of the members of these nests."""
+        among, found = self.among(np.arange(len(labels)), labels, additions), list[int]()
+        for name in names:
+            kind = "alternative or nest" if self.groups else "alternative"
+            place = position(name, [*labels, *self.groups], kind)
+            found += [place] if place < len(labels) else np.flatnonzero(among(name)).tolist()
+        return found
 
     def learn(self, rows: Rows) -> ChoiceData:
         """Read the estimation data."""
         self.named = list(dict.fromkeys(rows.named_alternatives()))
         self._narrow(rows, with_outcome=True)
         self.alternatives = tuple(rows.alternatives())
-        if len(self.alternatives) < 2 and rows.live.any():
+        if len(self.alternatives) < 2 and rows.live.any() and self.keys.alt is not None:
             raise DataError(
-                f"{quote(self.keys.alt)} has only the alternative {listing(self.alternatives)}."
+                f"{quote(self.keys.alt)} has only the alternative {listing(self.alternatives)}. "
+                f"{_ONE_PROFILE}"
             )
+        if len(rows.case_labels) == (rows.case >= 0).sum():
+            raise self._single_rows()
         choice_data = self._finish(rows, (), learn=True)
         if choice_data.sample.sets.sizes.max() < 2:
-            raise DataError(
-                f"Every case has a single row, so nothing is chosen. case={quote(self.keys.case)} "
-                "must repeat down the rows of one choice; for one row per case, use wide_to_long "
-                "first."
-            )
+            raise self._single_rows()
         return choice_data._replace(
             notes=[
                 *choice_data.notes,
                 *check_data(choice_data.sample, rows.table, self.keys, self.features),
             ]
+        )
+
+    def _single_rows(self) -> DataError:
+        return DataError(
+            f"Every case has a single row, so nothing is chosen. case={quote(self.keys.case)} "
+            "must repeat down the rows of one choice; for one row per case, use wide_to_long "
+            f"first. {_ONE_PROFILE}"
         )
 
     def read(
@@ -114,7 +149,7 @@ class DesignInfo:
         with_outcome: bool | None = None,
     ) -> ChoiceData:
         """Read data to predict on. Only a censored model looks for the outcome."""
-        rows = Rows(table, keys or self.keys, self.missing)
+        rows = self.rows_of(table, keys or self.keys)
         if with_outcome is None:
             with_outcome = self.censored and self.has_outcome(table)
         self._narrow(rows, with_outcome, additions)
@@ -157,12 +192,17 @@ class DesignInfo:
         if not self.outcome.is_column and not self.outcome.handles_missing:
             for column in columns.values():
                 outcome = outcome.where(column.notna())
+        if self.unranked is not None:
+            outcome = outcome.astype(object).mask((outcome == self.unranked).fillna(False))
+            outcome = pd.to_numeric(outcome, errors="coerce").astype(object).combine_first(outcome)
         return outcome.rename(self.outcome_name)
 
     def _narrow(self, rows: Rows, with_outcome: bool, additions: Sequence[Addition] = ()) -> None:
         among = self.among(rows.alt, rows.alt_labels.tolist(), additions)
         if with_outcome:
-            rows.read_outcome(self.outcome_of(rows.table, among, not self.alternatives), self.kind)
+            rows.read_outcome(
+                self.outcome_of(rows.table, among, not self.alternatives), self.kind, self.ties
+            )
         if self.censored:
             group = np.array([among(name).astype(bool) for name in self.groups]).argmax(axis=0)
             by_alt = np.zeros(len(rows.alt_labels) + 1, dtype=int)
@@ -180,7 +220,15 @@ class DesignInfo:
         alternatives = (*self.alternatives, *(addition.label for addition in additions))
         sets, source = rows.sort(alternatives)
         among = partial(self.among, labels=alternatives, additions=additions)
-        values = Variables(self.features, rows.table, source, sets.alt, among).values(learn=learn)
+        variables = Variables(self.features, rows.table, source, sets.alt, among)
+        values, cancelling = variables.learn(sets) if learn else (variables.values(), [])
+        if cancelling:
+            text = (
+                f"The columns for {listing([':'.join(term) for term in cancelling])} alone would "
+                "cancel within every case, and were left out. The interactions remain, each "
+                "against its reference level."
+            )
+            rows.notes.append(Note(text))
         if learn:
             self._assign_coefficients()
         self._refuse_non_finite(values, sets, rows)
@@ -194,7 +242,7 @@ class DesignInfo:
         sample = Sample(
             sets,
             values,
-            Layout(slots, len(self.names)),
+            replace(self.layout, slots=slots),
             alternatives,
             rows.case_labels,
             source,
@@ -204,6 +252,7 @@ class DesignInfo:
             self._people(rows, sets, source),
             additions,
             self.frame_for_utility(rows.table),
+            correction=rows.correction(sets, source),
         )
         return ChoiceData(sample, rows.table, np.flatnonzero(rows.void), rows.notes)
 

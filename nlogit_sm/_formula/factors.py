@@ -175,8 +175,9 @@ class Factor:
                 self.memory = {name: dict(vars(t)) for name, t in state["transforms"].items()}
             return factor.eval(state, data)
 
-    def learn(self, scope: Scope) -> tuple[Array, Any]:
+    def learn(self, scope: Scope, used: Array | None = None) -> tuple[Array, Any]:
         """Fix the type, levels and transforms from these rows. Returns values and contrast."""
+        scope = self._without_text_fillers(scope, used)
         raw = self.raw(scope, learn=True)
         boxed = _is_boxed(raw)
         value = self._shape(raw, scope)
@@ -192,14 +193,14 @@ class Factor:
                 f"{quote(self.code)} holds dates or durations. Convert them to numbers, or write "
                 f"C({self.code}) for categories."
             )
-        codes, labels = encode(value)
+        codes, labels = _encode_used(value, used)
         if boxed and raw.levels is not None:
             self.levels = tuple(raw.levels)
         elif value.dtype == bool:
             self.levels = (False, True)
         else:
             if not boxed:
-                refuse_numbers_as_text(self.code, value)
+                refuse_numbers_as_text(self.code, value if used is None else value[used])
                 # Text times 2 is text repeated, and not an error.
                 if "*" in self.code:
                     for name, column in self.inputs.items():
@@ -215,13 +216,26 @@ class Factor:
             )
         return self._level_codes(codes, labels), raw.contrast if boxed else None
 
-    def evaluate(self, scope: Scope) -> Array:
+    def _without_text_fillers(self, scope: Scope, used: Array | None) -> Scope:
+        """A word on rows that are not ``used`` makes text of a whole column of numbers."""
+        columns = dict(scope.columns)
+        for name in self.inputs.values() if used is not None else ():
+            column = columns[name]
+            if column.dtype.kind in "OU" and not isinstance(column.dtype, pd.CategoricalDtype):
+                numbers = pd.to_numeric(column.astype(object), errors="coerce")
+                is_word = (numbers.isna() & column.notna()).to_numpy()
+                if is_word.any() and not is_word[used].any():
+                    columns[name] = numbers
+        return scope._replace(columns=columns)
+
+    def evaluate(self, scope: Scope, used: Array | None = None) -> Array:
         """Numbers with a column each, or level codes with -1 where missing."""
+        is_text = any(isinstance(level, str) for level in self.levels or ())
+        scope = scope if is_text else self._without_text_fillers(scope, used)
         value = self._shape(self.raw(scope), scope)
         if self.levels is not None:
-            return self._level_codes(
-                *encode(pd.Series(np.ravel(value)) if isinstance(value, np.ndarray) else value)
-            )
+            column = pd.Series(np.ravel(value)) if isinstance(value, np.ndarray) else value
+            return self._level_codes(*_encode_used(column, used))
         if isinstance(value, np.ndarray):
             return value
         if value.dtype == bool:
@@ -282,6 +296,15 @@ class Factor:
                 f"coefficient.{near_match(unseen[0], known)} Its levels are {listing(known, 12)}."
             )
         return np.array([*(known[label] for label in labels), -1])[codes]
+
+
+def _encode_used(column: pd.Series, used: Array | None) -> tuple[Array, pd.Index]:
+    """What stands on the other rows is a filler, and no level."""
+    if used is None:
+        return encode(column)
+    codes = np.full(len(column), -1)
+    codes[used], labels = encode(column[used])
+    return codes, labels
 
 
 def _unpack_factor(packed: Any) -> Factor:

@@ -7,7 +7,7 @@ patsy's own builder loops over rows in Python and its designs cannot be saved.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,8 +18,8 @@ from .._data.labels import as_list
 from .._data.table import Table, is_missing
 from .._kernels.arrays import Array
 from .._limits import check_cells, check_parameters
-from .._messages import quote, unknown
-from ..exceptions import SpecificationError
+from .._messages import listing, quote, unknown
+from ..exceptions import DataError, SpecificationError
 from .factors import Factor, Scope
 from .parse import Term
 
@@ -115,8 +115,15 @@ class Features:
         if not other.parts:
             return self
         factors = {f"<{code}>": replace(f, code=f"<{code}>") for code, f in self.factors.items()}
-        parts = {"raw": [(code,) for code in factors], **other.parts}
+        parts: dict[str, list[Term]] = {"raw": [(code,) for code in factors], **other.parts}
         return Features({**factors, **other.factors}, parts)
+
+    def with_offset(self, name: Any) -> Features:
+        """As the last column."""
+        factor = replace(Factor.of_column(name), code=f"offset({name})")
+        factors = {**self.factors, factor.code: factor}
+        parts: dict[str, list[Term]] = {**self.parts, "offset": [(factor.code,)]}
+        return replace(self, factors=factors, parts=parts)
 
     @property
     def variables(self) -> list[Any]:
@@ -161,24 +168,57 @@ class Features:
                 gaps[name] = gaps.get(name, False) | np.all([absent[name], *limits], axis=0)
         return gaps
 
-    def learn(self, scope: Scope) -> dict[str, Array]:
-        """Fix the columns from the estimation rows, and return the factors' values there."""
+    def _rows_used(self, code: str, scope: Scope) -> Array | None:
+        """Those on which ``among`` lets a factor into some term, or None for all."""
+        masks = []
+        for term in itertools.chain(*self.parts.values()):
+            if code in term and set(term) <= set(self.factors):
+                factors = [self.factors[c] for c in term if c != code]
+                limits = [f.raw(scope) != 0 for f in factors if f.is_among and not f.inputs]
+                if not limits:
+                    return None
+                masks.append(np.all(limits, axis=0))
+        return np.any(masks, axis=0) if masks else None
+
+    def _cancelling(self, is_trait: Callable[[str], bool]) -> list[Term]:
+        """The parts of interactions that belong to the case alone, such as b in ``a * b``."""
+        terms, found = self.parts.get("generic", []), list[Term]()
+        for term in (term for term in terms if len(term) > 1):
+            traits = [code for code in term if is_trait(code)]
+            splits = all(self.factors[code].levels for code in term if code not in traits)
+            for size in range(1, len(traits) + 1) if len(traits) < len(term) else ():
+                parts = itertools.combinations(traits, size)
+                found += [part for part in parts if splits or set(part) in map(set, terms)]
+        return list(dict.fromkeys(found))
+
+    def learn(
+        self, scope: Scope, is_trait: Callable[[Array], bool]
+    ) -> tuple[dict[str, Array], list[Term]]:
+        """Fix the columns from the estimation rows.
+
+        Returns the factors' values there, and the terms left out because they cancel in a case.
+        """
         learnt = {
             code: (factor.as_raw(scope, learn=True), None)
             if code in self._raw
-            else factor.learn(scope)
+            else factor.learn(scope, self._rows_used(code, scope))
             for code, factor in self.factors.items()
         }
         contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
         self.columns = [Column("Intercept", "constant", "Intercept", ())] if self.constants else []
+        cancelling = self._cancelling(lambda code: is_trait(learnt[code][0]))
         for part, terms in self.parts.items():
-            self.columns += self._code_part(part, terms, contrasts)
+            left_out = cancelling if part == "generic" else []
+            terms = [term for term in terms if set(term) not in map(set, left_out)]
+            self.columns += self._code_part(part, terms, contrasts, left_out)
         check_cells("the design", len(scope.index), len(self.columns))
-        return {code: value for code, (value, _) in learnt.items()}
+        return {code: value for code, (value, _) in learnt.items()}, cancelling
 
     def evaluate(self, scope: Scope) -> dict[str, Array]:
         return {
-            code: factor.as_raw(scope, learn=False) if code in self._raw else factor.evaluate(scope)
+            code: factor.as_raw(scope, learn=False)
+            if code in self._raw
+            else factor.evaluate(scope, self._rows_used(code, scope))
             for code, factor in self.factors.items()
         }
 
@@ -204,8 +244,13 @@ class Features:
         return matrix
 
     def _code_part(
-        self, part: str, terms: list[Term], contrasts: Mapping[str, Any]
+        self, part: str, terms: list[Term], contrasts: Mapping[str, Any], left_out: list[Term]
     ) -> list[Column]:
+        if part == "offset":
+            (code,), factor = terms[0], self.factors[terms[0][0]]
+            if factor.levels is not None:
+                raise DataError(f"The offset must hold numbers, not {listing(factor.levels)}.")
+            return [Column(code, part, code, ((code, 0),))]
         if part == "raw":
             levels = {code: self.factors[code].levels for (code,) in terms}
             return [
@@ -219,7 +264,7 @@ class Features:
                 len(self.factors[code].levels or ()) or self.factors[code].width for code in term
             ]
             check_parameters(int(np.prod(sizes, dtype=object)))
-        info = self._patsy_design(terms, contrasts)
+        info = self._patsy_design([*left_out, *terms], contrasts)
         columns = []
         for term, subterms in info.term_codings.items():
             if frozenset(factor.name() for factor in term.factors) not in map(frozenset, terms):

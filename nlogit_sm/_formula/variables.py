@@ -11,8 +11,10 @@ import pandas as pd
 from .._data.labels import renumber
 from .._data.table import Table, tidy
 from .._kernels.arrays import Array
+from .._kernels.sets import ChoiceSets
 from .factors import Scope
 from .features import Among, Features
+from .parse import Term
 
 
 class Variables:
@@ -62,10 +64,20 @@ class Variables:
     def _sorted(self, values: Array) -> Array:
         return values if self._order is None else values.take(self._order, axis=0)
 
-    def values(self, changed: Mapping[Any, Array] | None = None, learn: bool = False) -> Array:
+    def learn(self, sets: ChoiceSets) -> tuple[Array, list[Term]]:
+        """Fix the columns. Returns their values, and the terms left out because they cancel."""
+
+        def is_trait(value: Array) -> bool:
+            first = slice(*sets.offsets[:2])
+            few = value[first if self._order is None else self._order[first]]
+            return bool((few == few[0]).all() and not sets.differences(self._sorted(value)).any())
+
+        factors, cancelling = self._features.learn(self._scope, is_trait)
+        return self._sorted(self._features.multiply(factors, self._n_rows)), cancelling
+
+    def values(self, changed: Mapping[Any, Array] | None = None) -> Array:
         """The features in the sample's order, with some variables replaced."""
-        evaluate = self._features.learn if learn else self._features.evaluate
-        factors = evaluate(self._changed(changed or {}))
+        factors = self._features.evaluate(self._changed(changed or {}))
         return self._sorted(self._features.multiply(factors, self._n_rows))
 
     def some_values(self, columns: Array, changed: Mapping[Any, Array]) -> Array:

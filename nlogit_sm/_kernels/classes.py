@@ -29,6 +29,7 @@ class ClassBlock:
     weight: Array
     slots: Array
     trait_slots: Array
+    offset: Array | float = 0.0
 
     @cached_property
     def _choices(self) -> Array:
@@ -41,7 +42,7 @@ class ClassBlock:
     def _posterior(self, params: Array) -> tuple[Array, Array, Array, Array]:
         """Probabilities by (class, row), then by person the prior, log likelihood and posterior."""
         probs, loglikes = [], []
-        for utility in params[self.slots].T @ self.design.T:
+        for utility in params[self.slots].T @ self.design.T + self.offset:
             log_prob, prob, _ = self.cases.softmax(utility)
             probs.append(prob)
             loglikes.append(self.people.total(self.cases.total(self.outcome * log_prob)))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import Array, Matrix, gram, sum_by
+from .dual import Quantity
 
 # A sum is stored sparse when under one cell in this many can be filled.
 _SPARSE_RATIO = 16
@@ -20,6 +21,7 @@ class Layout:
 
     slots: Array
     n_coefficients: int
+    has_offset: bool = False  # whether the last column enters utility with the coefficient 1
 
     @classmethod
     def all_generic(cls, n_columns: int, n_alternatives: int) -> Layout:
@@ -60,12 +62,20 @@ class Design:
             entries.append((np.maximum(slot, 0), np.where(slot >= 0, self.values[:, column], 0.0)))
         return entries
 
+    def plus_offset(self, by_point: Quantity) -> Quantity:
+        return by_point + self.values[:, -1:] if self.layout.has_offset else by_point
+
+    @property
+    def offset(self) -> Array:
+        return self.values[:, -1] if self.layout.has_offset else np.zeros(len(self.alt))
+
     def take(self, rows: Array | slice) -> Design:
         return Design(self.values[rows], self.alt[rows], self.layout)
 
     def utility(self, params: Array) -> Array:
         generic = np.zeros(self.values.shape[1])
         generic[self.layout.generic] = params[self.layout.generic_slots]
+        generic[-1:] += self.layout.has_offset
         utility = self.values @ generic
         padded = np.append(params, 0.0)
         for column in self.layout.specific:

@@ -108,6 +108,7 @@ class PanelBlock:
         people: Array,
         weight: Array,
         keep_draws: bool = False,
+        offset: Array | float = 0.0,
     ) -> None:
         self._mixing, self._weight, self._keep_draws = mixing, weight, keep_draws
         self._shape = outcome.shape
@@ -118,7 +119,8 @@ class PanelBlock:
         offered = offered | (
             ~offered.any(axis=2, keepdims=True) & (np.arange(offered.shape[2]) == 0)
         )
-        self._absent = None if offered.all() else np.where(offered, 0.0, -np.inf)[..., None]
+        shift = np.where(offered, offset, -np.inf)
+        self._shift = shift[..., None] if shift.any() else None
         counts = outcome.reshape(len(outcome), -1)
         picks = np.argsort(counts == 0, axis=1, kind="stable")[:, : (counts != 0).sum(axis=1).max()]
         self._counts = np.take_along_axis(counts, picks, axis=1)
@@ -141,8 +143,8 @@ class PanelBlock:
         for standard, log_weight in self._kept_draws if self._keep_draws else self._fresh_draws():
             coefficients = self._mixing.coefficients(params, standard)
             prob = (self._design @ coefficients).reshape(*self._shape, -1)
-            if self._absent is not None:
-                prob += self._absent
+            if self._shift is not None:
+                prob += self._shift
             top = prob.max(axis=2)
             prob -= top[:, :, None]
             # Taken after the top, so that huge utilities cannot cancel to a positive number.

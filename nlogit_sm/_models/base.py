@@ -34,7 +34,8 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
     endog, exog : array_like
         The outcome and a finished design, to which no constants are added.
     case, alt : column name, index level or array
-        The choice situation of each row, and its alternative.
+        The choice situation of each row, and its alternative. A list of names makes one case id.
+        Without ``alt`` a case's rows are numbered from 1, and there are no constants.
     errors : ErrorStructure, optional
         How utilities become probabilities. By default, as in the multinomial logit.
     utility, start_params, variables : optional
@@ -50,6 +51,8 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
     freq_weights, weights : column name or array, optional
         Numbers of identical cases, and sampling weights. The latter make ``"HC0"`` the default
         covariance.
+    offset : column name, optional
+        Added to utility with the coefficient 1, in the fit and in every prediction.
     missing : {"drop", "raise", "drop_alternative"}
         What a missing value does: drop its case, raise, or make its row unavailable.
     outcome : {"choice", "counts"}
@@ -64,7 +67,7 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         errors: ErrorStructure | None = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
@@ -81,6 +84,7 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -95,7 +99,7 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         errors: ErrorStructure | None = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
@@ -112,6 +116,7 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

@@ -41,7 +41,17 @@ from .presets import Options
 _Model = TypeVar("_Model", bound="Construction")
 _PACKAGE = __name__.partition(".")[0]
 # These shape the data. The other options shape the parts, and are saved.
-_DATA_OPTIONS = {*Keys._fields, "base", "missing", "outcome", "within", "variables"}
+_DATA_OPTIONS = {
+    *Keys._fields,
+    "base",
+    "missing",
+    "outcome",
+    "within",
+    "variables",
+    "offset",
+    "ties",
+    "unranked",
+}
 _OWN_ATTRIBUTES = {
     "formula", "k_constant", "k_extra", "nparams", "endog", "exog", "_options", "_spec", "_loaded"
 }  # fmt: skip
@@ -157,7 +167,7 @@ class Construction(GenericLikelihoodModel):
                     f"option sets. It is taken by {', '.join(takers)}."
                 )
         check_keywords(name, others, self._signature())
-        for option in ("case", "alt", *self._needs):
+        for option in ("case", *self._needs):
             if options.get(option) is None:
                 raise SpecificationError(f"{name} needs {option}=.")
         presets.refuse_idle_options(name, options, self._signature())
@@ -173,7 +183,11 @@ class Construction(GenericLikelihoodModel):
         keys = Keys(*(table.attach(role, options.get(role)) for role in Keys._fields))
         missing = check_option("missing", options.get("missing", "drop"), MISSING_OPTIONS)
         kind = check_option("outcome", options.get("outcome", self._outcomes[0]), self._outcomes)
-        rows = Rows(table, keys, missing)
+        ties = check_option("ties", options.get("ties", "refuse"), ("refuse", "exact"))
+        if options.get("offset") is not None:
+            offset = table.attach("offset", options["offset"])
+            features = features.with_offset(table.column(offset).name)
+        rows = Rows(table, keys, missing, keys.sampling_correction is not None)
         design_info = DesignInfo(
             keys,
             outcome,
@@ -184,6 +198,8 @@ class Construction(GenericLikelihoodModel):
             simulated=self._numbers_people or presets.is_simulated(options),
             from_arrays=formula is None,
             censored=options.get("within") is not None,
+            ties=ties == "exact",
+            unranked=options.get("unranked"),
             groups=presets.named_groups(options, rows.named_alternatives(), self._nests_overlap),
         )
         choice_data = design_info.learn(rows)

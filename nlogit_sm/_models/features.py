@@ -23,9 +23,17 @@ def formula_features(
     formula: str, table: Table, namespace: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[Factor, Features]:
     for role in ("case", "alt"):
-        table.resolve(role, options[role])  # a misread file shows first as a missing key
+        if options.get(role) is not None:
+            table.resolve(role, options[role])  # a misread file shows first as a missing key
     if options.get("utility") is None:
         outcome, constants, parts = parse_formula(formula)
+        if options.get("alt") is None:
+            if parts.get("case") or parts.get("alternative"):
+                raise SpecificationError(
+                    "The terms after a bar have a coefficient for each alternative, so they need "
+                    "alt=. In an unlabelled experiment, interact a trait with an attribute: x:age."
+                )
+            constants = False
         features = Features.bind({**parts, **_further_parts(options)}, constants, table, namespace)
         return Factor.bind(outcome, table, namespace), features
     left, _, rest = str(formula).partition("~")
@@ -54,7 +62,7 @@ def _further_parts(options: Mapping[str, Any]) -> dict[str, list[Term]]:
 
 def _function_variables(table: Table, options: Mapping[str, Any], hidden: Any = None) -> Features:
     given = options.get("variables")
-    keys = [table.attach(role, options[role]) for role in ("case", "alt")]
+    keys = [table.attach(role, options.get(role)) for role in ("case", "alt")]
     return options["utility"].bind(table, None if given is None else as_list(given), keys, hidden)
 
 
@@ -94,7 +102,15 @@ def _table_of_arrays(
             f"{np.shape(exog)}."
         )
     keys = [key for key in map(options.get, Keys._fields) if not pd.api.types.is_list_like(key)]
-    table, columns = Table(frame), [name for name in frame.columns if name not in keys]
+    table = Table(frame)
+    keys += [
+        name
+        for role in ("case", "panel")
+        if table.lists_columns(options.get(role))
+        for name in options[role]
+    ]
+    keys += [options["offset"]] if isinstance(options.get("offset"), str) else []
+    columns = [name for name in frame.columns if name not in keys]
     if not pd.api.types.is_list_like(endog):
         raise DataError(
             "endog must be an array with the outcome of each row. For column names, use "

@@ -28,7 +28,7 @@ class HeteroscedasticLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     scale_formula : str, optional
         The terms w, such as ``"hinc + C(wave)"``. It has no constant, and needs `from_formula`.
@@ -45,13 +45,14 @@ class HeteroscedasticLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         scale_formula: str | None = None,
         laguerre: int | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -66,13 +67,14 @@ class HeteroscedasticLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         scale_formula: str | None = None,
         laguerre: int | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

@@ -38,7 +38,8 @@ class LatentClassResults(ChoiceResults):
             A row for each class, with ``estimate``, ``std_err``, ``lower`` and ``upper``. The
             interval is made on the logit scale, to stay within 0 and 1.
         """
-        return class_shares(*self._fact("class_shares"), alpha)
+        names, shares, errors = self._fact("class_shares")
+        return class_shares(names, shares, errors, alpha)
 
     def class_probabilities(self) -> pd.DataFrame:
         """The probability of each class, given a person's traits and own choices.
@@ -61,7 +62,7 @@ class LatentClassLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     classes : int
         How many there are.
@@ -87,7 +88,7 @@ class LatentClassLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         classes: int = 2,
         panel: Column = None,
         membership: str | None = None,
@@ -100,6 +101,7 @@ class LatentClassLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -114,7 +116,7 @@ class LatentClassLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         classes: int = 2,
         panel: Column = None,
         membership: str | None = None,
@@ -127,6 +129,7 @@ class LatentClassLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

@@ -22,8 +22,11 @@ class MultinomialLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    sampling_correction : column name or array, optional
+        Added to each log probability in the fit alone, for sampled alternatives (minus the log of
+        the chance of a draw) and choice-based samples. An alternative may then repeat in a case.
     wtp_space : str, optional
         The price's term. Utility is then b (w'x - price): the price's coefficient is b, which is
         positive, and every other coefficient is a willingness to pay.
@@ -40,13 +43,15 @@ class MultinomialLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
+        sampling_correction: Column = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -61,13 +66,15 @@ class MultinomialLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
+        sampling_correction: Column = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
@@ -82,7 +89,7 @@ class CensoredLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     within : dict, optional
         ``{name: [alternatives]}``, covering every alternative. Each case chooses inside the group
@@ -105,13 +112,14 @@ class CensoredLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         within: Nests | None = None,
         scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -126,13 +134,14 @@ class CensoredLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         within: Nests | None = None,
         scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

@@ -149,14 +149,23 @@ class LikelihoodMethods(Construction, Generic[_Results]):
 
     @shows_progress("Prediction")
     def predict(
-        self, params: Params, exog: Frame | None = None, which: str = "prob", **keys: Column
+        self,
+        params: Params,
+        exog: Frame | None = None,
+        which: str = "prob",
+        *,
+        given: Frame | None = None,
+        **keys: Column,
     ) -> pd.Series:
         """Predict at any parameters. The other arguments are those of ``results.predict``."""
         which, point = prediction.check_which(which), read_params(params, self.exog_names)
         choice_data = prediction.data_to_predict(self._spec, self._loaded, exog, which, keys)
-        return prediction.on_index(
-            choice_data, prediction.per_row(self._spec, choice_data, point, which), which
-        )
+        if given is None:
+            values = prediction.per_row(self._spec, choice_data, point, which)
+        else:
+            history, panel = prediction.read_history(self._spec, self._loaded, given, keys)
+            values = prediction.given_history(self._spec, choice_data, history, point, which, panel)
+        return prediction.on_index(choice_data, values, which)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.Series:
         """Draw an outcome for each row of the model's data.

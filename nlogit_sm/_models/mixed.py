@@ -28,7 +28,7 @@ class MixedLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     random : dict, optional
         From a coefficient's name to ``"normal"``, ``"lognormal"``, ``"uniform"`` or
@@ -62,7 +62,7 @@ class MixedLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         random: Distributions | None = None,
         error_components: Nests | None = None,
         correlated: bool | Sequence[str] = False,
@@ -79,6 +79,7 @@ class MixedLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -93,7 +94,7 @@ class MixedLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         random: Distributions | None = None,
         error_components: Nests | None = None,
         correlated: bool | Sequence[str] = False,
@@ -110,6 +111,7 @@ class MixedLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

@@ -28,8 +28,10 @@ class NestedLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    sampling_correction : column name or array, optional
+        As in `MultinomialLogit`. With nests it is right for a choice-based sample only.
     nests : dict
         ``{"motor": ["car", {"public": ["bus", "train"]}], "active": ["bike", "walk"]}``. An
         alternative in no nest hangs from the root.
@@ -51,16 +53,18 @@ class NestedLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         nests: Nests | None = None,
         normalization: Literal["RU2", "RU1"] = "RU2",
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
+        sampling_correction: Column = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -75,16 +79,18 @@ class NestedLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         nests: Nests | None = None,
         normalization: Literal["RU2", "RU1"] = "RU2",
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
+        sampling_correction: Column = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

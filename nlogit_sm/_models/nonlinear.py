@@ -30,7 +30,7 @@ class NonlinearLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`, with `exog` holding the function's variables.
     utility : callable
         ``utility(params, data)`` returns a number for each row. ``params`` is a dict, and ``data``
@@ -56,7 +56,7 @@ class NonlinearLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
@@ -74,6 +74,7 @@ class NonlinearLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -88,7 +89,7 @@ class NonlinearLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
@@ -106,6 +107,7 @@ class NonlinearLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

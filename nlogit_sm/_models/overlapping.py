@@ -33,8 +33,10 @@ class CrossNestedLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    sampling_correction : column name or array, optional
+        As in `MultinomialLogit`. With nests it is right for a choice-based sample only.
     nests : dict
         ``{name: [alternatives]}``, which may overlap.
     allocation : dict, optional
@@ -56,15 +58,17 @@ class CrossNestedLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         nests: Nests | None = None,
         allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
+        sampling_correction: Column = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -79,15 +83,17 @@ class CrossNestedLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         nests: Nests | None = None,
         allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
+        sampling_correction: Column = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
@@ -105,7 +111,7 @@ class PairedCombinatorialLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     shared_lambda : bool
         One parameter ``lambda`` in place of each ``lambda:<a>:<b>``.
@@ -121,13 +127,14 @@ class PairedCombinatorialLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -142,13 +149,14 @@ class PairedCombinatorialLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

@@ -27,7 +27,7 @@ class MultinomialProbit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     covariance : {"full", "heteroscedastic", "independent", "cholesky"}
         In the first three, `base` has sd 1 and no correlation, and `scale_alt` has sd 1; the
@@ -50,7 +50,7 @@ class MultinomialProbit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         covariance: Literal["full", "heteroscedastic", "independent", "cholesky"] = "full",
         scale_alt: Label = None,
         draws: int | None = None,
@@ -60,6 +60,7 @@ class MultinomialProbit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -74,7 +75,7 @@ class MultinomialProbit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         covariance: Literal["full", "heteroscedastic", "independent", "cholesky"] = "full",
         scale_alt: Label = None,
         draws: int | None = None,
@@ -84,6 +85,7 @@ class MultinomialProbit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

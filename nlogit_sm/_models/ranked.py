@@ -31,8 +31,12 @@ class RankOrderedLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    ties : {"refuse", "exact"}
+        ``"exact"`` sums over the orders of up to 12 alternatives that share a rank.
+    unranked : number or str, optional
+        A code that means the same as NaN.
     scale_formula : str, optional
         As in `MultinomialLogit`.
     random, correlated, panel, draws, integration, seed, sequence : optional
@@ -48,7 +52,7 @@ class RankOrderedLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         scale_formula: str | None = None,
         random: Distributions | None = None,
         correlated: bool | Sequence[str] = False,
@@ -57,10 +61,13 @@ class RankOrderedLogit(ChoiceModel):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
+        ties: Literal["refuse", "exact"] = "refuse",
+        unranked: float | str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Literal["rank"] = "rank",
         **kwargs: object,
@@ -75,7 +82,7 @@ class RankOrderedLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         scale_formula: str | None = None,
         random: Distributions | None = None,
         correlated: bool | Sequence[str] = False,
@@ -84,10 +91,13 @@ class RankOrderedLogit(ChoiceModel):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
+        ties: Literal["refuse", "exact"] = "refuse",
+        unranked: float | str | None = None,
         base: Label = None,
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Literal["rank"] = "rank",
         eval_env: Namespace | None = None,
@@ -97,7 +107,7 @@ class RankOrderedLogit(ChoiceModel):
         return cls._from_formula(locals())
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
-        return Ranking()
+        return Ranking(design_info.ties)
 
 
 class BestWorstLogit(ChoiceModel):
@@ -107,7 +117,7 @@ class BestWorstLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     remove_best : bool
         Whether the worst is chosen from the rest, as by default, or from all the alternatives.
@@ -126,7 +136,7 @@ class BestWorstLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         remove_best: bool = True,
         scale_formula: str | None = None,
         random: Distributions | None = None,
@@ -140,6 +150,7 @@ class BestWorstLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Literal["best-worst"] = "best-worst",
         **kwargs: object,
@@ -154,7 +165,7 @@ class BestWorstLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         remove_best: bool = True,
         scale_formula: str | None = None,
         random: Distributions | None = None,
@@ -168,6 +179,7 @@ class BestWorstLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Literal["best-worst"] = "best-worst",
         eval_env: Namespace | None = None,

@@ -30,7 +30,7 @@ class SequentialNestedLogit(ChoiceModel):
 
     Parameters
     ----------
-    endog, exog, case, alt, base, available, freq_weights, weights, missing, outcome
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
     nests : dict
         As in `NestedLogit`.
@@ -56,7 +56,7 @@ class SequentialNestedLogit(ChoiceModel):
         exog: ArrayLike | Frame,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         nests: Nests | None = None,
         shared_lambda: bool = False,
         separate_lower: bool = False,
@@ -64,6 +64,7 @@ class SequentialNestedLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         **kwargs: object,
@@ -78,7 +79,7 @@ class SequentialNestedLogit(ChoiceModel):
         subset: ArrayLike | None = None,
         *,
         case: Column,
-        alt: Column,
+        alt: Column = None,
         nests: Nests | None = None,
         shared_lambda: bool = False,
         separate_lower: bool = False,
@@ -86,6 +87,7 @@ class SequentialNestedLogit(ChoiceModel):
         available: Column = None,
         freq_weights: Column = None,
         weights: Column = None,
+        offset: Column = None,
         missing: Missing = "drop",
         outcome: Outcome = "choice",
         eval_env: Namespace | None = None,

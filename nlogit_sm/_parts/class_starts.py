@@ -81,7 +81,10 @@ def _em(
     """Each M step is one Newton step, kept short."""
     best, sizes = (-np.inf, point), problem.units
     for _ in range(_EM_STEPS):
-        parts = [block.derivatives(point, 2, given and given[i]) for i, block in enumerate(blocks)]
+        parts = [
+            block.derivatives(point, 2, given[i] if given else None)
+            for i, block in enumerate(blocks)
+        ]
         value, given = sum(part[0].sum() for part in parts), None
         gradient = sum(part[1].sum(axis=0) for part in parts) @ basis
         curvature = -basis.T @ sum(part[2] for part in parts) @ basis

@@ -131,8 +131,12 @@ class Errors(Part, ABC):
 
         def loglike(utility: Array, params: Array, with_gradient: bool) -> LogLikelihood:
             found = at(utility, params)
-            value = sample.sets.groups.total(np.where(outcome != 0, found.log_prob, 0.0) * outcome)
-            return LogLikelihood(value, *(found.gradient(outcome) if with_gradient else ()))
+            groups, log_prob, weight = sample.sets.groups, found.log_prob, outcome
+            if sample.correction is not None:
+                log_prob, prob, _ = groups.softmax(log_prob + sample.correction[:, None])
+                weight = outcome - prob * groups.spread(groups.total(outcome))
+            value = groups.total(np.where(outcome != 0, log_prob, 0.0) * outcome)
+            return LogLikelihood(value, *(found.gradient(weight) if with_gradient else ()))
 
         return loglike
 
@@ -187,6 +191,7 @@ class Errors(Part, ABC):
     def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
         """One choice a case."""
         noise = rng.gumbel(size=found.sample.sets.n_rows)
+        noise += 0.0 if found.sample.correction is None else found.sample.correction
         return (places(found.log_prob[:, 0] + noise, found.sample) == 1).astype(float)
 
 

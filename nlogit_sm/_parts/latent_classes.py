@@ -90,7 +90,7 @@ class LatentClasses(Mixture):
             )
         n_params = max(self._slots.max(), self._trait_slots.max()) + 1
         n_people = sample.frequency[np.unique(person, return_index=True)[1]].sum()
-        n_choices = sample.frequency @ np.maximum(sample.sets.total(sample.observed), 1)
+        n_choices = float(sample.frequency @ np.maximum(sample.sets.total(sample.observed), 1))
         if 2 * len(self.classes) > n_people or 2 * n_params > n_choices:
             raise IdentificationError(
                 f"classes={len(self.classes)} is more than the data can hold: it takes "
@@ -112,7 +112,9 @@ class LatentClasses(Mixture):
             )
         for (m, c), slot in np.ndenumerate(self._trait_slots[:, 1:]):
             name = f"membership:{self._traits[m]}:{self.classes[c + 1]}"
-            records[slot] = Parameter(name, size=1 / plan[m], section="Membership, against class 1")
+            records[slot] = Parameter(
+                name, size=1 / float(plan[m]), section="Membership, against class 1"
+            )
         self.parameters = [records[slot] for slot in range(len(records))]
 
     @property
@@ -200,6 +202,7 @@ class LatentClasses(Mixture):
                 part.weight[first],
                 self._slots,
                 self._trait_slots,
+                part.design.offset,
             )
             blocks.append((block, part.people[first]))
         return blocks

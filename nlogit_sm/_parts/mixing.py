@@ -46,6 +46,12 @@ class Tastes:
         shared = self.shared[index : index + 1]
         return shared + dual.take(self.own[index], self.person) if index in self.own else shared
 
+    def of_its_people(self) -> Tastes:
+        """Without the people who have no case here."""
+        people, person = np.unique(self.person, return_inverse=True)
+        own = {key: rows[people] for key, rows in self.own.items()}
+        return replace(self, person=person, own=own, log_weight=self.log_weight[people], draws=None)
+
     def pinned(self, index: int, value: float) -> Tastes:
         is_pinned = (np.arange(len(self.shared)) == index)[:, None]
         own = {key: rows for key, rows in self.own.items() if key != index}

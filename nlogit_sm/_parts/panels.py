@@ -70,6 +70,8 @@ class Panels:
         design = np.zeros((*group.shape, values.shape[1]))
         outcome, offered = np.zeros(group.shape), np.zeros(group.shape, dtype=bool)
         design[group.cell], outcome[group.cell], offered[group.cell] = values, part.observed, True
+        offset = np.zeros(group.shape)
+        offset[group.cell] = part.design.offset
         first = np.flatnonzero(group.cell[1][part.sets.starts] == 0)
         return PanelBlock(
             self._mixing,
@@ -79,4 +81,5 @@ class Panels:
             part.people[first],
             part.weight[first],
             keep_draws,
+            offset,
         )

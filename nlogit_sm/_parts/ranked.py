@@ -5,14 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from .._data.sample import Sample
 from .._estimation.logit import centred_values
-from .._kernels.arrays import Array, offsets_of, ranges, sum_by
+from .._kernels.arrays import Array, offsets_of, ranges, run_starts, sum_by
+from .._kernels.groups import Groups
 from .._kernels.likelihood import BlockSum, Likelihood
 from .._kernels.network import Network, Topology
 from .._kernels.network_likelihood import NetworkBlock
 from .._kernels.sets import ChoiceSets
+from .._kernels.ties import log_prob_of_ties
 from .._limits import check_cells
 from .._messages import check_flag
 from .errors import Errors, LogLikelihood, LogLikelihoodAt, Probabilities, places
@@ -31,7 +34,11 @@ class Stages:
         rows: Array,
         outcome: Array,
         is_worst: Array | None = None,
+        tie: Array | None = None,
     ) -> None:
+        """Stages with one number in ``tie`` are those of alternatives that share a rank."""
+        self.tied = np.zeros(0, int) if tie is None else np.flatnonzero(np.bincount(tie)[tie] > 1)
+        self._tie = tie
         check_cells("the exploded rankings", len(rows), sample.values.shape[1])
         self._sample, self.owner, self._rows, self._outcome = sample, owner, rows, outcome
         self._sets = ChoiceSets(offsets_of(sizes), sample.sets.alt[rows])
@@ -49,11 +56,19 @@ class Stages:
         n_rows, n_cases = len(utility), self._sample.sets.n_cases
         factor = np.where(self._is_worst, -params[0] if len(params) else -1.0, 1.0)[:, None]
         utility = utility[self._rows]
-        log_prob, prob, _ = groups.softmax(factor * utility)
-        value = sum_by(groups.total(outcome * log_prob), self.owner, n_cases)
+        scaled, leads = factor * utility, self._sets.starts[self.tied]
+        scaled[leads] = -1e300
+        log_prob, prob, logsum = groups.softmax(scaled)
+        by_stage, slopes = groups.total(outcome * log_prob), None
+        if self._tie is not None and len(leads):
+            tie = pd.factorize(self._tie[self.tied])[0]
+            ties, slopes = Groups(run_starts(tie), tie), np.ones_like(by_stage)
+            by_tie, slopes[self.tied] = log_prob_of_ties(utility[leads] - logsum[self.tied], ties)
+            by_stage[self.tied] = (by_tie / np.bincount(tie)[:, None])[tie]
+        value = sum_by(by_stage, self.owner, n_cases)
         if not with_gradient:
             return LogLikelihood(value)
-        residual = outcome - prob
+        residual = outcome - prob if slopes is None else (outcome - prob) * groups.spread(slopes)
         by_scale = np.zeros((n_cases, len(params), utility.shape[1]))
         if len(params):
             owner = self.owner[self._sets.case]
@@ -62,22 +77,35 @@ class Stages:
 
 
 class Ranking(Logit):
+    def __init__(self, allows_ties: bool = False) -> None:
+        self._allows_ties = allows_ties
+
     def first_choices(self, sample: Sample) -> Array:
         rank = np.where(sample.observed > 0, sample.observed, np.inf)
-        return (rank == sample.sets.spread(np.minimum.reduceat(rank, sample.sets.starts))) * 1.0
+        first = (rank == sample.sets.spread(np.minimum.reduceat(rank, sample.sets.starts))) * 1.0
+        return first / sample.sets.spread(sample.sets.total(first))
 
     def _stages(self, sample: Sample) -> Stages:
-        """Each ranked row is chosen from itself and all that come after it."""
+        """Each ranked row is chosen from itself and all that are ranked below it."""
         sets, rank = sample.sets, np.where(sample.observed > 0, sample.observed, np.inf)
         order = np.lexsort((rank, sets.case))
         rank, position = rank[order], sets.position
         leads = (rank < sets.spread(rank[sets.offsets[1:] - 1])) | (position == 0)
-        sizes = (sets.spread(sets.sizes) - position)[leads]
+        tie = np.cumsum((position == 0) | (rank != np.roll(rank, 1))) - 1
+        below = np.cumsum(np.bincount(tie))[tie[leads]]
+        sizes = sets.offsets[1:][sets.case[leads]] - below + 1
         check_cells("the exploded rankings", int(sizes.sum()), sample.values.shape[1])
         outcome = np.zeros(sizes.sum())
         outcome[offsets_of(sizes)[:-1]] = 1.0
-        rows = order[ranges(np.flatnonzero(leads), sizes)]
-        return Stages(sample, sets.case[leads], sizes, rows, outcome)
+        rows = ranges(below - 1, sizes)
+        rows[outcome > 0] = np.flatnonzero(leads)
+        return Stages(sample, sets.case[leads], sizes, order[rows], outcome, tie=tie[leads])
+
+    def is_logit_on_stages(self, sample: Sample) -> bool:
+        return not (self._allows_ties and len(self._stages(sample).tied))
+
+    def exact_likelihood(self, sample: Sample) -> Likelihood | None:
+        return super().exact_likelihood(sample) if self.is_logit_on_stages(sample) else None
 
     def stages(self, sample: Sample) -> tuple[Sample, Array]:
         return self._stages(sample).as_sample()

@@ -92,6 +92,7 @@ class Utility(Part, ABC):
         from scipy import optimize
 
         rows, person, sets = self.on(sample), np.arange(sample.sets.n_cases), sample.sets
+        target = target - sample.design.offset
 
         def gap(point: Array) -> Array:
             utility = rows.value(Tastes((point * sizes)[:, None], person))[:, 0]

@@ -82,7 +82,14 @@ class ChoiceResults(Saveable):
             f"{self.llf:.5f}>"
         )
 
-    def predict(self, exog: Frame | None = None, which: str = "prob", **keys: Column) -> pd.Series:
+    def predict(
+        self,
+        exog: Frame | None = None,
+        which: str = "prob",
+        *,
+        given: Frame | None = None,
+        **keys: Column,
+    ) -> pd.Series:
         """Predict a value for each row.
 
         Parameters
@@ -93,6 +100,9 @@ class ChoiceResults(Saveable):
             ``"prob"``; ``"utility"``; ``"conditional"``, the probability within the alternative's
             own nest; ``"nest"``, that nest's probability; ``"inclusive"``, that nest's inclusive
             value; or ``"logsum"``, the case's expected maximum utility.
+        given : DataFrame, optional
+            Earlier choices of members of the panel, for mixed and latent class models. Their
+            predictions are then conditional on those, and others get the population's.
         **keys
             ``case``, ``alt``, ``available`` or ``panel``, if they differ from the fit's.
 
@@ -102,7 +112,8 @@ class ChoiceResults(Saveable):
             On the frame's own index. An unavailable row has probability 0, and a case with missing
             values has NaN.
         """
-        return self.model.predict(self._estimate.params, exog, which, **keys)
+        history = {} if given is None else {"given": given}  # a subclass may not know it
+        return self.model.predict(self._estimate.params, exog, which, **keys, **history)
 
     @property
     def fittedvalues(self) -> pd.Series:

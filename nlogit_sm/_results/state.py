@@ -38,7 +38,7 @@ _FACTOR = (
     "expression",
     "integers",
 )
-_KEYS = ("case", "alt", "available", "freq_weights", "weights", "panel")
+_KEYS = ("case", "alt", "available", "freq_weights", "weights", "panel", "sampling_correction")
 _COLUMN = ("name", "part", "term", "pieces")
 _DESIGN_INFO = (
     "kind",
@@ -47,13 +47,23 @@ _DESIGN_INFO = (
     "simulated",
     "from_arrays",
     "censored",
+    "ties",
+    "unranked",
     "groups",
     "alternatives",
     "named",
     "names",
     "slots",
 )
-_SAMPLE = ("values", "source", "outcome", "freq_weights", "sampling_weights", "person")
+_SAMPLE = (
+    "values",
+    "source",
+    "outcome",
+    "freq_weights",
+    "sampling_weights",
+    "person",
+    "correction",
+)
 _RESTRICTIONS = ("equal", "target", "above", "floor")
 _FIT_OPTIONS = (
     "cov_type",

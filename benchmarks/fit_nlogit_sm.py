@@ -1,4 +1,4 @@
-"""This package. A setting adds robust errors, predictions or elasticities to the fit."""
+"""This package. A setting can ask for robust errors."""
 
 import warnings
 
@@ -6,6 +6,10 @@ import nlogit_sm as nl
 
 
 def fit(frame, spec, model, setting):
+    return results_of(frame, spec, model, setting).llf
+
+
+def results_of(frame, spec, model, setting=""):
     label = spec["label"].format if "label" in spec else int
     formula = "chosen ~ " + " + ".join([*spec["variables"], "1" if spec["constants"] else "0"])
     options = {"case": "case", "alt": "alt", "available": "avail"}
@@ -17,12 +21,16 @@ def fit(frame, spec, model, setting):
         nests = spec["nests" if model == "nested" else "overlapping"]
         options["nests"] = {f"nest{i}": [label(j) for j in nest] for i, nest in enumerate(nests)}
     elif model == "mixed":
-        options.update(random=dict.fromkeys(spec["variables"], "normal"), panel="panel", draws=600)
+        options.update(random=dict.fromkeys(spec["variables"], "normal"), panel="panel")
+    elif model == "3 classes":
+        options.update(classes=3, panel="panel")
     model_type = {
         "mnl": nl.MultinomialLogit,
         "nested": nl.NestedLogit,
         "cross-nested": nl.CrossNestedLogit,
         "mixed": nl.MixedLogit,
+        "3 classes": nl.LatentClassLogit,
+        "probit": nl.MultinomialProbit,
     }[model]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the travel data's lambdas exceed 1
@@ -31,8 +39,4 @@ def fit(frame, spec, model, setting):
         )
     if not (results.converged and (results.bse > 0).all()):
         raise RuntimeError(results.notes)
-    if setting == "predict":
-        results.predict(frame)
-    elif setting == "elasticities":
-        results.elasticities(spec["variables"][0])
-    return results.llf
+    return results

@@ -1,4 +1,4 @@
-"""Times this package beside larch, xlogit and Biogeme, for docs/performance.md.
+"""Times this package beside larch, xlogit, Biogeme and lcl-choice, for docs/performance.md.
 
 Each other package is installed into an environment of its own under .work/ on the first run.
 """
@@ -16,7 +16,12 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 WORK = HERE / ".work"
-PEERS = {"larch": "larch==6.0.46", "xlogit": "xlogit==0.2.7", "biogeme": "biogeme==3.3.5"}
+PEERS = {
+    "larch": "larch==6.0.46",
+    "xlogit": "xlogit==0.2.7",
+    "biogeme": "biogeme==3.3.5",
+    "lcl": "lcl-choice==0.1.46",
+}
 
 # Workload, model, and each peer with its setting.
 RACES = [
@@ -24,6 +29,7 @@ RACES = [
     ("swissmetro", "nested", ["larch", "larch bhhh", "biogeme"]),
     ("swissmetro", "cross-nested", ["biogeme"]),
     ("electricity", "mixed", ["xlogit opg"]),
+    ("electricity", "3 classes", ["lcl"]),
     ("100k", "mnl", ["larch", "larch bhhh", "xlogit", "xlogit opg", "biogeme"]),
     ("100k", "nested", ["larch", "larch bhhh", "biogeme"]),
     ("100k-text", "mnl", ["xlogit opg"]),
@@ -32,10 +38,23 @@ RACES = [
     ("1m", "nested", ["larch bhhh"]),
     ("1m-text", "nested", ["larch bhhh"]),
 ]
+# The best known log likelihood, where a package may stop short of it.
+MAXIMA = {("electricity", "mixed"): -3878.86, ("electricity", "3 classes"): -4298.028}
 GROWTH = [
-    ("", "mnl", ""),
-    *(("", "nested", setting) for setting in ("", "robust", "predict", "elasticities")),
-    ("-text", "nested", ""),
+    ("100k", "1m", "mnl", ""),
+    ("100k", "1m", "nested", ""),
+    ("100k", "1m", "nested", "robust"),
+    ("100k-text", "1m-text", "nested", ""),
+    ("2k-people", "20k-people", "mixed", ""),
+]
+AFTER_THE_FIT = [
+    *(
+        (name, "nested", ["predict", "elasticities", "scenario", "margins"])
+        for name in ("50k", "100k", "1m")
+    ),
+    ("electricity", "mixed", ["elasticities", "scenario", "summary"]),
+    ("2k-of-6", "probit", ["summary"]),
+    ("zones", "nested", ["mean elasticities"]),
 ]
 SHAPES = ["100k", "sparse", "sparse-constants", "wide"]
 
@@ -45,10 +64,10 @@ def python_for(peer, given):
         return sys.executable
     python = WORK / peer / "bin" / "python"
     if not (WORK / peer / "installed").exists():
-        # Biogeme needs Python 3.12.
+        # Biogeme and lcl-choice need Python 3.12.
         base = (
             given or shutil.which("python3.12")
-            if peer == "biogeme" and sys.version_info < (3, 12)
+            if peer in ("biogeme", "lcl") and sys.version_info < (3, 12)
             else sys.executable
         )
         subprocess.run([base or sys.executable, "-m", "venv", WORK / peer], check=True)
@@ -71,14 +90,18 @@ def workload(name):
 
 @cache
 def measure(contender, name, model, setting="", python=None):
+    return run_script(contender, python, ["timing.py", contender], name, model, setting)
+
+
+def run_script(contender, python, script, name, model, setting):
     """The figures, or None with the reason on standard error."""
     # Arrow's own allocator would keep a second copy of the frame resident.
     environment = {**os.environ, "ARROW_DEFAULT_MEMORY_POOL": "system"}
     try:
         command = [
             python_for(contender, python),
-            HERE / "timing.py",
-            contender,
+            HERE / script[0],
+            *script[1:],
             workload(name),
             model,
             setting,
@@ -133,7 +156,12 @@ def races(names, python):
                     f"{found['seconds']:.3g}",
                     f"{found['first']:.3g}",
                     f"{found['megabytes']:.0f}",
-                    f"{found['llf']:.3f}",
+                    f"{found['llf']:.3f}"
+                    + (
+                        f" ({found['llf'] - MAXIMA[name, model]:+.2f})"
+                        if (name, model) in MAXIMA
+                        else ""
+                    ),
                 )
                 row(
                     name,
@@ -144,17 +172,26 @@ def races(names, python):
                 )
 
 
+def analyses():
+    heading(
+        "workload", "model", "analysis", "seconds", "over the fit's", "peak memory over the fit's"
+    )
+    for name, model, wanted in AFTER_THE_FIT:
+        for analysis in wanted:
+            if found := run_script("nlogit_sm", None, ["analyses.py"], name, model, analysis):
+                ratios = found["seconds"] / found["fit"], found["memory"]
+                row(name, model, analysis, f"{found['seconds']:.3g}", *(f"{r:.2f}" for r in ratios))
+
+
 def growth():
-    heading("task", "100,000 cases", "1,000,000 cases", "time ratio", "memory ratio")
-    for suffix, model, setting in GROWTH:
-        small, large = (
-            measure("nlogit_sm", size + suffix, model, setting) for size in ("100k", "1m")
-        )
+    heading("workloads", "model", "smaller", "larger", "time ratio", "memory ratio")
+    for *names, model, setting in GROWTH:
+        small, large = (measure("nlogit_sm", name, model, setting) for name in names)
         ratios = (f"{large[key] / small[key]:.1f}" for key in ("seconds", "megabytes"))
         sizes = (
             f"{found['seconds']:.3g} s, {found['megabytes']:.0f} MB" for found in (small, large)
         )
-        row(", ".join(filter(None, [model, setting, suffix[1:]])), *sizes, *ratios)
+        row(", ".join(names), f"{model} {setting}".strip(), *sizes, *ratios)
 
 
 def shapes():
@@ -186,13 +223,12 @@ def import_seconds():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     names = list(dict.fromkeys(race[0] for race in RACES))
-    parser.add_argument(
-        "only", nargs="*", help=f"some of {[*names, 'growth', 'shapes']}; by default all"
-    )
+    parts = ["analyses", "growth", "shapes"]
+    parser.add_argument("only", nargs="*", help=f"some of {[*names, *parts]}; by default all")
     parser.add_argument("--biogeme-python", help="a Python of 3.12 or later, if this one is older")
     options = parser.parse_args()
-    wanted = options.only or [*names, "growth", "shapes"]
-    if unknown := set(wanted) - {*names, "growth", "shapes"}:
+    wanted = options.only or [*names, *parts]
+    if unknown := set(wanted) - {*names, *parts}:
         parser.error(f"unknown workloads {sorted(unknown)}")
     WORK.mkdir(exist_ok=True)
     subprocess.run(
@@ -202,7 +238,7 @@ def main():
     print(f"Importing nlogit_sm after statsmodels takes {import_seconds():.2f} s.")
     if set(wanted) & set(names):
         races(wanted, options.biogeme_python)
-    for part in (growth, shapes):
+    for part in (analyses, growth, shapes):
         if part.__name__ in wanted:
             part()
 

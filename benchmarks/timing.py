@@ -62,7 +62,7 @@ def main(contender, path, model, setting=""):
                 "seconds": seconds,
                 "megabytes": megabytes,
                 "llf": llf,
-                "version": version(contender),
+                "version": version({"lcl": "lcl-choice"}.get(contender, contender)),
             }
         )
     )

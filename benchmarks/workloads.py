@@ -84,6 +84,18 @@ def synthetic(n_cases, n_alternatives=10, offered=10, constants=True):
     )
 
 
+def panel(n_people):
+    """Ten tasks each, with 4 alternatives and 8 independent normal coefficients."""
+    rng = np.random.default_rng(12345)
+    tastes = np.linspace(-1, 1, 8) + 0.7 * rng.standard_normal((n_people, 1, 1, 8))
+    x = rng.standard_normal((n_people, 10, 4, 8))
+    utility = (x * tastes).sum(axis=3) + rng.gumbel(size=x.shape[:3])
+    frame = pd.DataFrame(x.reshape(-1, 8), columns=[f"x{i + 1}" for i in range(8)])
+    rows, chosen = np.arange(len(frame)), utility == utility.max(axis=2, keepdims=True)
+    keys = {"case": rows // 4, "alt": rows % 4 + 1, "panel": rows // 40, "avail": 1}
+    return _described(frame.assign(chosen=chosen.ravel() * 1, **keys), list(frame), [])
+
+
 def untidy(n_cases):
     """The synthetic data with text labels and shuffled rows."""
     frame, spec = synthetic(n_cases)
@@ -98,6 +110,11 @@ WORKLOADS = {
     "travel": travel,
     "swissmetro": swissmetro,
     "electricity": electricity,
+    "2k-people": lambda: panel(2_000),
+    "20k-people": lambda: panel(20_000),
+    "2k-of-6": lambda: synthetic(2_000, 6, 6),
+    "zones": lambda: synthetic(2_000, 500, 500, constants=False),
+    "50k": lambda: synthetic(50_000),
     "100k": lambda: synthetic(100_000),
     "1m": lambda: synthetic(1_000_000),
     "100k-text": lambda: untidy(100_000),

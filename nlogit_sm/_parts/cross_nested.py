@@ -145,12 +145,12 @@ class CrossNested(NestedErrors):
         size, (topology, copied) = sample.layout.n_coefficients, self._topology(sample)
         own = np.full(len(self._leaves), -1)
         own[self._estimated] = size + len(self.parameters) + np.arange(len(self._estimated))
-        slots = np.vstack([sample.layout.slots[:, topology.leaf_alt], own[copied]])
+        slots = np.vstack([own[copied], sample.layout.slots[:, topology.leaf_alt]])
         layout, blocks = replace(sample.layout, slots=slots), []
         for part in map(sample.take, sample.sets.blocks(self.block_rows)):
             network = Network(part.sets, topology.after(size))
             values = np.column_stack(
-                [network.to_leaves(centred_values(part)), np.ones(len(network.leaf))]
+                [np.ones(len(network.leaf)), network.to_leaves(centred_values(part))]
             )
             design, offset = Design(values, network.leaf, layout), self._log_fixed[copied]
             blocks.append(

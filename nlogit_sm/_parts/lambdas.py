@@ -67,7 +67,7 @@ class NestedErrors(Errors):
             signed = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size) / np.sqrt(max(size, 1))
             point = np.append(signed * sizes[:size], self._ordinary_point(rng))
             prob = self.on(part)(part.design.utility(point)[:, None], point[size:]).prob
-            likelihood = self.exact_likelihood(replace(part, outcome=prob[:, 0]))
+            likelihood = self.exact_likelihood(replace(part, outcome=prob[:, 0], correction=None))
             assert likelihood is not None
             hessian = likelihood.evaluate(point, 2).hessian
             information = -basis.T @ (hessian * sizes * sizes[:, None]) @ basis

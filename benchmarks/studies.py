@@ -1,69 +1,298 @@
-"""The simulations behind the size, power and coverage figures of docs/tests-and-elasticities.md."""
+"""The simulations behind the size, power and coverage figures of docs/reliability.md.
 
+python studies.py [PART ...] [--scale 2]
+"""
+
+import argparse
+import os
+import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import nlogit_sm as nl
 
-RUNS = 1000
 KEYS = {"case": "case", "alt": "alt"}
+FORMULA = "choice ~ 0 + x + price"
+NEST = {"nests": {"n": ["a", "b", "c"]}}
+PANEL = {"panel": "person"}
 
 
-def normal_frame(n_cases):
-    rng = np.random.default_rng(0)
-    cases = {
-        "case": np.repeat(range(n_cases), 4),
-        "alt": list("abcd") * n_cases,
-        "choice": [1, 0, 0, 0] * n_cases,
+def curved(params, data):
+    return params["x"] * data["x"] + params["price"] * data["price"] ** params["power"]
+
+
+# Runs, class, options, and the true parameters that are not x = 1 and price = -1. The last of
+# those is the one whose interval is reported.
+MODELS = {
+    "multinomial": (400, nl.MultinomialLogit, {}, {}),
+    "censored": (400, nl.CensoredLogit, {"within": {"p": ["a", "b"], "q": ["c", "d"]}}, {}),
+    "nested": (400, nl.NestedLogit, NEST, {"lambda:n": 0.5}),
+    "two-step": (400, nl.SequentialNestedLogit, NEST, {"x": 2, "price": -2, "lambda:n": 0.5}),
+    "cross-nested": (
+        200,
+        nl.CrossNestedLogit,
+        {
+            "nests": {"p": ["a", "b"], "q": ["b", "c"]},
+            "allocation": {"b": {"p": 0.5}},
+            "shared_lambda": True,
+        },
+        {"lambda": 0.5},
+    ),
+    "paired": (200, nl.PairedCombinatorialLogit, {"shared_lambda": True}, {"lambda": 0.5}),
+    "rank-ordered": (400, nl.RankOrderedLogit, {}, {}),
+    "best-worst": (400, nl.BestWorstLogit, {}, {"scale:worst": 0.7}),
+    "money-metric": (200, nl.MultinomialLogit, {"wtp_space": "price"}, {"price": 1}),
+    "scale": (200, nl.MultinomialLogit, {"scale_formula": "source"}, {"scale:source": 0.5}),
+    "nonlinear": (
+        100,
+        nl.NonlinearLogit,
+        {"utility": curved, "start_params": {"x": 1, "price": -1, "power": 1}},
+        {"power": 1.3},
+    ),
+    "heteroscedastic": (
+        100,
+        nl.HeteroscedasticLogit,
+        {},
+        {"scale:b": 1, "scale:c": 1, "scale:d": 1.4},
+    ),
+    "probit": (100, nl.MultinomialProbit, {"covariance": "independent"}, {}),
+    "mixed": (100, nl.MixedLogit, {"random": {"x": "normal"}, "draws": 32, **PANEL}, {"sd:x": 1}),
+    "latent class": (
+        100,
+        nl.LatentClassLogit,
+        {"common": ["price"], **PANEL},
+        {"x:class2": -1, "membership:Intercept:class2": -1},
+    ),
+}
+# Cases, and the number of clusters that hold three copies of each.
+SETTINGS = {"small": (250, 0), "large": (1500, 0), "clusters": (600, 60)}
+
+
+def design(n_cases, rng):
+    """Four alternatives, and five cases to a person."""
+    case = np.repeat(np.arange(n_cases), 4)
+    frame = pd.DataFrame({"case": case, "alt": list("abcd") * n_cases, "person": case // 5})
+    x, z = rng.normal(size=(2, len(case)))
+    return frame.assign(x=x, z=z, price=rng.uniform(0.5, 3.5, len(case)), source=case % 2)
+
+
+def simulated(name, n_cases, rng, **changes):
+    """The frame, and a function that makes the model on it, and the truth."""
+    _, model_type, options, own = MODELS[name]
+    marks = {"rank-ordered": [1, 2, 3, 4], "best-worst": [1, -1, 0, 0]}.get(name, [1, 0, 0, 0])
+    frame = design(n_cases, rng).assign(choice=marks * n_cases)
+    formula = "choice" if name == "nonlinear" else FORMULA
+    make = partial(model_type.from_formula, formula, **KEYS, **options)
+    model = make(frame)
+    values = {"x": 1, "x:class1": 1, "price": -1, **own, **changes}
+    truth = pd.Series({name: values[name] for name in model.exog_names}, dtype=float)
+    return frame.assign(choice=model.simulate(truth, seed=rng)), make, truth
+
+
+def with_copies(frame, n_clusters):
+    """Each person answers three times alike, so the model holds but cases are not independent."""
+    if not n_clusters:
+        return frame, {}
+    frame = frame.assign(town=frame["person"] % n_clusters)
+    copies = [
+        frame.assign(case=frame["case"] * 3 + i, person=frame["person"] * 3 + i) for i in range(3)
+    ]
+    return pd.concat(copies, ignore_index=True), {
+        "cov_type": "cluster",
+        "cov_kwds": {"groups": "town"},
     }
-    return pd.DataFrame(cases).assign(
-        x=rng.normal(size=4 * n_cases),
-        z=rng.normal(size=4 * n_cases),
-        w=np.repeat(rng.normal(size=n_cases), 4),
+
+
+def covers(ends, value):
+    return float(ends.iloc[0] <= value <= ends.iloc[1]) if ends.notna().all() else np.nan
+
+
+def rejects(test):
+    return float(test.pvalue <= 0.05) if test.valid else np.nan
+
+
+def one_model(name, setting, rng):
+    n_cases, n_clusters = SETTINGS[setting]
+    frame, make, truth = simulated(name, n_cases, rng)
+    frame, options = with_copies(frame, n_clusters)
+    model = make(frame)
+    results, at_truth = model.fit(**options), model.fit(truth, maxiter=0)
+    if not results.converged:
+        return {}
+    ends, first, last = results.conf_int(), truth.index[0], [*MODELS[name][3], "price"][-2:][0]
+    found, margin = (
+        results.elasticities("price"),
+        (ends.iloc[0, 1] - results.params.iloc[0]) / results.bse.iloc[0],
     )
+    gap = found.mean.iloc[0, 0] - at_truth.elasticities("price").mean.iloc[0, 0]
+    wtp = results.wtp("x", "price").iloc[0]
+    return {
+        "coefficient": covers(ends.loc[first], truth[first]),
+        "other parameter": covers(ends.loc[last], truth[last]),
+        "elasticity": float(abs(gap) <= margin * found.bse.iloc[0, 0]),
+        "willingness to pay": covers(
+            wtp[["lower", "upper"]], at_truth.wtp("x", "price").iloc[0, 0]
+        ),
+    }
 
 
-def rejections(lam):
-    """The share of runs in which each test rejects the MNL at 5%."""
-    frame, nests, formula = normal_frame(1000), {"n": ["a", "b", "c"]}, "choice ~ x + z"
-    source, rows = nl.NestedLogit.from_formula(formula, frame, nests=nests, **KEYS), []
-    for seed in range(RUNS):
-        data = frame.assign(choice=source.simulate([0, 0, 0, 1, -0.5, lam], seed=seed))
-        logit = nl.MultinomialLogit.from_formula(formula, data, **KEYS).fit()
-        classic = logit.hausman_mcfadden("d")
-        tests = {
-            "lr_test": nl.NestedLogit.from_formula(formula, data, nests=nests, **KEYS)
-            .fit()
-            .lr_test(),
-            "score_test": logit.score_test(nests),
-            "hausman_mcfadden, classic": classic,
-            "hausman_mcfadden, robust": logit.hausman_mcfadden("d", "robust"),
-            "small_hsiao": logit.small_hsiao("d", seed),
-        }
-        rows.append(
-            {name: test.pvalue < 0.05 for name, test in tests.items()}
-            | {"classic is negative": classic.statistic < 0}
+def one_round_of_tests(n_cases, n_clusters, lam, weighted, rng):
+    frame, make, _ = simulated("nested", n_cases, rng, **{"lambda:n": lam})
+    frame, options = with_copies(
+        frame.assign(weight=rng.lognormal(0, 0.7, n_cases).repeat(4)), n_clusters
+    )
+    own = {"weights": "weight"} if weighted else {}
+    logit = nl.MultinomialLogit.from_formula(FORMULA, frame, **KEYS, **own).fit(**options)
+    tests = {
+        "`lr_test`": make(frame, **own).fit(**options).lr_test(),
+        "`score_test(nests)`": logit.score_test(**NEST),
+        "`score_test(add=)`": logit.score_test(add="z + x:source"),
+        "`hausman_mcfadden`, classic": logit.hausman_mcfadden("d"),
+        "`hausman_mcfadden`, robust": logit.hausman_mcfadden("d", "robust"),
+        "`small_hsiao`": logit.small_hsiao("d", rng),
+    }
+    if n_cases < 500 and not (n_clusters or weighted):
+        tests["`hausman_mcfadden`, bootstrap"] = logit.hausman_mcfadden("d", bootstrap=19, seed=rng)
+    if lam == 1:
+        # Each model sees one of two terms that matter alike, so neither is the better.
+        frame, *_ = simulated("multinomial", n_cases, rng)
+        frame = frame.assign(
+            price=-rng.normal(size=len(frame)), weight=rng.lognormal(0, 0.7, n_cases).repeat(4)
         )
-    return pd.DataFrame(rows).mean()
+        frame["choice"] = nl.MultinomialLogit.from_formula(FORMULA, frame, **KEYS).simulate(
+            [1, 1], rng
+        )
+        frame, options = with_copies(frame, n_clusters)
+        rivals = (
+            nl.MultinomialLogit.from_formula(f"choice ~ 0 + {x}", frame, **KEYS, **own)
+            for x in ("x", "price")
+        )
+        tests["`vuong_test`"] = nl.vuong_test(*(model.fit(**options) for model in rivals))
+    return {name: rejects(test) for name, test in tests.items()}
 
 
-def coverage():
-    """The share of 95% intervals for a two-step lambda that cover the truth."""
-    frame = normal_frame(500)
-    frame["x"] = 0.5 * frame["x"] + 2 * frame["w"] * frame["alt"].isin(["a", "b"])
+def weak_cost(rng):
+    frame, make, _ = simulated("multinomial", 250, rng, price=-0.17)
+    results, true = make(frame).fit(), 1 / 0.17
+    delta, fieller = (results.wtp("x", "price", method=m).iloc[0] for m in ("delta", "fieller"))
+    is_excluded = fieller.get("excluded_from", np.nan) < true < fieller.get("excluded_to", np.nan)
+    return {
+        "simple": covers(delta[["lower", "upper"]], true),
+        "recommended": covers(fieller[["lower", "upper"]], true) * (not is_excluded),
+    }
+
+
+def small_lambda(rng):
+    frame, make, _ = simulated("nested", 150, rng)
+    results = make(frame).fit()
+    ends = (results.conf_int(cols="lambda:n", method=m).iloc[0] for m in ("wald", "profile"))
+    return dict(zip(("simple", "recommended"), (covers(e, 0.5) for e in ends), strict=True))
+
+
+def eight_clusters(rng):
+    frame, make, _ = simulated("multinomial", 200, rng)
+    frame, options = with_copies(frame, 8)
+    ends = (make(frame).fit(use_t=use_t, **options).conf_int().loc["x"] for use_t in (False, None))
+    return dict(zip(("simple", "recommended"), (covers(e, 1) for e in ends), strict=True))
+
+
+def two_steps(rng):
+    """With little variation within nests and much between them, the lower step's error matters."""
+    frame = design(500, rng).assign(choice=[1, 0, 0, 0] * 500)
+    frame["x"] = 0.5 * frame["x"] + 2 * rng.normal(size=500).repeat(4) * frame["alt"].isin(
+        ["a", "b"]
+    )
     options = {"nests": {"one": ["a", "b"], "two": ["c", "d"]}, "shared_lambda": True, **KEYS}
-    source, rows = nl.NestedLogit.from_formula("choice ~ 0 + x", frame, **options), []
-    for seed in range(RUNS):
-        data = frame.assign(choice=source.simulate([0.8, 0.5], seed=seed))
-        fit = nl.SequentialNestedLogit.from_formula("choice ~ 0 + x", data, **options).fit()
-        errors = pd.Series({"corrected": fit.bse["lambda"], "naive": fit.bse_uncorrected["lambda"]})
-        rows.append(abs(fit.params["lambda"] - 0.5) < 1.96 * errors)
-    return pd.DataFrame(rows).mean()
+    source = nl.NestedLogit.from_formula("choice ~ 0 + x", frame, **options)
+    frame["choice"] = source.simulate([0.8, 0.5], seed=rng)
+    fit = nl.SequentialNestedLogit.from_formula("choice ~ 0 + x", frame, **options).fit()
+    errors = {"simple": fit.bse_uncorrected["lambda"], "recommended": fit.bse["lambda"]}
+    return {name: float(abs(fit.params["lambda"] - 0.5) < 1.96 * e) for name, e in errors.items()}
+
+
+def one_run(work, seed):
+    warnings.simplefilter("ignore")  # under the null, half of the lambdas exceed 1
+    try:
+        return work(np.random.default_rng(seed))
+    except nl.exceptions.IdentificationError:
+        return {}
+
+
+def study(pool, label, work, runs):
+    """Per cent of the runs that gave an answer, with the Monte Carlo error."""
+    rows = []
+    for row in pool.map(partial(one_run, work), range(runs), chunksize=10):
+        rows.append(row)
+        if sys.stderr.isatty() or len(rows) == runs:
+            print(
+                f"\r{label}: {len(rows)} of {runs}", end="\n" * (len(rows) == runs), file=sys.stderr
+            )
+    cells = {}
+    for name, found in pd.DataFrame(rows).items():
+        share, n = found.mean(), found.count()
+        silent = f" [{100 - 100 * n / runs:.0f}]" * bool(n < 0.99 * runs)
+        error = 100 * np.sqrt(
+            0.05 * 0.95 / max(n, 1) if share in (0, 1) else share * (1 - share) / max(n, 1)
+        )
+        cells[name] = f"{100 * share:.1f} ({error:.1f}){silent}" if n else "not valid"
+    return cells
+
+
+def show(table):
+    lines = [["", *table.columns], ["---"] * (table.shape[1] + 1), *table.fillna("").itertuples()]
+    print("\n".join("| " + " | ".join(line) + " |" for line in lines), end="\n\n", flush=True)
+
+
+def hard_cases():
+    return {
+        "willingness to pay, weak cost: delta, Fieller": (weak_cost, 1000),
+        "lambda, 150 cases: Wald, profile": (small_lambda, 1000),
+        "8 clusters: normal, t": (eight_clusters, 1000),
+        "two-step lambda: naive, corrected": (two_steps, 1000),
+    }
+
+
+def tests():
+    columns = {
+        "250 cases": (250, 0, 1, False),
+        "1,000 cases": (1000, 0, 1, False),
+        "60 clusters": (600, 60, 1, False),
+        "8 clusters": (600, 8, 1, False),
+        "weights": (1000, 0, 1, True),
+        "power": (1000, 0, 0.7, False),
+    }
+    return {name: (partial(one_round_of_tests, *own), 600) for name, own in columns.items()}
+
+
+def models():
+    return {
+        f"{name}, {setting}": (partial(one_model, name, setting), MODELS[name][0])
+        for name in MODELS
+        for setting in SETTINGS
+    }
+
+
+def main():
+    parts = {part.__name__: part for part in (hard_cases, tests, models)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"some of {list(parts)}; by default all")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the numbers of runs")
+    options = parser.parse_args()
+    os.environ.update(NLOGIT_SM_THREADS="1", NLOGIT_SM_PROGRESS="0")
+    with ProcessPoolExecutor() as pool:
+        for name in options.only or parts:
+            table = pd.DataFrame(
+                {
+                    label: study(pool, label, work, round(options.scale * runs))
+                    for label, (work, runs) in parts[name]().items()
+                }
+            )
+            show(table if name == "tests" else table.T)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # under the null, half of the lambdas exceed 1
-    print(pd.DataFrame({f"lambda = {lam}": rejections(lam) for lam in (1.0, 0.7, 0.4)}))
-    print(coverage())
+    main()

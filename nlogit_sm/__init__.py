@@ -16,7 +16,9 @@ from ._models.search import search_nests
 from ._models.sequential import SequentialNestedLogit
 from ._parts.custom import ErrorStructure
 from ._parts.parameters import Parameter
+from ._results.comparison import compare
 from ._results.results import ChoiceResults, load
+from ._results.vuong import vuong_test
 
 __version__ = "0.1.0"
 
@@ -38,10 +40,12 @@ __all__ = [
     "Parameter",
     "RankOrderedLogit",
     "SequentialNestedLogit",
+    "compare",
     "datasets",
     "exceptions",
     "load",
     "plots",
     "search_nests",
+    "vuong_test",
     "wide_to_long",
 ]

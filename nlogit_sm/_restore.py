@@ -34,7 +34,7 @@ def _from_format_1(state: dict[str, Any], class_name: str) -> None:
     if "fit" not in state:
         return
     fit, facts = state["fit"], state["facts"]
-    fit.update(information=None, integration=None)
+    fit.update(information=None, integration=None, use_t=False)
     for _, step in state.get("steps", ()):
         _from_format_1(step, "MultinomialLogit")
     if model["data"] is not None:
@@ -46,4 +46,6 @@ def _from_format_1(state: dict[str, Any], class_name: str) -> None:
         facts["not_a_likelihood"] or has_restrictions or has_no_test
     )
     facts["has_sampling_weights"] = facts["not_a_likelihood"].startswith("under sampling")
-    facts.update(null_has_constants=True, class_shares=None)
+    facts.update(
+        null_has_constants=True, class_shares=None, inverse_information=None, null_effects=None
+    )

@@ -68,7 +68,7 @@ def test_a_case_that_would_pay_nothing_counts(travel):
     data = travel.assign(rich=(travel["hinc"] > 40) * 1.0)
     results = MNL("choice ~ invc + ttme + invt:rich", data, **TRAVEL).fit()
     expected = -results.params["invt:rich"] * data["rich"].mean() / results.params["invc"]
-    assert results.wtp("invt", cost="invc")["estimate"].tolist() == pytest.approx([expected])
+    assert quietly(results.wtp, "invt", "invc")["estimate"].tolist() == pytest.approx([expected])
     free = MNL("choice ~ invc:rich + ttme + invt", data, **TRAVEL).fit()
     with pytest.warns(UserWarning, match="no money value there"):
         free.wtp("invt", cost="invc")

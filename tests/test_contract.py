@@ -269,3 +269,22 @@ def test_bootstrap_and_saving(name):
     pd.testing.assert_series_equal(results.predict(frame), fitted(name).predict())
     with pytest.raises(ValueError, match="remove_data"):
         results.elasticities("x")
+
+
+def test_profiles_added_terms_and_folds(name):
+    results = fitted(name)
+    folds = quietly(results.cross_validate, 4)
+    assert folds["nobs"].sum() == 320
+    assert not folds["converged"].all() or 1.2 * results.llf < folds["llf"].sum() < results.llf
+    assert f"{results.params['x']:.4f}***" in nl.compare([results]).as_text()
+    if name == "SequentialNestedLogit":
+        with pytest.raises(ValueError, match="to_fiml"):
+            results.conf_int(method="profile")
+        return
+    for end in results.conf_int(cols="x", method="profile").loc["x"]:
+        held = quietly(results.model.fit_constrained, {"x": end}, results.params)
+        slack = 0.5 if name == "MixedLogit" else 1e-3  # its 32 draws move between fits
+        assert 2 * (results.llf - held.llf) == pytest.approx(3.8415, abs=slack)
+    if name != "NonlinearLogit":
+        assert (results.wtp("x", "price", method="fieller")["lower"] > 0).all()
+        assert results.score_test(add="z + x:w").pvalue > 0.01

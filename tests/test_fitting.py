@@ -260,6 +260,8 @@ class TestSearch:
             replicates = mnl.bootstrap(
                 3, seed=0, store=False, executor=client.get_executor()
             ).replicates
+            folds = mnl.cross_validate(3, executor=client.get_executor())
+        pd.testing.assert_frame_equal(folds, mnl.cross_validate(3))
         pd.testing.assert_frame_equal(table, nl.search_nests(mnl, candidates))
         pd.testing.assert_frame_equal(replicates, mnl.bootstrap(3, seed=0, store=False).replicates)
 

@@ -70,7 +70,7 @@ class TestLikelihoodRatio:
             mnl.lr_test()
 
     def test_sampling_weights(self, travel):
-        results = quietly(nested(travel, weights="psize").fit)
+        results = quietly(nested(travel, weights="psize").fit, cov_type="nonrobust")
         test = results.lr_test()
         assert not test.valid
         assert np.isnan(test.pvalue)

@@ -156,7 +156,7 @@ def test_the_mean_of_a_lognormal_coefficient():
     np.testing.assert_allclose(
         results.predict(which="utility"), law.mean() * frame["x"] - 0.7 * frame["z"]
     )
-    assert results.wtp("x", cost="z").loc["x", "estimate"] == pytest.approx(law.mean() / 0.7)
+    assert quietly(results.wtp, "x", "z").loc["x", "estimate"] == pytest.approx(law.mean() / 0.7)
 
 
 def test_the_bootstrap_resamples_people():

@@ -77,6 +77,12 @@ def test_the_opt_out_row_may_hold_anything(filler):
     results = logit(formula, filled)
     assert_same_fit(results, logit(formula, blank))
     assert_saves_and_predicts(results, filled)
+    for analysis in (
+        lambda r: r.wtp(["size", "brand"], "x"),
+        lambda r: r.elasticities("x").mean,
+        lambda r: r.get_margeff().margeff,
+    ):
+        np.testing.assert_allclose(analysis(results), analysis(logit(formula, blank)), atol=1e-9)
 
 
 def test_no_alternatives_and_ids_of_several_columns():

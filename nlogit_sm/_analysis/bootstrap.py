@@ -63,11 +63,18 @@ class _Replicate:
         total = self.frequency.sum()
         times = np.random.default_rng(seed).multinomial(round(total), self.frequency / total)
         sample = replace(self.sample, freq_weights=times[self.unit] * self.within).weighted_cases()
-        try:
-            params, converged = self.estimator_type(self.spec, sample).point(self.fit_options)
-        except IdentificationError:
-            converged = False
-        return params if converged else np.full(len(self.spec.names), np.nan)
+        return refit(self.estimator_type, self.spec, sample, self.fit_options)
+
+
+def refit(
+    estimator_type: type[Estimator], spec: Specification, sample: Sample, options: FitOptions
+) -> Array:
+    """The estimates on another sample, or NaN if there is no maximum."""
+    try:
+        params, converged = estimator_type(spec, sample).point(options)
+    except IdentificationError:
+        converged = False
+    return params if converged else np.full(len(spec.names), np.nan)
 
 
 def bootstrap(

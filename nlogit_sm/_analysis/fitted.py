@@ -53,6 +53,7 @@ class FittedModel:
     loaded: EstimationData | None
     fit_options: FitOptions
     estimate: Estimate
+    df: float = np.inf  # of the t distribution behind its tests and intervals
 
     @property
     def params(self) -> Array:
@@ -83,6 +84,12 @@ class FittedModel:
         return self.choice_data._replace(
             sample=replace(sample, freq_weights=weight, sampling_weights=None)
         )
+
+    def inverse_information(self) -> Array:
+        """The inverse of minus the Hessian, within the restrictions, whatever the cov_type."""
+        options = FitOptions(self.fit_options.restrictions, start=self.params, maxiter=0)
+        factor = self.estimator.estimate(options).covariance.factor
+        return factor @ factor.T / self.estimator.sampling(options).mean_sampling_weight
 
     @property
     def has_covariance(self) -> bool:
@@ -123,7 +130,7 @@ class FittedModel:
         method = check_option("method", str(method).replace("_", "-"), ("delta", "krinsky-robb"))
         if method == "delta" or not self.has_covariance:
             value, error = self.delta_method(function)
-            lower, upper = normal_interval(value, error, alpha)
+            lower, upper = wald_interval(value, error, alpha, self.df)
         else:
             value = function(self.params)
             check_limit(
@@ -131,7 +138,8 @@ class FittedModel:
             )
             check_cells("the Krinsky-Robb draws", draws, len(value) + len(self.params))
             factor = self.estimate.covariance.factor
-            shocks = np.random.default_rng(seed).standard_normal((draws, factor.shape[1]))
+            rng = np.random.default_rng(seed)
+            shocks = rng.standard_normal((draws, factor.shape[1]))
             with use_threads(None):
                 values = np.array([function(point) for point in self.params + shocks @ factor.T])
             usable = np.isfinite(values[:, np.isfinite(value)]).all(axis=1)
@@ -143,26 +151,34 @@ class FittedModel:
                 warn([Note(text, EstimationWarning)])
             error = values[usable].std(axis=0, ddof=1)
             lower, upper = np.quantile(values[usable], [alpha / 2, 1 - alpha / 2], axis=0)
+            if np.isfinite(self.df):
+                widen = critical_value(alpha, self.df) / critical_value(alpha)
+                lower, upper = (value + widen * (end - value) for end in (lower, upper))
         return pd.DataFrame({"estimate": value, "std_err": error, "lower": lower, "upper": upper})
 
 
-def normal_interval(value: Any, error: Any, alpha: float) -> tuple[Any, Any]:
-    margin = -special.ndtri(check_alpha(alpha) / 2) * error
+def critical_value(alpha: float, df: float = np.inf) -> float:
+    tail = check_alpha(alpha) / 2
+    return float(-special.stdtrit(df, tail) if np.isfinite(df) else -special.ndtri(tail))
+
+
+def wald_interval(value: Any, error: Any, alpha: float, df: float) -> tuple[Any, Any]:
+    margin = critical_value(alpha, df) * error
     return value - margin, value + margin
 
 
-def share_interval(value: Array, error: Array, alpha: float) -> tuple[Array, ...]:
+def share_interval(value: Array, error: Array, alpha: float, df: float) -> tuple[Array, ...]:
     """Made on the logit scale, to stay within 0 and 1."""
     inside = (value > 0) & (value < 1)
     safe = np.where(inside, value, 0.5)
-    logits = normal_interval(special.logit(safe), error / (safe * (1 - safe)), alpha)
+    logits = wald_interval(special.logit(safe), error / (safe * (1 - safe)), alpha, df)
     return tuple(np.where(inside, special.expit(end), value) for end in logits)
 
 
-def z_test(value: Any, error: Any) -> tuple[Any, Any]:
-    """z and its two-sided p-value; NaN for a fixed quantity."""
+def z_test(value: Any, error: Any, df: float) -> tuple[Any, Any]:
+    """z, or t, and its two-sided p-value; NaN for a fixed quantity."""
     z = value / np.where(np.asarray(error) > 0, error, np.nan)
-    return z, 2 * special.ndtr(-np.abs(z))
+    return z, 2 * (special.stdtr(df, -np.abs(z)) if np.isfinite(df) else special.ndtr(-np.abs(z)))
 
 
 def label_index(labels: Any, name: str | None = None) -> pd.Index:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,28 @@ from scipy import special
 from .._report import Displayed, Report, Table, number
 from .fitted import FittedModel
 
+FEW_CLUSTERS = 50
+
+
+class Reference(NamedTuple):
+    """The statistic over ``divisor`` is F on these degrees of freedom."""
+
+    divisor: float
+    numerator_df: float
+    denominator_df: float = np.inf
+
+    def pvalue(self, statistic: float) -> float:
+        ratio = max(statistic, 0.0) / self.divisor
+        if np.isfinite(self.denominator_df):
+            return float(special.fdtrc(self.numerator_df, self.denominator_df, ratio))
+        return float(special.chdtrc(self.numerator_df, self.numerator_df * ratio))
+
+    def describe(self, statistic: float) -> str:
+        return (
+            f"{statistic / self.divisor:.4f} to F({self.numerator_df:.3g}, "
+            f"{self.denominator_df:,.0f})"
+        )
+
 
 class ChiSquaredTest(Displayed):
     """A test that states its null hypothesis, and says why if it cannot be trusted.
@@ -18,10 +41,11 @@ class ChiSquaredTest(Displayed):
     Attributes
     ----------
     statistic : float
-        Kept even when the test is not valid.
+        The plain statistic. It is kept even when the test is not valid.
     df : int
     pvalue : float
-        NaN when the test is not valid.
+        NaN when the test is not valid. If it does not come from the chi-squared distribution on
+        ``df``, the ``remarks`` say where it comes from.
     valid : bool
     null : str
         The null hypothesis.
@@ -37,10 +61,14 @@ class ChiSquaredTest(Displayed):
         df: int,
         reason: str = "",
         remarks: Iterable[str] = (),
+        reference: tuple[float, float, float] | None = None,
+        simulated_pvalue: float | None = None,
     ) -> None:
         self.name, self.null, self.reason = name, null, reason
         self.statistic, self.df = float(statistic), int(df)
         self.remarks = [remark for remark in remarks if remark]
+        self._reference = Reference(*reference) if reference else None
+        self._simulated_pvalue = simulated_pvalue
 
     @property
     def valid(self) -> bool:
@@ -48,7 +76,18 @@ class ChiSquaredTest(Displayed):
 
     @property
     def pvalue(self) -> float:
-        return float(special.chdtrc(self.df, self.statistic)) if self.valid else np.nan
+        if not self.valid:
+            return np.nan
+        if self._simulated_pvalue is not None:
+            return self._simulated_pvalue
+        if self._reference is not None:
+            return self._reference.pvalue(self.statistic)
+        return float(special.chdtrc(self.df, self.statistic))
+
+    def _arguments(self) -> tuple[Any, ...]:
+        """The arguments that make this test again."""
+        reference = self._reference and tuple(self._reference)
+        return self.name, self.null, self.statistic, self.df, self.reason, self.remarks, reference
 
     def to_series(self) -> pd.Series:
         """The statistic, df, p-value and validity."""
@@ -88,6 +127,17 @@ def why_not_a_likelihood(fit: FittedModel) -> str:
     return ""
 
 
-def cluster_remark(fit: FittedModel) -> str:
-    clustered = fit.fit_options.cov_type == "cluster"
-    return "This test takes cases to be independent, which your cluster errors do not." * clustered
+def why_not_independent(fit: FittedModel) -> str:
+    """Why a test on the MNL's own likelihood does not hold for this fit, or nothing."""
+    if fit.fit_options.cov_type == "cluster":
+        return "it takes cases to be independent, which your cluster errors do not."
+    if fit.spec.design_info.keys.panel is not None:
+        return "it takes cases to be independent, which one person's are not."
+    return why_not_a_likelihood(fit)
+
+
+def hotelling(df: int, n_clusters: int) -> Reference | None:
+    """For a Wald statistic whose covariance comes from few clusters."""
+    if not 0 < df < n_clusters < FEW_CLUSTERS:
+        return None
+    return Reference(df * (n_clusters - 1) / (n_clusters - df), df, n_clusters - df)

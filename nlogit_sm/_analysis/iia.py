@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,15 +20,17 @@ from .._fitting.predictor import by_row
 from .._fitting.specification import Specification
 from .._kernels.arrays import Array, dense
 from .._kernels.design import Layout
-from .._messages import check_option, listing
+from .._limits import DRAWS, check_cells, check_limit
+from .._messages import check_count, check_option, listing
 from .._parts.nested import Nested
 from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
 from .fitted import FittedModel, label_index
-from .hypothesis import ChiSquaredTest, cluster_remark, why_not_a_likelihood
+from .hypothesis import ChiSquaredTest, hotelling, why_not_independent
 
 # Eigenvalues of a difference of covariances, relative to the larger covariance.
 _RANK = 1e-8
+_SMALL_SAMPLE = 1000
 
 
 class _Logit(NamedTuple):
@@ -129,18 +132,37 @@ def _null(fit: FittedModel, labels: list[Any]) -> str:
     return f"IIA holds{where}: dropping {listing(labels)} leaves the other odds as they are."
 
 
-def hausman_mcfadden(fit: FittedModel, drop: Any, method: str) -> ChiSquaredTest | pd.DataFrame:
+def hausman_mcfadden(
+    fit: FittedModel, drop: Any, method: str, bootstrap: int | None = None, seed: Any = 0
+) -> ChiSquaredTest | pd.DataFrame:
     method = check_option("method", method, ("classic", "robust"))
     sample = _full_sample(fit)
     full = _fit_logit(fit, sample, _restrictions(fit))
+    if bootstrap is not None:
+        check_limit("replicates", check_count("bootstrap", bootstrap), DRAWS, "499 are enough.")
+        if why := why_not_independent(fit):
+            raise SpecificationError(f"The bootstrap does not apply: {why} Use method='robust'.")
+
+    def run(labels: Any) -> ChiSquaredTest:
+        reduced = _Reduced(fit, sample, labels)
+        test = _hausman(fit, _sampling(fit), sample, full, reduced, method)
+        if bootstrap is not None:
+            return _with_simulated_pvalue(test, fit, full, reduced, method, bootstrap, seed)
+        if fit.sample.frequency.sum() < _SMALL_SAMPLE and not why_not_independent(fit):
+            test.remarks.append(
+                "In a sample this small the chi-squared p-value tends to be too low. Pass "
+                "bootstrap=499 for one from simulated choices."
+            )
+        return test
+
     if drop is not None:
-        return _hausman(fit, sample, full, drop, method)
+        return run(drop)
     if len(sample.alternatives) < 3:
         raise SpecificationError("IIA can be tested only with three or more alternatives.")
     rows = []
     for label in sample.alternatives:
         try:
-            test = _hausman(fit, sample, full, [label], method)
+            test = run([label])
         except IdentificationError as error:
             test = ChiSquaredTest("", "", np.nan, 0, str(error))
         rows.append({**test.to_series(), "reason": test.reason.partition(".")[0]})
@@ -148,9 +170,13 @@ def hausman_mcfadden(fit: FittedModel, drop: Any, method: str) -> ChiSquaredTest
 
 
 def _hausman(
-    fit: FittedModel, sample: Sample, full: _Logit, drop: Any, method: str
+    fit: FittedModel,
+    sampling: Sampling,
+    sample: Sample,
+    full: _Logit,
+    reduced: _Reduced,
+    method: str,
 ) -> ChiSquaredTest:
-    reduced = _Reduced(fit, sample, drop)
     small, cases = reduced.fit(sample)
     # In these coordinates the reduced fit's own covariance is the identity, whatever the units.
     factor = small.estimate.covariance.factor
@@ -162,12 +188,11 @@ def _hausman(
     if method == "classic":
         efficient = whiten @ reduced.weights @ full.estimate.covariance.factor
         variance = np.eye(len(gap)) - efficient @ efficient.T
-        reason = why_not_a_likelihood(fit) and why_not_a_likelihood(fit) + " Use method='robust'."
-        remarks.append(cluster_remark(fit) and cluster_remark(fit) + " Use method='robust'.")
+        reason = why_not_independent(fit) and why_not_independent(fit) + " Use method='robust'."
     else:
         influence = -full.influence() @ (whiten @ reduced.weights).T
         influence[cases] += small.influence() @ whiten.T
-        variance = _meat(fit, influence)
+        variance = sampling.meat(influence, 1)
     eigenvalues, vectors = np.linalg.eigh(variance)
     used = np.abs(eigenvalues) > _RANK * max(
         np.abs(eigenvalues).max(initial=0), 1e-4 if method == "classic" else 1e-12
@@ -180,7 +205,7 @@ def _hausman(
             "the two fits are the same by construction, as when the utility has constants only."
         )
     elif statistic < 0:
-        reason = (
+        reason = reason or (
             "the statistic is negative. The estimated difference of the two covariances is not "
             "positive definite, which happens in finite samples and under misspecification, so "
             "it is no evidence for IIA. Use method='robust', which cannot be negative."
@@ -191,15 +216,64 @@ def _hausman(
             "that."
         )
     name = "Hausman-McFadden test" + " (robust)" * (method == "robust")
-    return ChiSquaredTest(name, _null(fit, reduced.labels), statistic, used.sum(), reason, remarks)
+    df, n_clusters = int(used.sum()), sampling.n_clusters * (method == "robust")
+    if n_clusters and df >= n_clusters - 1 and not reason:
+        reason = f"{n_clusters} clusters are too few to compare {len(gap)} coefficients."
+    if reference := hotelling(df, n_clusters):
+        remarks.append(f"With few clusters, the p-value refers {reference.describe(statistic)}.")
+    null = _null(fit, reduced.labels)
+    return ChiSquaredTest(name, null, statistic, df, reason, remarks, reference)
 
 
-def _meat(fit: FittedModel, by_case: Array) -> Array:
-    """The variance of a sum over cases, by the fit's clusters or panel if it has any."""
+def _with_simulated_pvalue(
+    test: ChiSquaredTest,
+    fit: FittedModel,
+    full: _Logit,
+    reduced: _Reduced,
+    method: str,
+    replicates: int,
+    seed: Any,
+) -> ChiSquaredTest:
+    """The statistic's rank among those of choices drawn from the fitted MNL."""
+    if not (test.valid or test.statistic < 0):
+        return test
+    # In the order of the labels, so that a seed means the same for any row order.
+    order = np.argsort(natural_rank(fit.sample.case_labels))
+    copies = np.rint(fit.sample.frequency[order]).astype(int)
+    check_cells("the simulated samples", int(copies.sum()), fit.sample.values.shape[1])
+    sample = replace(full.estimator.sample.take(order.repeat(copies)), freq_weights=None)
+    sets, rng, params = sample.sets, np.random.default_rng(seed), full.estimate.params
+    shift = 0.0 if sample.correction is None else sample.correction
+    prob = np.zeros((sets.n_cases, sets.sizes.max()))
+    # Right-aligned, since NumPy gives any rounding error to the last column.
+    cell = sets.case, sets.position - sets.spread(sets.sizes)
+    prob[cell] = sets.groups.softmax(sample.design.utility(params) + shift)[1]
+    totals, found = np.rint(sets.total(sample.observed)).astype(int), []
+    sampling, restrictions = Sampling("HC0", sample.weight, sample.weight), _restrictions(fit)
+    for _ in range(replicates):
+        drawn = replace(sample, outcome=1.0 * rng.multinomial(totals, prob)[cell])
+        with contextlib.suppress(IdentificationError):
+            again = _hausman(
+                fit, sampling, drawn, _fit_logit(fit, drawn, restrictions), reduced, method
+            )
+            found += [again.statistic] * (again.valid or again.statistic < 0)
+    failed = replicates - len(found)
+    remarks = [
+        f"The p-value is from {len(found):,} samples simulated under the fitted MNL."
+        + f" {failed:,} more had no maximum, and are left out." * bool(failed)
+    ]
+    reason = "most simulated samples had no maximum." * (2 * failed > replicates)
+    pvalue = (1 + int((np.array(found) >= test.statistic).sum())) / (1 + len(found))
+    given = test.name, test.null, test.statistic, test.df
+    return ChiSquaredTest(*given, reason, remarks, simulated_pvalue=pvalue)
+
+
+def _sampling(fit: FittedModel) -> Sampling:
+    """Of the cases, by the fit's clusters or panel if it has any."""
     sample, cluster = fit.sample, fit.fit_options.cluster
     if cluster is None and fit.spec.design_info.keys.panel is not None:
         cluster = sample.person
-    return Sampling("HC0", sample.frequency, sample.weight, cluster).meat(by_case, 1)
+    return Sampling("HC0", sample.frequency, sample.weight, cluster)
 
 
 def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
@@ -231,12 +305,12 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
         - small.estimator.surface.likelihood.evaluate(reduced.weights @ mixed).value
     )
     reason = (
-        why_not_a_likelihood(fit)
-        and why_not_a_likelihood(fit) + " Use hausman_mcfadden(method='robust')."
+        why_not_independent(fit)
+        and why_not_independent(fit) + " Use hausman_mcfadden(method='robust')."
     )
     if not (a.converged and b.converged and small.estimate.converged):
         reason = "one of the fits to half of the sample is not at a maximum."
-    remarks = ["The result depends on the random split: try several seeds.", cluster_remark(fit)]
+    remarks = ["The result depends on the random split: try several seeds."]
     return ChiSquaredTest(
         "Small-Hsiao test",
         _null(fit, reduced.labels),
@@ -273,9 +347,9 @@ def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredT
             f"{listing(errors.names)} cannot be identified with this utility, so it cannot be "
             "tested."
         )
-    robust = fit.fit_options.cov_type in ROBUST_TYPES or bool(why_not_a_likelihood(fit))
+    robust = fit.fit_options.cov_type in ROBUST_TYPES or bool(why_not_independent(fit))
     if robust:
-        variance = _meat(fit, efficient)
+        variance = _sampling(fit).meat(efficient, 1)
     total = efficient.sum(axis=0) @ basis
     statistic = total @ np.linalg.pinv(basis.T @ variance @ basis) @ total
     null = f"the MNL is enough: every lambda is 1 in the tree {errors.describe()[-1][1]}."

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.labels import natural_rank
+from .._estimation.covariance import ROBUST_TYPES
 from .._estimation.estimate import Estimate, FitOptions
+from .._estimation.restrictions import free_directions
 from .._fitting.estimator import Estimator
 from .._fitting.specification import Specification
+from .._kernels.arrays import Array, dense, sum_by
 from .._messages import listing
 from ..exceptions import DataError, SpecificationError
+from . import design_effects
 from .fitted import FittedModel
-from .hypothesis import ChiSquaredTest, cluster_remark, why_not_a_likelihood
+from .hypothesis import ChiSquaredTest, why_not_a_likelihood
 from .nesting import is_nested
 
 _NAME = "Likelihood ratio test"
-_USE_WALD = " Use wald_test instead."
+_USE_WALD = " Refit with cov_type='HC0' for an adjusted test, or use wald_test."
 
 
 class Contender(NamedTuple):
@@ -26,6 +32,7 @@ class Contender(NamedTuple):
     fingerprint: int
     not_a_likelihood: str
     nobs: float
+    inverse_information: Array | None
 
 
 def _adds_to_the_logit(spec: Specification) -> bool:
@@ -38,8 +45,7 @@ def for_summary(fit: FittedModel) -> tuple[Any, ...] | None:
     has_test = spec.contains(spec.logit()) or not spec.maximises_likelihood
     if not has_test or not (_adds_to_the_logit(spec) or spec.errors.parameters):
         return None
-    test = against_logit(fit)
-    return test.name, test.null, test.statistic, test.df, test.reason, test.remarks
+    return against_logit(fit)._arguments()
 
 
 def against_logit(fit: FittedModel) -> ChiSquaredTest:
@@ -73,10 +79,10 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
         logit = estimator.estimate(FitOptions(spec.on_coefficients(restrictions)[0]))
     if spec.irregularity(null):
         reason += _compare_bic(fit.estimate, logit, fit.sample.frequency.sum())
-    remarks = [*_caveats(spec, null), cluster_remark(fit)]
+    remarks = _caveats(spec, null)
     is_added = spec.locations < 0
     at_null = np.where(is_added & ~np.isnan(spec.nulls), spec.nulls, fit.params)
-    bounds = restrictions + spec.limits() if not any(remarks[:-1]) else restrictions
+    bounds = restrictions + spec.limits() if not any(remarks) else restrictions
     if (
         not reason
         and (
@@ -87,15 +93,17 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
         remarks.append(
             "The null lies on a bound, so the p-value is too large, by up to half for one df."
         )
-    not_a_likelihood = why_not_a_likelihood(fit)
-    return _test(
+    test = _test(
         f"the multinomial logit of the same utility (log likelihood {logit.llf:.5f}) is enough.",
         fit,
         logit.llf,
         fit.estimate.n_free - logit.n_free,
-        reason or (not_a_likelihood and not_a_likelihood + _USE_WALD),
+        reason,
         remarks,
     )
+    inverse = design_effects.inverse_information(fit) if test.valid else None
+    rows = np.eye(len(is_added))[is_added]
+    return _adjusted(test, fit, why_not_a_likelihood(fit), inverse, lambda: rows)
 
 
 def _caveats(big: Specification, small: Specification) -> list[str]:
@@ -123,8 +131,8 @@ def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
             "one; compare equals by AIC."
         )
     reason = ""
-    if not_a_likelihood := larger.not_a_likelihood or smaller.not_a_likelihood:
-        reason = not_a_likelihood + _USE_WALD
+    if small.estimate.n_clusters and not big.estimate.n_clusters:
+        reason = "only the restricted fit has cluster errors. Give the larger one the same."
     elif not (big.spec.maximises_likelihood and small.spec.maximises_likelihood):
         reason = "two-step estimates do not maximise the likelihood. Use to_fiml() first."
     elif not small.estimate.converged:
@@ -140,8 +148,68 @@ def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
     null = "the restricted model is enough" + (
         f" (it has no {listing(dropped)})." if dropped else "."
     )
-    remarks = [*_caveats(big.spec, small.spec), cluster_remark(big)]
-    return _test(null, big, small.estimate.llf, df, reason, remarks)
+    test = _test(null, big, small.estimate.llf, df, reason, _caveats(big.spec, small.spec))
+    not_a_likelihood = larger.not_a_likelihood or smaller.not_a_likelihood
+    return _adjusted(
+        test, big, not_a_likelihood, larger.inverse_information, lambda: _tested(big, small)
+    )
+
+
+def _tested(big: FittedModel, small: FittedModel) -> Array | None:
+    """The combinations of the larger model's parameters that the smaller one fixes."""
+    names, own = big.spec.names, small.spec.names
+    identity = np.eye(len(names))
+    if set(own) <= set(names):
+        held = small.fit_options.restrictions.equal @ identity[[names.index(n) for n in own]]
+        return np.vstack([held, identity[~np.isin(names, own)]])
+    if big.loaded is None or small.loaded is None:
+        return None
+    # Near the null, the smaller model's scores are combinations of the larger one's.
+    theirs, ours = (_scores_by_person(fit, big) for fit in (small, big))
+    free = free_directions(small.fit_options.restrictions.equal)
+    sizes = np.maximum(np.linalg.norm(ours, axis=0), 1e-300)
+    moves = np.linalg.lstsq(ours / sizes, theirs @ free, rcond=None)[0]
+    return free_directions(moves.T) * sizes
+
+
+def _scores_by_person(fit: FittedModel, big: FittedModel) -> Array:
+    """In the order of the labels, for the cases or the people of the larger model."""
+    scores = dense(fit.estimator.likelihood(fit.params).scores(fit.params))
+    own, theirs = (each.spec.mixing.people(each.sample) for each in (fit, big))
+    unit = natural_rank(big.sample.case_labels) if theirs is None else theirs
+    unit = unit[big.sample.case_labels.get_indexer(fit.sample.case_labels)]
+    first = slice(None) if own is None else np.unique(own, return_index=True)[1]
+    return sum_by(scores, unit[first], unit.max() + 1)
+
+
+def _adjusted(
+    test: ChiSquaredTest,
+    fit: FittedModel,
+    not_a_likelihood: str,
+    inverse: Array | None,
+    tested: Callable[[], Array | None],
+) -> ChiSquaredTest:
+    """With the reference distribution that clusters or sampling weights call for."""
+    n_clusters = fit.estimate.n_clusters
+    if not test.valid or not (n_clusters or not_a_likelihood):
+        return test
+    effects, given = None, (test.name, test.null, test.statistic, test.df)
+    if inverse is not None and (rows := tested()) is not None:
+        effects = design_effects.of_hypothesis(fit, inverse, rows, test.df)
+    if effects is None and test.statistic < 1e-6 and inverse is not None:
+        return test
+    if effects is None:
+        reason = not_a_likelihood + _USE_WALD
+        if fit.fit_options.cov_type in ROBUST_TYPES:
+            reason = "its adjustment needs the data, and standard errors for the tested parameters."
+        return ChiSquaredTest(*given, reason, test.remarks)
+    reference = design_effects.rao_scott(effects, n_clusters)
+    remark = (
+        f"The statistic is the plain one. The p-value has Rao and Scott's adjustment for "
+        f"{'clusters' if n_clusters else 'the weights'}, with a mean design effect of "
+        f"{effects.mean():.3g}: it refers {reference.describe(test.statistic)}."
+    )
+    return ChiSquaredTest(*given, "", [*test.remarks, remark], reference)
 
 
 def _test(

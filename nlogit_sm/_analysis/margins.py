@@ -16,7 +16,7 @@ from .._messages import check_flag, check_option
 from .._progress import shows_progress
 from .._report import Displayed, Report, Table
 from ..exceptions import SpecificationError
-from .fitted import FittedModel, normal_interval, z_test
+from .fitted import FittedModel, wald_interval, z_test
 from .responses import Move, Responses, ratio
 from .sensitivity import Sensitivity
 
@@ -33,6 +33,7 @@ class MarginalEffects(Displayed):
     """
 
     def __init__(self, fit: FittedModel, at: str, variables: Any, dummy: bool) -> None:
+        self._df = fit.df
         self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
         dummy = check_flag("dummy", dummy)
         design_info = fit.spec.design_info
@@ -93,11 +94,11 @@ class MarginalEffects(Displayed):
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        return z_test(self.margeff, self.margeff_se)[0]
+        return z_test(self.margeff, self.margeff_se, self._df)[0]
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        return z_test(self.margeff, self.margeff_se)[1]
+        return z_test(self.margeff, self.margeff_se, self._df)[1]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals, with a row for each (variable, moves, responds)."""
@@ -109,7 +110,12 @@ class MarginalEffects(Displayed):
         value, error = self.margeff.to_numpy().ravel(), self.margeff_se.to_numpy().ravel()
         return pd.DataFrame(
             np.column_stack(
-                [value, error, *z_test(value, error), *normal_interval(value, error, alpha)]
+                [
+                    value,
+                    error,
+                    *z_test(value, error, self._df),
+                    *wald_interval(value, error, alpha, self._df),
+                ]
             ),
             pd.MultiIndex.from_tuples(labels, names=["variable", "moves", "responds"]),
             ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."],

@@ -39,7 +39,7 @@ class Cost:
 
     def __init__(self, fit: FittedModel, changes: Sensitivity, name: Any) -> None:
         spec, sample = fit.spec, fit.population.sample
-        self.change = changes.derivative(name)
+        self._fit, self.name, self.change = fit, name, changes.derivative(name)
         self.slope = _typical_slope(fit, self.change)
         if not self.slope.any():
             raise SpecificationError(
@@ -47,6 +47,10 @@ class Cost:
             )
         self.coefficients = spec.utility.behind(sample, self.change.columns)
         varying = [k for k in self.coefficients if k in spec.mixing.varying()]
+
+        paying = self.slope[self.slope != 0]
+        is_uniform = np.allclose(paying, paying[0], rtol=1e-6, atol=0)
+        self.is_one_number = not varying and (len(self.coefficients) == 1 or is_uniform)
 
         def extremes(block: Predictor) -> Array:
             ends = block.of_population(self.coefficients, "extremes")
@@ -71,6 +75,16 @@ class Cost:
                 "there have the wrong sign."
             )
             warn([Note(text, EstimationWarning)])
+
+    def weakest_slope(self, params: Quantity) -> Quantity:
+        """Its marginal utility on the row where that is least, for each class if there are any."""
+        row = int(np.where(self.slope != 0, np.abs(self.slope), np.inf).argmin())
+        sample, spec = self._fit.population.sample, self._fit.spec
+        case = sample.sets.case[row]
+        span = slice(case, case + 1) if spec.utility.has_design else slice(0, sample.sets.n_cases)
+        block = Predictor(spec, sample, params, span)
+        slope = block.at_mean_tastes().utility_slope(self.change.direction(block))
+        return dual.flatten(slope[row - block.rows.start : row - block.rows.start + 1])
 
     def require_means(self) -> None:
         if self.obstacle:

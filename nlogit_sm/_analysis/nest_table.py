@@ -22,7 +22,7 @@ def nest_parameters(fit: FittedModel) -> pd.DataFrame:
     agrees = np.array([nest.agrees_with_utility_maximisation(params) for nest in nests], dtype=bool)
     on_root = np.array([errors.lambda_on_root_scale(nest, params) for nest in nests])
     has_pairs = np.array([nest.has_pairs for nest in nests], dtype=bool)
-    z, pvalue = z_test(lam - 1, error)
+    z, pvalue = z_test(lam - 1, error, fit.df)
     columns = {
         "lambda": lam,
         "std_err": error,

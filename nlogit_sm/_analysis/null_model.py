@@ -16,6 +16,7 @@ from .._kernels.arrays import Array
 from .._kernels.design import Layout
 from .._kernels.likelihood import Likelihood
 from .._parts.utility import LinearUtility
+from . import design_effects
 from .fitted import FittedModel
 from .hypothesis import why_not_a_likelihood
 
@@ -97,6 +98,15 @@ def n_null_parameters(spec: Specification, sample: Sample, restrictions: Restric
     constants = _constants(spec, sample)
     own = np.isin(spec.names, np.array(spec.utility.coefficients)[constants])
     return 0 if restrictions.equal[:, own].any() else int(constants.sum())
+
+
+def design_effects_against_null(fit: FittedModel) -> Array | None:
+    if not fit.estimate.n_clusters or (inverse := design_effects.inverse_information(fit)) is None:
+        return None
+    spec = fit.spec
+    constants = np.array(spec.utility.coefficients)[_constants(spec, fit.sample)]
+    rows = np.eye(len(spec.names))[~np.isin(spec.names, constants)]
+    return design_effects.of_hypothesis(fit, inverse, rows, 0)
 
 
 def null_is_nested(fit: FittedModel) -> bool:

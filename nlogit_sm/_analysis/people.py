@@ -54,8 +54,10 @@ def shares_of_classes(fit: FittedModel) -> tuple[list[str], Array, Array] | None
     return list(spec.mixing.classes), *found
 
 
-def class_shares(names: list[str], value: Array, error: Array, alpha: float) -> pd.DataFrame:
-    lower, upper = share_interval(value, error, alpha)
+def class_shares(
+    names: list[str], value: Array, error: Array, alpha: float, df: float
+) -> pd.DataFrame:
+    lower, upper = share_interval(value, error, alpha, df)
     return pd.DataFrame(
         {"estimate": value, "std_err": error, "lower": lower, "upper": upper}, names
     )

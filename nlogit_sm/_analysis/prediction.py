@@ -32,9 +32,9 @@ from .fitted import (
     EstimationData,
     FittedModel,
     label_index,
-    normal_interval,
     require,
     share_interval,
+    wald_interval,
 )
 from .responses import ratio
 
@@ -239,7 +239,7 @@ class Prediction(Displayed):
         """Intervals. Those of probabilities are made on the logit scale, to stay within 0 and 1."""
         value, error = self.predicted.to_numpy(), self.se.to_numpy()
         is_share = self._which in ("prob", "conditional", "nest")
-        bounds = (share_interval if is_share else normal_interval)(value, error, alpha)
+        bounds = (share_interval if is_share else wald_interval)(value, error, alpha, self._fit.df)
         return pd.DataFrame(np.column_stack(bounds), self.predicted.index, ["ci_lower", "ci_upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -109,7 +109,7 @@ class Sensitivity:
         return all(factor.levels != () for factor in self._factors(name))
 
     def is_dummy(self, name: Any) -> bool:
-        column = self.column(name)
+        column = self._variables.column(name, blank_fillers=True)
         if not column.head(_PROBED_CASES).dropna().isin([0, 1]).all():
             return False
         return bool(column.dropna().isin([0, 1]).all() and column.nunique() == 2)
@@ -128,8 +128,7 @@ class Sensitivity:
 
     def levels(self, name: Any) -> list[Any]:
         """The values of a discrete variable, the reference first."""
-        column = self.column(name)
-        seen = column.dropna().unique().tolist()
+        seen = self._variables.column(name, blank_fillers=True).dropna().unique().tolist()
         coded = next(
             (f.levels for f in self._factors(name) if f.levels and set(f.levels) >= set(seen)), None
         )

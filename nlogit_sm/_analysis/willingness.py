@@ -16,8 +16,9 @@ from .._kernels import dual
 from .._kernels.arrays import Array
 from .._kernels.dual import Dual, Quantity
 from .._kernels.pairs import sum_by_cell
-from .._messages import Note, warn
+from .._messages import Note, check_option, warn
 from ..exceptions import SpecificationError
+from .fieller import fieller_intervals, warn_of_a_weak_cost
 from .fitted import FittedModel
 from .money_values import Cost, MoneyValues, targets
 from .responses import ratio
@@ -50,13 +51,20 @@ def willingness_to_pay(
     changes = Sensitivity(fit.spec.design_info, fit.population)
     money, tables = Cost(fit, changes, cost), []
     money.require_means()
+    method = str(uncertainty["method"]).replace("_", "-")
+    if check_option("method", method, ("delta", "fieller", "krinsky-robb")) == "delta":
+        warn_of_a_weak_cost(fit, money)
     segment, labels = (None, None) if by is None else _segments(fit, by)
     for target in targets(fit, changes, names):
         values = MoneyValues(fit, target, money, segment)
         index = values.names
         if labels is not None:
             index = pd.MultiIndex.from_product([labels, index], names=[labels.name, "variable"])
-        tables.append(fit.intervals(partial(_moment, values), alpha, **uncertainty).set_axis(index))
+        mean = partial(_moment, values)
+        if method == "fieller":
+            tables.append(fieller_intervals(fit, mean, money, alpha).set_axis(index))
+        else:
+            tables.append(fit.intervals(mean, alpha, **uncertainty).set_axis(index))
     table = pd.concat(tables)
     if labels is None:
         return table

@@ -27,6 +27,7 @@ class FitOptions:
     seed: int = 0
     method_options: Mapping[str, Any] = field(default_factory=dict)
     report: Callable[[int, float, Array], None] | None = None
+    use_t: bool | None = None  # by default, with few clusters
     tolerance: float | None = None  # of a climb that is only one of several
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import PrecisionWarning
 
 from .._data.sample import Sample
+from .._estimation.collinearity import Conditioning
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.newton import SearchResult, come_near
 from .._kernels.arrays import Array, Matrix
@@ -93,8 +94,10 @@ class _OnCentres(Estimator):
 class AdaptiveEstimator(Estimator):
     """Near an earlier fit the likelihood keeps that fit's draws. Elsewhere it centres new ones."""
 
-    def __init__(self, spec: Specification, sample: Sample) -> None:
-        super().__init__(spec, sample)
+    def __init__(
+        self, spec: Specification, sample: Sample, conditioning: Conditioning | None = None
+    ) -> None:
+        super().__init__(spec, sample, conditioning)
         assert isinstance(spec.mixing, RandomCoefficients)
         self._mixing = spec.mixing
         self._anchors: list[tuple[Array, int, Centres]] = []

@@ -34,6 +34,7 @@ class Estimator:
     ) -> None:
         self.spec, self.sample = spec, sample
         self.surface = Surface(spec, sample, conditioning)
+        self.conditioning = self.surface.conditioning
 
     def remember(self, estimate: Estimate) -> None:
         """Take note of a finished fit, if the likelihood near it depends on how it was found."""

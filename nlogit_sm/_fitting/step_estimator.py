@@ -38,9 +38,11 @@ class _Step(NamedTuple):
 class StepEstimator(Estimator):
     spec: Sequential
 
-    def __init__(self, spec: Sequential, sample: Sample) -> None:
+    def __init__(
+        self, spec: Sequential, sample: Sample, conditioning: Conditioning | None = None
+    ) -> None:
         self.spec, self.sample = spec, sample
-        self._conditioning: Conditioning = condition(sample, spec.design_info.names)
+        self.conditioning = conditioning or condition(sample, spec.design_info.names)
 
     @cached_property
     def _likelihood(self) -> Likelihood:
@@ -109,7 +111,7 @@ class StepEstimator(Estimator):
 
         unknown, fixed = joined(lambda e: e.covariance.unknown), joined(lambda e: e.fixed)
         found = [step.estimate for step in steps]
-        notes = [*self._conditioning.notes, *(note for each in found for note in each.notes)]
+        notes = [*self.conditioning.notes, *(note for each in found for note in each.notes)]
         factors = self._factors(params, steps, sampling)
         if factors is None:
             factors, unknown = [np.zeros((len(params), 0))] * 2, ~fixed

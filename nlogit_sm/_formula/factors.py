@@ -95,6 +95,10 @@ class Factor:
         return isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
 
     @property
+    def has_text_levels(self) -> bool:
+        return any(isinstance(level, str) for level in self.levels or ())
+
+    @property
     def handles_missing(self) -> bool:
         return not self.is_column and bool(_HANDLES_MISSING.search(self.code))
 
@@ -177,7 +181,7 @@ class Factor:
 
     def learn(self, scope: Scope, used: Array | None = None) -> tuple[Array, Any]:
         """Fix the type, levels and transforms from these rows. Returns values and contrast."""
-        scope = self._without_text_fillers(scope, used)
+        scope = self.without_text_fillers(scope, used)
         raw = self.raw(scope, learn=True)
         boxed = _is_boxed(raw)
         value = self._shape(raw, scope)
@@ -216,7 +220,7 @@ class Factor:
             )
         return self._level_codes(codes, labels), raw.contrast if boxed else None
 
-    def _without_text_fillers(self, scope: Scope, used: Array | None) -> Scope:
+    def without_text_fillers(self, scope: Scope, used: Array | None) -> Scope:
         """A word on rows that are not ``used`` makes text of a whole column of numbers."""
         columns = dict(scope.columns)
         for name in self.inputs.values() if used is not None else ():
@@ -230,8 +234,7 @@ class Factor:
 
     def evaluate(self, scope: Scope, used: Array | None = None) -> Array:
         """Numbers with a column each, or level codes with -1 where missing."""
-        is_text = any(isinstance(level, str) for level in self.levels or ())
-        scope = scope if is_text else self._without_text_fillers(scope, used)
+        scope = scope if self.has_text_levels else self.without_text_fillers(scope, used)
         value = self._shape(self.raw(scope), scope)
         if self.levels is not None:
             column = pd.Series(np.ravel(value)) if isinstance(value, np.ndarray) else value

@@ -118,6 +118,15 @@ class Features:
         parts: dict[str, list[Term]] = {"raw": [(code,) for code in factors], **other.parts}
         return Features({**factors, **other.factors}, parts)
 
+    def plus(self, other: Features) -> Features:
+        """With the other's terms too, and nothing learnt. The parts outside utility stay last."""
+        parts = {
+            part: list(dict.fromkeys([*self.parts.get(part, ()), *other.parts.get(part, ())]))
+            for part in ("generic", "case", "alternative", *self.parts)
+        }
+        factors = {code: replace(f) for code, f in {**other.factors, **self.factors}.items()}
+        return Features(factors, parts, self.constants)
+
     def with_offset(self, name: Any) -> Features:
         """As the last column."""
         factor = replace(Factor.of_column(name), code=f"offset({name})")
@@ -168,7 +177,7 @@ class Features:
                 gaps[name] = gaps.get(name, False) | np.all([absent[name], *limits], axis=0)
         return gaps
 
-    def _rows_used(self, code: str, scope: Scope) -> Array | None:
+    def rows_used(self, code: str, scope: Scope) -> Array | None:
         """Those on which ``among`` lets a factor into some term, or None for all."""
         masks = []
         for term in itertools.chain(*self.parts.values()):
@@ -201,7 +210,7 @@ class Features:
         learnt = {
             code: (factor.as_raw(scope, learn=True), None)
             if code in self._raw
-            else factor.learn(scope, self._rows_used(code, scope))
+            else factor.learn(scope, self.rows_used(code, scope))
             for code, factor in self.factors.items()
         }
         contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
@@ -218,7 +227,7 @@ class Features:
         return {
             code: factor.as_raw(scope, learn=False)
             if code in self._raw
-            else factor.evaluate(scope, self._rows_used(code, scope))
+            else factor.evaluate(scope, self.rows_used(code, scope))
             for code, factor in self.factors.items()
         }
 

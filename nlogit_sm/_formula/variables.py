@@ -52,9 +52,16 @@ class Variables:
         result[self._order] = per_row
         return result
 
-    def column(self, name: Any) -> pd.Series:
-        """A variable in the sample's order."""
-        column = tidy(self._scope.columns[name])
+    def column(self, name: Any, blank_fillers: bool = False) -> pd.Series:
+        """A variable in the sample's order. A filler is on a row that ``among`` leaves out."""
+        features, scope = self._features, self._scope
+        factors = [f for f in features.factors.values() if name in f.inputs.values()]
+        masks = [features.rows_used(factor.code, scope) for factor in factors]
+        used = None if not masks or any(m is None for m in masks) else np.any(np.array(masks), 0)
+        if used is not None and not any(f.has_text_levels for f in factors):
+            scope = factors[0].without_text_fillers(scope, used)
+        column = tidy(scope.columns[name])
+        column = column.where(used) if blank_fillers and used is not None else column
         return column if self._order is None else column.take(self._order).reset_index(drop=True)
 
     def _changed(self, changed: Mapping[Any, Array]) -> Scope:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
@@ -21,6 +22,7 @@ from .._formula.design_info import ChoiceData, DesignInfo
 from .._formula.factors import Factor
 from .._formula.features import Features
 from .._formula.names import caller_namespace
+from .._formula.parse import parse_formula
 from .._formula.utility_function import UtilityFunction
 from .._kernels.threads import use_threads
 from .._messages import check_keywords, check_option, warn
@@ -235,6 +237,28 @@ class Construction(GenericLikelihoodModel):
         model, choice_data = cls.__new__(cls), require(other._loaded).choice_data
         model._assemble(other._spec.design_info, options, choice_data, other.formula)
         return model
+
+    def _estimator_with_terms(self, terms: Any, eval_env: Any) -> Estimator:
+        """Of this model with more terms, on the same cases."""
+        spec, choice_data = self._spec, require(self._loaded).choice_data
+        if not (spec.utility.has_design and spec.maximises_likelihood and isinstance(terms, str)):
+            raise SpecificationError(
+                "add= takes a formula's right side, for a model that has a formula and maximises "
+                "its likelihood. Otherwise fit the larger model, and use wald_test."
+            )
+        table, old = Table(choice_data.table.frame), spec.design_info
+        parts = parse_formula(f"outcome ~ {terms}").parts
+        more = Features.bind(parts, False, table, caller_namespace(eval_env))
+        design_info = replace(old, features=old.features.plus(more), outcome=replace(old.outcome))
+        wider = design_info.learn(design_info.rows_of(table, old.keys))
+        if not np.array_equal(wider.sample.source, choice_data.sample.source):
+            raise DataError(
+                "The added terms have missing values in some of the fit's cases. Refit without "
+                "those cases first."
+            )
+        model = type(self).__new__(type(self))
+        model._assemble(design_info, self._options, wider, self.formula)
+        return require(model._loaded).estimator
 
     @property
     def _user_attributes(self) -> dict[str, Any]:

@@ -54,7 +54,6 @@ def read_fit_options(
         restrictions += Restrictions.equalities(
             *read_constraints(others.pop("_constraints"), names)
         )
-    check_option("use_t", others.pop("use_t", None), (None, False))
     method = check_option("method", method, METHODS)
     check_keywords(f"fit(method={method!r})", others, (*METHODS[method], *_FIT_KEYWORDS))
     if start is not None:

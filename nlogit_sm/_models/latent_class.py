@@ -39,7 +39,7 @@ class LatentClassResults(ChoiceResults):
             interval is made on the logit scale, to stay within 0 and 1.
         """
         names, shares, errors = self._fact("class_shares")
-        return class_shares(names, shares, errors, alpha)
+        return class_shares(names, shares, errors, alpha, self._fit.df)
 
     def class_probabilities(self) -> pd.DataFrame:
         """The probability of each class, given a person's traits and own choices.

@@ -20,7 +20,7 @@ from .._kernels.arrays import Array, dense
 from .._kernels.likelihood import Likelihood
 from .._kernels.threads import use_threads
 from .._limits import check_cells
-from .._messages import warn
+from .._messages import check_flag, warn
 from .._progress import Progress, shows_progress
 from .._results.results import ChoiceResults
 from .._types import Bounds, Column, Constraints, Frame, Label, Params, Seed
@@ -207,6 +207,7 @@ class LikelihoodMethods(Construction, Generic[_Results]):
         n_starts: int = 1,
         seed: int = 0,
         threads: int | None = None,
+        use_t: bool | None = None,
         **kwargs: object,
     ) -> _Results:
         """Maximise the likelihood.
@@ -242,6 +243,9 @@ class LikelihoodMethods(Construction, Generic[_Results]):
         threads : int, optional
             By default ``NLOGIT_SM_THREADS``, or the number of cores up to 8. The results are the
             same for any number.
+        use_t : bool, optional
+            Whether tests and intervals use Student's t, on one less than the number of clusters or
+            else on ``df_resid``. By default they do with fewer than 50 clusters.
         **kwargs
             The options of a statsmodels method, such as ``gtol``. Newton's ``tol`` has no effect,
             since that search runs on to rounding error.
@@ -274,6 +278,8 @@ class LikelihoodMethods(Construction, Generic[_Results]):
                 seed,
                 kwargs,
             )
+            if use_t is not None:
+                fit_options = replace(fit_options, use_t=check_flag("use_t", use_t))
             progress.update("finding starting values")
             with naming_the_cause(loaded.choice_data):
                 estimate = loaded.estimator.estimate(replace(fit_options, report=report))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -10,19 +11,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._analysis import goodness, likelihood_ratio, null_model, people
-from .._analysis.fitted import FittedModel, label_index, normal_interval, z_test
-from .._analysis.hypothesis import has_sampling_weights, why_not_a_likelihood
+from .._analysis import design_effects, goodness, likelihood_ratio, null_model, people
+from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
+from .._analysis.hypothesis import (
+    FEW_CLUSTERS,
+    ChiSquaredTest,
+    has_sampling_weights,
+    why_not_a_likelihood,
+)
+from .._analysis.profile import profile_intervals
+from .._data.labels import as_list
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import read_constraints
 from .._kernels.arrays import Array
-from .._messages import listing
+from .._messages import check_flag, check_option, listing, unknown
 from .._progress import Progress
-from .._types import Constraints
+from .._types import Constraints, Labels
 from ..exceptions import SpecificationError
 
 # What is worked out from the data on first use, and is kept when the data is removed.
@@ -35,6 +42,8 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "n_null_parameters": lambda fit: null_model.n_null_parameters(
         fit.spec, fit.sample, fit.fit_options.restrictions
     ),
+    "inverse_information": design_effects.inverse_information,
+    "null_effects": null_model.design_effects_against_null,
     "class_shares": people.shares_of_classes,
     "hit_rate": goodness.hit_rate,
     "has_sampling_weights": has_sampling_weights,
@@ -83,12 +92,16 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def _fit(self) -> FittedModel:
+        return replace(self._bare_fit, df=self.df_resid_inference) if self.use_t else self._bare_fit
+
+    @property
+    def _bare_fit(self) -> FittedModel:
         return FittedModel(self.model._spec, self.model._loaded, self._fit_options, self._estimate)
 
     def _fact(self, name: str) -> Any:
         if name not in self._facts:
             with Progress("Measures of fit"):
-                self._facts[name] = FACTS[name](self._fit)
+                self._facts[name] = FACTS[name](self._bare_fit)
         return self._facts[name]
 
     def _series(self, values: Array) -> pd.Series:
@@ -99,13 +112,18 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def use_t(self) -> bool:
-        """Always False: inference is asymptotic, on the normal distribution."""
-        return False
+        """Whether tests and intervals use Student's t. By default they do with few clusters."""
+        chosen = self._fit_options.use_t
+        return 0 < self._estimate.n_clusters < FEW_CLUSTERS if chosen is None else chosen
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        if value:
-            raise SpecificationError("use_t must stay False: inference here is asymptotic.")
+        self._fit_options = replace(self._fit_options, use_t=check_flag("use_t", value))
+
+    @property
+    def df_resid_inference(self) -> float:
+        """Student's t's degrees of freedom: one less than the clusters, or else `df_resid`."""
+        return self._estimate.n_clusters - 1 if self._estimate.n_clusters else self.df_resid
 
     @property
     def endog(self) -> Array | None:
@@ -152,10 +170,18 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def llr_pvalue(self) -> float:
-        """NaN unless the constants-only model is a special case and `llr` is chi-squared."""
+        """NaN unless the constants-only model is a special case and `llr` is chi-squared.
+
+        Under clusters it has the adjustment of `lr_test`.
+        """
         if not self._fact("null_is_nested") or self.df_model <= 0:
             return np.nan
-        return float(special.chdtrc(self.df_model, max(self.llr, 0)))
+        reference = None
+        if self._estimate.n_clusters:
+            if (effects := self._fact("null_effects")) is None:
+                return np.nan
+            reference = design_effects.rao_scott(effects, self._estimate.n_clusters)
+        return ChiSquaredTest("", "", max(self.llr, 0), self.df_model, reference=reference).pvalue
 
     @property
     def prsquared(self) -> float:
@@ -206,12 +232,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @property
     def tvalues(self) -> pd.Series:
         """z statistics against 0."""
-        return z_test(self.params, self.bse)[0]
+        return z_test(self.params, self.bse, self._fit.df)[0]
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against 0."""
-        return z_test(self.params, self.bse)[1]
+        return z_test(self.params, self.bse, self._fit.df)[1]
 
     @property
     def simulation_error(self) -> pd.Series | None:
@@ -228,9 +254,32 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         """The same as ``cov_params()``."""
         return self.cov_params()
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals, in columns 0 and 1."""
-        return pd.concat(normal_interval(self.params, self.bse, alpha), axis=1)
+    def conf_int(
+        self, alpha: float = 0.05, cols: Labels = None, *, method: str = "wald"
+    ) -> pd.DataFrame:
+        """Confidence intervals, with a row for each parameter and the ends in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        cols : name, position or list, optional
+            By default, every parameter.
+        method : {"wald", "profile"}
+            ``"wald"`` is symmetric about the estimate. ``"profile"`` holds the values that a
+            likelihood ratio test would not reject, and stays within any bounds. It refits the model
+            several times for each end. An end at which a refit fails is NaN, with a warning.
+        """
+        names = self.model.exog_names
+        wanted = names if cols is None else as_list(cols)
+        wanted = [names[c] if isinstance(c, (int, np.integer)) else c for c in wanted]
+        if strangers := [name for name in wanted if name not in names]:
+            raise SpecificationError(f"In cols: {unknown('parameter', strangers[0], names)}")
+        if check_option("method", method, ("wald", "profile")) == "profile":
+            return profile_intervals(self._fit, wanted, alpha)
+        return pd.concat(wald_interval(self.params, self.bse, alpha, self._fit.df), axis=1).loc[
+            wanted
+        ]
 
     def cov_params(
         self,
@@ -279,7 +328,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         """Bare statsmodels results, so that its own code makes the test objects."""
         data = SimpleNamespace(cov_names=[f"c{i}" for i in range(len(params))])
         plain = LikelihoodModelResults(SimpleNamespace(data=data), params, covariance)
-        plain.df_resid = self.df_resid
+        plain.df_resid, plain.use_t = self.df_resid_inference, self.use_t
         return plain
 
     def t_test(
@@ -357,16 +406,20 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         ]
         hypotheses += extra_constraints or ()
         rows = [
-            (float(test.statistic), float(test.pvalue), int(test.df_denom))
+            (
+                float(test.statistic),
+                float(test.pvalue),
+                int(test.df_num if self.use_t else test.df_denom),
+            )
             for test in (self.wald_test(matrix) for _, matrix in hypotheses)
         ]
         return WaldTestResults(
             None,
-            "chi2",
+            "F" if self.use_t else "chi2",
             None,
             table=pd.DataFrame(
                 rows, [term for term, _ in hypotheses], ["statistic", "pvalue", "df_constraint"]
-            ),
+            ).assign(**({"df_denom": self.df_resid_inference} if self.use_t else {})),
         )
 
     def t_test_pairwise(self, *args: object, **kwargs: object) -> None:

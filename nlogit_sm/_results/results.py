@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from .._analysis import iia, likelihood_ratio, people, prediction, scenarios, surplus, willingness
+from .._analysis.added_terms import score_test_of_terms
 from .._analysis.bootstrap import Bootstrap, bootstrap
 from .._analysis.case_weights import with_case_weights
 from .._analysis.changes import changed_sample
@@ -18,12 +19,14 @@ from .._analysis.elasticities import Elasticities
 from .._analysis.hypothesis import ChiSquaredTest
 from .._analysis.margins import MarginalEffects
 from .._analysis.nest_table import nest_parameters
+from .._analysis.validation import cross_validate
 from .._data.labels import as_list
 from .._estimation.other_methods import METHODS
+from .._kernels.arrays import Array
 from .._messages import check_flag, check_option
 from .._progress import shows_progress
 from .._report import Report
-from .._types import Additions, Changes, Column, File, Frame, Label, Labels, Nests, Seed
+from .._types import Additions, Changes, Column, File, Frame, Label, Labels, Namespace, Nests, Seed
 from ..exceptions import SpecificationError
 from .saving import Saveable
 from .summary import make_summary, make_summary2
@@ -155,8 +158,9 @@ class ChoiceResults(Saveable):
         Returns
         -------
         ChiSquaredTest
-            Its degrees of freedom are the difference in free parameters. It is marked not valid
-            under sampling weights, for two-step estimates, and if the models are not nested.
+            Its degrees of freedom are the difference in free parameters. Under clusters or sampling
+            weights its p-value has Rao and Scott's adjustment. It is marked not valid for two-step
+            estimates, and if the models are not nested.
         """
         if restricted is None:
             facts = self._fact("against_logit")
@@ -169,12 +173,21 @@ class ChoiceResults(Saveable):
 
     def _contender(self) -> likelihood_ratio.Contender:
         return likelihood_ratio.Contender(
-            self._fit, self._fact("fingerprint"), self._fact("not_a_likelihood"), self.nobs
+            self._fit,
+            self._fact("fingerprint"),
+            self._fact("not_a_likelihood"),
+            self.nobs,
+            self._fact("inverse_information"),
         )
 
     @shows_progress("Hausman-McFadden test")
     def hausman_mcfadden(
-        self, drop: Labels = None, method: str = "classic"
+        self,
+        drop: Labels = None,
+        method: str = "classic",
+        *,
+        bootstrap: int | None = None,
+        seed: Seed = 0,
     ) -> ChiSquaredTest | pd.DataFrame:
         """Test IIA by refitting the MNL without some alternatives and those who chose them.
 
@@ -185,12 +198,17 @@ class ChoiceResults(Saveable):
         method : {"classic", "robust"}
             ``"classic"`` takes the difference of the two covariances (Hausman and McFadden, 1984),
             and can be negative. ``"robust"`` takes the joint sandwich of both fits, and cannot.
+            Only the latter holds under clusters, panels or sampling weights.
+        bootstrap : int, optional
+            The number of samples to simulate under the fitted MNL, such as 499. The p-value is then
+            the statistic's rank among theirs, which is right in small samples of independent cases.
+        seed : int or Generator
 
         Returns
         -------
         ChiSquaredTest, or a DataFrame with a row for each alternative
         """
-        return iia.hausman_mcfadden(self._fit, drop, method)
+        return iia.hausman_mcfadden(self._fit, drop, method, bootstrap, seed)
 
     @shows_progress("Small-Hsiao test")
     def small_hsiao(self, drop: Labels, seed: Seed = 0) -> ChiSquaredTest:
@@ -205,17 +223,63 @@ class ChoiceResults(Saveable):
         return iia.small_hsiao(self._fit, drop, seed)
 
     @shows_progress("Score test")
-    def score_test(self, nests: Nests, shared_lambda: bool = False) -> ChiSquaredTest:
-        """Test the MNL against an RU2 nested logit, without fitting the latter.
+    def score_test(
+        self,
+        nests: Nests | None = None,
+        shared_lambda: bool = False,
+        *,
+        add: str | None = None,
+        eval_env: Namespace | None = None,
+    ) -> ChiSquaredTest:
+        """Test for nests or for more terms, without fitting the larger model.
 
-        It uses the expected information, or the sandwich if the fit's errors are robust.
+        It uses the sandwich if the fit's errors are robust.
 
         Parameters
         ----------
         nests, shared_lambda
-            As in `NestedLogit`.
+            As in `NestedLogit`. This tests the MNL against that RU2 nested logit.
+        add : str
+            Terms such as ``"x2 + x3"`` or ``"1 | income"``. This tests that their coefficients are
+            0 in this model.
+        eval_env : optional
+            As in ``from_formula``.
         """
-        return iia.score_test(self._fit, nests, shared_lambda)
+        if (nests is None) == (add is None):
+            raise SpecificationError("score_test takes either nests= or add=.")
+        if add is None:
+            return iia.score_test(self._fit, nests, shared_lambda)
+        return score_test_of_terms(self._fit, self.model._estimator_with_terms(add, eval_env))
+
+    def cross_validate(
+        self,
+        folds: int = 5,
+        *,
+        groups: Column = None,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+    ) -> pd.DataFrame:
+        """Refit without each of several random folds, and predict the fold that was left out.
+
+        Parameters
+        ----------
+        folds : int
+        groups, seed, executor
+            As in `bootstrap`. A person or cluster stays in one fold. Two models have the same folds
+            if they have the same cases, seed and groups.
+
+        Returns
+        -------
+        DataFrame
+            A row for each fold, with its ``nobs``, held-out ``llf`` and ``hit_rate``. If its refit
+            has not ``converged`` they are NaN, with a warning.
+        """
+        return cross_validate(self._fit, self._clusters(groups), folds, seed, executor)
+
+    def _clusters(self, groups: Column) -> Array | None:
+        if groups is None:
+            return self._fit_options.cluster
+        return read_clusters(self._fit.choice_data, self._fit.spec.design_info.keys.case, groups)
 
     @shows_progress("Conditional means")
     def conditional_means(self) -> pd.DataFrame:
@@ -380,7 +444,8 @@ class ChoiceResults(Saveable):
         by : column name or array, optional
             A trait of the case. Each of its values gets its own mean.
         alpha, method, draws, seed
-            As in `scenario`.
+            As in `scenario`. ``method="fieller"`` stays right when the cost coefficient is weak.
+            Its interval may be unbounded, less a gap from ``excluded_from`` to ``excluded_to``.
 
         Returns
         -------
@@ -499,16 +564,11 @@ class ChoiceResults(Saveable):
         Bootstrap
             Unpacks as ``mean, std, replicates``.
         """
-        cluster = (
-            self._fit_options.cluster
-            if groups is None
-            else read_clusters(self._fit.choice_data, self._fit.spec.design_info.keys.case, groups)
-        )
         result = bootstrap(
             self._fit,
             nrep,
             check_option("method", method, METHODS),
-            cluster,
+            self._clusters(groups),
             rng if seed is None else seed,
             executor,
             disp,

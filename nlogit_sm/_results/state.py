@@ -75,6 +75,7 @@ _FIT_OPTIONS = (
     "n_starts",
     "seed",
     "method_options",
+    "use_t",
 )
 _ESTIMATE = (
     "params",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .._analysis.fitted import normal_interval, z_test
+from .._analysis.fitted import wald_interval, z_test
 from .._analysis.hypothesis import ChiSquaredTest
 from .._kernels import dual
 from .._kernels.arrays import Array
@@ -19,7 +19,7 @@ from .._report import Report, Table, escape_latex, number
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
 
-_MOST_CHARACTERS = 600
+_MOST_CHARACTERS, _SMALL_SAMPLE = 600, 500
 
 
 def _header(
@@ -56,15 +56,16 @@ def _header(
 
 
 def _frame(
-    names: Sequence[str], value: Array, error: Array, null: Array | float, alpha: float
+    names: Sequence[str], value: Array, error: Array, null: Array | float, alpha: float, df: float
 ) -> pd.DataFrame:
     columns = np.column_stack(
-        [value, error, *z_test(value - null, error), *normal_interval(value, error, alpha)]
+        [value, error, *z_test(value - null, error, df), *wald_interval(value, error, alpha, df)]
     )
+    z = "t" if np.isfinite(df) else "z"
     return pd.DataFrame(
         columns,
         list(names),
-        ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
+        ["Coef.", "Std.Err.", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
     )
 
 
@@ -78,14 +79,16 @@ def _blocks(
             f"xname must have a name for each of the {len(spec.names)} parameters."
         )
     nulls = np.nan_to_num(spec.nulls)
-    frame = _frame(names, fit.params, results.bse.to_numpy(), nulls, alpha)
+    frame = _frame(names, fit.params, results.bse.to_numpy(), nulls, alpha, fit.df)
     sections = itertools.groupby(range(len(names)), lambda i: spec.parameters[i].section)
     blocks = [(title, frame.iloc[list(rows)]) for title, rows in sections]
     for title, labels, function in spec.derived():
         value, error = fit.delta_method(partial(dual.by_differences, function))
-        blocks.append((title, _frame(labels, value, error, np.nan, alpha)))
+        blocks.append((title, _frame(labels, value, error, np.nan, alpha, fit.df)))
     if shares := results._fact("class_shares"):
-        blocks.append(("Class shares", _frame(shares[0], shares[1], shares[2], np.nan, alpha)))
+        blocks.append(
+            ("Class shares", _frame(shares[0], shares[1], shares[2], np.nan, alpha, fit.df))
+        )
     return blocks
 
 
@@ -115,6 +118,21 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
         f"{label}: {text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + ' ...'}"
         for label, text in results.model._spec.describe()
     ]
+    if results.use_t:
+        why = ", one less than the clusters" * bool(results._estimate.n_clusters)
+        lines.append(
+            f"Tests and intervals use t with {results.df_resid_inference:,.0f} degrees of "
+            f"freedom{why}."
+        )
+    if (
+        results.nobs < _SMALL_SAMPLE
+        and results.model._spec.is_scale.any()
+        and results.model._spec.maximises_likelihood
+    ):
+        lines.append(
+            "In a sample this small, the Wald interval of a lambda or scale can cover too seldom. "
+            "conf_int(method='profile') is more reliable."
+        )
     if (facts := results._fact("against_logit")) and (test := ChiSquaredTest(*facts)).df > 0:
         verdict = f"p-value = {test.pvalue:.4g}" if test.valid else f"not valid: {test.reason}"
         lines.append(

@@ -1,0 +1,135 @@
+"""Several fits in one table, for a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._analysis.fitted import z_test
+from .._messages import Note, check_count, check_flag, listing, warn
+from .._report import Displayed, Report, Table, escape_latex, number
+from ..exceptions import SpecificationError
+from .results import ChoiceResults
+
+_LEVELS = (0.1, 0.05, 0.01)
+
+
+class Comparison(Displayed):
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The cells as text, with a column for each model. Each estimate has its standard error in the
+        row below, and the measures of fit come last.
+    params, bse : DataFrame
+        The same estimates and errors as numbers, with NaN where a model lacks the parameter.
+    notes : list of str
+    """
+
+    def __init__(self, fits: Mapping[str, ChoiceResults], decimals: int, stars: bool) -> None:
+        names = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
+        parameters = {p.name: p for fit in fits.values() for p in fit.model._spec.parameters}
+        names.sort(key=lambda name: parameters[name].coefficient is None)
+        self.params, self.bse = (
+            pd.DataFrame({label: getattr(fit, kind) for label, fit in fits.items()}).loc[names]
+            for kind in ("params", "bse")
+        )
+        columns = {label: _cells(fit, names, decimals, stars) for label, fit in fits.items()}
+        estimates = pd.DataFrame(columns, [row for name in names for row in (name, "")])
+        measures = pd.DataFrame({label: _measures(fit) for label, fit in fits.items()})
+        self.table = pd.concat([estimates, measures])
+        self.notes = [
+            "Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+        ]
+        if stars and (ones := [name for name in names if parameters[name].null == 1]):
+            self.notes.append(f"Stars test {listing(ones, 8)} against 1, and the rest against 0.")
+        if failed := [label for label, fit in fits.items() if not fit.converged]:
+            self.notes.append(f"Not at a maximum: {listing(failed)}.")
+        samples = {label: fit._fact("fingerprint") for label, fit in fits.items()}
+        first = next(iter(samples))
+        if others := [label for label in samples if samples[label] != samples[first]]:
+            self.notes.append(
+                f"The sample of {listing(others)} differs from that of {listing([first])} in its "
+                "cases, choice sets, outcomes or weights, so their fit cannot be compared."
+            )
+            warn([Note(self.notes[-1], ValueWarning)])
+
+    def summary(self) -> Report:
+        """The table with its notes."""
+        return Report("Model comparison", [Table.of_frame(self.table)], self.notes)
+
+    def as_text(self) -> str:
+        """For a terminal."""
+        return self.summary().as_text()
+
+    def as_html(self) -> str:
+        """For a web page."""
+        return self.summary().as_html()
+
+    def as_latex(self) -> str:
+        """A ``tabular`` and its notes, which need no package."""
+        notes = escape_latex(" ".join(self.notes))
+        return f"{Table.of_frame(self.table).as_latex_tabular()}\n{{\\footnotesize {notes}}}"
+
+    def as_csv(self) -> str:
+        """For a spreadsheet."""
+        return self.summary().as_csv()
+
+
+def _cells(fit: ChoiceResults, names: list[str], decimals: int, stars: bool) -> list[str]:
+    nulls = np.nan_to_num(fit.model._spec.nulls)
+    pvalues, cells = z_test(fit.params - nulls, fit.bse, fit._fit.df)[1], []
+    for name in names:
+        if name not in fit.params:
+            cells += ["", ""]
+            continue
+        marks = "*" * sum(bool(pvalues[name] < level) for level in _LEVELS) * stars
+        error = "fixed" if fit.bse[name] == 0 else number(fit.bse[name], decimals)
+        cells += [number(fit.params[name], decimals) + marks, f"({error})"]
+    return cells
+
+
+def _measures(fit: ChoiceResults) -> dict[str, str]:
+    return {
+        "Cases": f"{fit.nobs:,}",
+        "Parameters": str(fit.df_modelwc),
+        "Log likelihood": f"{fit.llf:.3f}",
+        "AIC": f"{fit.aic:.3f}",
+        "BIC": f"{fit.bic:.3f}",
+        "Pseudo R-squared": f"{fit.prsquared:.4f}",
+        "Covariance": fit.cov_type,
+    }
+
+
+def compare(
+    results: Mapping[str, ChoiceResults] | Sequence[ChoiceResults],
+    *,
+    decimals: int = 4,
+    stars: bool = True,
+) -> Comparison:
+    """Put several fits side by side: estimates and errors, then measures of fit.
+
+    Parameters
+    ----------
+    results : dict or list
+        The fits, under the headings that they should have. A list is numbered.
+    decimals : int
+    stars : bool
+        Whether to mark significance. Lambdas and scales are tested against 1.
+
+    Returns
+    -------
+    Comparison
+        It has ``as_text()``, ``as_html()``, ``as_latex()``, ``as_csv()`` and ``table``. It warns if
+        the fits are on different cases or weights.
+    """
+    if isinstance(results, Sequence):
+        results = {f"({i})": fit for i, fit in enumerate(results, 1)}
+    is_right = isinstance(results, Mapping) and len(results) > 0
+    if not is_right or not all(isinstance(fit, ChoiceResults) for fit in results.values()):
+        raise SpecificationError("compare takes fits by name, as in {'MNL': model.fit(), ...}.")
+    return Comparison(results, check_count("decimals", decimals, 0), check_flag("stars", stars))

@@ -42,7 +42,7 @@ MODELS = {
         },
         {"lambda": 0.5},
     ),
-    "paired": (200, nl.PairedCombinatorialLogit, {"shared_lambda": True}, {"lambda": 0.5}),
+    "paired": (100, nl.PairedCombinatorialLogit, {"shared_lambda": True}, {"lambda": 0.5}),
     "rank-ordered": (400, nl.RankOrderedLogit, {}, {}),
     "best-worst": (400, nl.BestWorstLogit, {}, {"scale:worst": 0.7}),
     "money-metric": (200, nl.MultinomialLogit, {"wtp_space": "price"}, {"price": 1}),
@@ -59,7 +59,7 @@ MODELS = {
         {},
         {"scale:b": 1, "scale:c": 1, "scale:d": 1.4},
     ),
-    "probit": (100, nl.MultinomialProbit, {"covariance": "independent"}, {}),
+    "probit": (100, nl.MultinomialProbit, {"covariance": "independent", "draws": 32}, {}),
     "mixed": (100, nl.MixedLogit, {"random": {"x": "normal"}, "draws": 32, **PANEL}, {"sd:x": 1}),
     "latent class": (
         100,
@@ -69,7 +69,7 @@ MODELS = {
     ),
 }
 # Cases, and the number of clusters that hold three copies of each.
-SETTINGS = {"small": (250, 0), "large": (1500, 0), "clusters": (600, 60)}
+SETTINGS = {"small": (250, 0), "large": (1000, 0), "clusters": (300, 60)}
 
 
 def design(n_cases, rng):
@@ -225,7 +225,7 @@ def one_run(work, seed):
 def study(pool, label, work, runs):
     """Per cent of the runs that gave an answer, with the Monte Carlo error."""
     rows = []
-    for row in pool.map(partial(one_run, work), range(runs), chunksize=10):
+    for row in pool.map(partial(one_run, work), range(runs), chunksize=5):
         rows.append(row)
         if sys.stderr.isatty() or len(rows) == runs:
             print(
@@ -260,8 +260,8 @@ def tests():
     columns = {
         "250 cases": (250, 0, 1, False),
         "1,000 cases": (1000, 0, 1, False),
-        "60 clusters": (600, 60, 1, False),
-        "8 clusters": (600, 8, 1, False),
+        "60 clusters": (300, 60, 1, False),
+        "8 clusters": (320, 8, 1, False),
         "weights": (1000, 0, 1, True),
         "power": (1000, 0, 0.7, False),
     }

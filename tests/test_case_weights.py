@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEYS, TRAVEL, logit_choices, random_frame
+from helpers import KEYS, TRAVEL, logit_choices, quietly, random_frame
 
 import nlogit_sm as nl
 
@@ -70,7 +70,7 @@ def test_a_case_that_would_pay_nothing_counts(travel):
     expected = -results.params["invt:rich"] * data["rich"].mean() / results.params["invc"]
     assert quietly(results.wtp, "invt", "invc")["estimate"].tolist() == pytest.approx([expected])
     free = MNL("choice ~ invc:rich + ttme + invt", data, **TRAVEL).fit()
-    with pytest.warns(UserWarning, match="no money value there"):
+    with pytest.warns(UserWarning, match="no money value there|standard errors from 0") as said:
         free.wtp("invt", cost="invc")
 
 

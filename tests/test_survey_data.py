@@ -78,7 +78,7 @@ def test_the_opt_out_row_may_hold_anything(filler):
     assert_same_fit(results, logit(formula, blank))
     assert_saves_and_predicts(results, filled)
     for analysis in (
-        lambda r: r.wtp(["size", "brand"], "x"),
+        lambda r: quietly(r.wtp, ["size", "brand"], "x"),
         lambda r: r.elasticities("x").mean,
         lambda r: r.get_margeff().margeff,
     ):

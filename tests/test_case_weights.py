@@ -72,6 +72,7 @@ def test_a_case_that_would_pay_nothing_counts(travel):
     free = MNL("choice ~ invc:rich + ttme + invt", data, **TRAVEL).fit()
     with pytest.warns(UserWarning, match="no money value there|standard errors from 0") as said:
         free.wtp("invt", cost="invc")
+    assert any("no money value there" in str(warning.message) for warning in said)
 
 
 def test_clusters_by_case_are_matched_or_refused():

@@ -105,6 +105,23 @@ def test_format_1_still_opens(travel):
             assert np.log(chosen).sum() == pytest.approx(results.llf, abs=1e-4)
 
 
+def test_format_2_still_opens(travel):
+    """Never write data/format2.pickle again."""
+    saved = pickle.loads((ROOT / "tests" / "data" / "format2.pickle").read_bytes())
+    assert_printed(saved["nested"].llf, "-166.64835")
+    whole = saved.pop("with data")  # simulated
+    assert whole.model.loglike(whole.params) == pytest.approx(whole.llf, abs=1e-6)
+    assert len(whole.conditional_means()) == 15
+    assert saved["money"].use_t
+    assert saved["classes"].class_shares()["estimate"].sum() == pytest.approx(1)
+    for name, results in saved.items():
+        assert f"{results.llf:.5f}" in results.summary().as_text()
+        chosen = results.predict(travel)[travel["choice"] == 1]
+        # A mixed logit predicts on other draws than those of its fit.
+        slack = 0.2 if name == "mixed" else 1e-4
+        assert np.log(chosen).sum() == pytest.approx(results.llf, abs=slack)
+
+
 POWER = 0.5
 
 

@@ -262,3 +262,25 @@ def test_nest_names_stand_for_their_members():
         pd.testing.assert_frame_equal(*tables)
     tests = [quietly(results.hausman_mcfadden, drop) for drop in ("one", ["a", "b"])]
     assert tests[0].statistic == tests[1].statistic
+
+
+def test_repeated_alternatives_fit_as_distinct_ones_would():
+    frame = conjoint()
+    copies = frame.query("choice == 0 and alt != 'c'")
+    repeated = pd.concat([frame, copies]).assign(c=0.0)
+    distinct = pd.concat([frame, copies.assign(alt=copies["alt"] + "2")])
+    results = quietly(maker(nl.NestedLogit, nests=NESTS, sampling_correction="c")(repeated).fit)
+    twin = quietly(maker(nl.NestedLogit, nests={"one": ["a", "b", "a2", "b2"]})(distinct).fit)
+    assert_same_fit(results, twin, rtol=1e-5)
+    np.testing.assert_allclose(results.predict(), twin.predict(), atol=1e-6)
+    assert results.lr_test(logit("choice ~ 0 + x", repeated, sampling_correction="c")).valid
+    with pytest.raises(ValueError, match="different samples"):
+        results.lr_test(logit("choice ~ 0 + x", repeated, sampling_correction="price"))
+    with pytest.raises(ValueError, match="repeats within"):
+        results.elasticities("x")
+
+
+def test_each_step_has_the_offset():
+    results = quietly(maker(nl.SequentialNestedLogit, nests=NESTS, offset="price")(conjoint()).fit)
+    steps = [step.model.loglike(step.params) for step in (results.lower, results.upper)]
+    assert sum(steps) == pytest.approx(results.llf)

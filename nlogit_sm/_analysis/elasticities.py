@@ -51,6 +51,7 @@ class Elasticities(Displayed):
     """
 
     def __init__(self, fit: FittedModel, variable: Any, average: str) -> None:
+        fit.refuse_repeats()
         self._fit, self._variable = fit, variable
         self._average = check_option("average", average, _AVERAGES)
         changes = Sensitivity(

@@ -85,6 +85,15 @@ class FittedModel:
             sample=replace(sample, freq_weights=weight, sampling_weights=None)
         )
 
+    def refuse_repeats(self) -> None:
+        """For an analysis by pairs of alternatives."""
+        if self.sample.correction is not None and self.sample.sets.has_repeats:
+            raise DataError(
+                "An alternative repeats within the sampled choice sets, so its effect on another "
+                "is not defined there. Make the model on the full sets, and evaluate it at these "
+                "estimates: full_model.fit(results.params, maxiter=0)."
+            )
+
     def inverse_information(self) -> Array:
         """The inverse of minus the Hessian, within the restrictions, whatever the cov_type."""
         options = FitOptions(self.fit_options.restrictions, start=self.params, maxiter=0)

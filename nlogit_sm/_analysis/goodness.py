@@ -67,6 +67,7 @@ def fingerprint(sample: Sample) -> int:
     cases = hashed(np.array([str(label) for label in sample.case_labels], dtype=object))
     alts = hashed(np.array([str(label) for label in sample.alternatives], dtype=object))
     rows = hashed(sample.sets.spread(hashed(cases + hashed(sample.weight))) + alts[sample.sets.alt])
+    rows = rows if sample.correction is None else rows + hashed(sample.correction + 0.0)
     return int(hashed(rows + hashed(sample.observed + 0.0)).sum(dtype=np.uint64))
 
 

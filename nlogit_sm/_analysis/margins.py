@@ -33,6 +33,7 @@ class MarginalEffects(Displayed):
     """
 
     def __init__(self, fit: FittedModel, at: str, variables: Any, dummy: bool) -> None:
+        fit.refuse_repeats()
         self._df = fit.df
         self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
         dummy = check_flag("dummy", dummy)

@@ -91,6 +91,8 @@ def _as_a_point_of(big: FittedModel, small: FittedModel, coefficients: Array) ->
 
 def _row_labels(sample: Sample) -> pd.MultiIndex:
     alternatives = np.array([str(label) for label in sample.alternatives])
+    sets = sample.sets
+    copy = pd.Series(sets.alt).groupby([sets.case, sets.alt]).cumcount()
     return pd.MultiIndex.from_arrays(
-        [sample.case_labels.astype(str)[sample.sets.case], alternatives[sample.sets.alt]]
+        [sample.case_labels.astype(str)[sets.case], alternatives[sets.alt], copy]
     )

@@ -94,6 +94,7 @@ class Scenario(Displayed):
 
 
 def diversion_ratios(fit: FittedModel, variable: Any) -> pd.DataFrame:
+    fit.refuse_repeats()
     spec, sample = fit.spec, fit.population.sample
     size = len(sample.alternatives)
     if variable is None:

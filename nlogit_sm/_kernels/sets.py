@@ -61,6 +61,11 @@ class ChoiceSets:
         """Each row less the first of its case, so that whatever cancels is exactly zero."""
         return per_row - self.spread(per_row[self.starts])
 
+    @property
+    def has_repeats(self) -> bool:
+        """Whether an alternative stands twice in a case, as after sampling with replacement."""
+        return bool(((self.alt[1:] == self.alt[:-1]) & (self.case[1:] == self.case[:-1])).any())
+
     def take(self, cases: Array | slice) -> tuple[ChoiceSets, Array | slice]:
         """The given cases, and the rows they came from."""
         rows: Array | slice

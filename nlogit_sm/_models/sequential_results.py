@@ -79,10 +79,14 @@ class SequentialResults(ChoiceResults):
             warnings.simplefilter("ignore")  # the sequential fit has given them
             model = (MultinomialLogit if height == spec.errors.padded.depth - 1 else CensoredLogit)(
                 pd.Series(sample.outcome, name=self.model.endog_names),
-                pd.DataFrame(sample.values, columns=np.array(spec.names)[own]),
+                pd.DataFrame(
+                    sample.values[:, : sample.layout.n_coefficients],
+                    columns=np.array(spec.names)[own],
+                ),
                 case=case[sets.case],
                 alt=labels[sets.alt],
                 outcome=spec.design_info.kind,
+                offset=sample.design.offset if sample.layout.has_offset else None,
                 **{
                     role: sets.spread(weight)
                     for role, weight in weights.items()

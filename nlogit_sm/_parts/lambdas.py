@@ -118,7 +118,8 @@ class NestedErrors(Errors):
 
 def functional_form_note(sample: Sample) -> list[Note]:
     sample = sample.thinned(_PROBED_ROWS)
-    if (sample.sets.sizes < len(sample.alternatives)).any() or _has_attribute(sample):
+    is_full = (sample.sets.sizes == len(sample.alternatives)).all() and not sample.sets.has_repeats
+    if not is_full or _has_attribute(sample):
         return []
     text = (
         "No variable differs between the alternatives of a case, so lambda is identified by "

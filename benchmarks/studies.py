@@ -193,6 +193,14 @@ def small_lambda(rng):
     return dict(zip(("simple", "recommended"), (covers(e, 0.5) for e in ends), strict=True))
 
 
+def small_iia(rng):
+    """With constants and a trait, the test has many more coefficients to compare."""
+    frame = simulated("multinomial", 250, rng)[0].assign(age=rng.normal(size=250).repeat(4))
+    logit = nl.MultinomialLogit.from_formula("choice ~ x + price | age", frame, **KEYS).fit()
+    tests = logit.hausman_mcfadden("d"), logit.hausman_mcfadden("d", bootstrap=19, seed=rng)
+    return {"simple": 1 - rejects(tests[0]), "recommended": 1 - rejects(tests[1])}
+
+
 def eight_clusters(rng):
     frame, make, _ = simulated("multinomial", 200, rng)
     frame, options = with_copies(frame, 8)
@@ -251,6 +259,7 @@ def hard_cases():
     return {
         "willingness to pay, weak cost: delta, Fieller": (weak_cost, 1000),
         "lambda, 150 cases: Wald, profile": (small_lambda, 1000),
+        "IIA kept, 250 cases, 8 coefficients: chi-squared, bootstrap": (small_iia, 600),
         "8 clusters: normal, t": (eight_clusters, 1000),
         "two-step lambda: naive, corrected": (two_steps, 1000),
     }

@@ -20,7 +20,7 @@ from ._results.comparison import compare
 from ._results.results import ChoiceResults, load
 from ._results.vuong import vuong_test
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BestWorstLogit",

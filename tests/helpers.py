@@ -184,7 +184,7 @@ def by_case(series, size):
 
 def logit_choices(frame, utility, seed=1):
     """1 on each case's row of the greatest utility plus Gumbel noise."""
-    total = pd.Series(np.asarray(utility, float), frame.index)
+    total = pd.Series(np.array(utility, float), frame.index)
     total += np.random.default_rng(seed).gumbel(size=len(frame))
     return (total == total.groupby(frame["case"]).transform("max")).astype(int)
 

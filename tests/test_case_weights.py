@@ -61,7 +61,9 @@ def test_market_sizes_in_new_data(markets):
     for same_sizes in (markets.drop(columns="n"), markets[markets["alt"] != "b"]):
         assert total(same_sizes) == pytest.approx(markets["n"].sum())
     with pytest.warns(UserWarning, match="each counts once"):
-        assert total(markets.drop(columns="n").assign(case=markets["case"] + 100)) == 40
+        assert total(markets.drop(columns="n").assign(case=markets["case"] + 100)) == pytest.approx(
+            40
+        )
 
 
 def test_a_case_that_would_pay_nothing_counts(travel):

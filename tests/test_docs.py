@@ -30,6 +30,35 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     assert any(fit.converged for fit in fits)
 
 
+def test_the_tutorial_quotes_its_own_output():
+    page, found = ROOT / "docs" / "tutorial.md", {}
+    exec("".join(python_blocks(page)), found)
+    mnl, nested, table = found["mnl"], found["nested"], found["scenario"].table.loc["bus"]
+    elasticities, split = mnl.elasticities("gc").mean.loc["bus"], found["split"]["total"]
+    text = " ".join(page.read_text(encoding="utf-8").split())
+    for phrase in (
+        f"`gc` is {mnl.params['gc']:.4f} and that of `ttme` is {mnl.params['ttme']:.4f}",
+        f"falls by {-elasticities['bus']:.2f}%",
+        f"the same {elasticities['air']:.2f}%",
+        f"statistic is {found['iia'].statistic:.1f}",
+        f"Lambda is {nested.params['lambda:ground']:.2f}",
+        f"p-value is {nested.lr_test().pvalue:.3f}",
+        "from {:.2f} to {:.2f}".format(*found["profile"].iloc[0]),
+        f"by {split['car']:.2f}%, but that of air by only {split['air']:.2f}%",
+        f"loses {-100 * table['change']:.1f} points",
+        f"from {-100 * table['change_upper']:.1f} to {-100 * table['change_lower']:.1f}",
+        f"loss at {-100 * mnl.scenario(scale=found['dearer']).table.loc['bus', 'change']:.1f}",
+        f"falls by {-found['loss'].loc['mean', 'estimate']:.2f} dollars",
+    ):
+        assert phrase in text
+
+
+def test_the_readme_shows_its_own_output():
+    text, found = PAGES[0].read_text(encoding="utf-8"), {}
+    exec("".join(python_blocks(PAGES[0])), found)
+    assert found["nested"].summary().as_text() in text
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)

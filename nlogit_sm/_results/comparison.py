@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._analysis.fitted import z_test
 from .._messages import Note, check_count, check_flag, listing, warn
-from .._report import Displayed, Report, Table, escape_latex, number
+from .._report import Displayed, Report, Table, escape_latex
 from ..exceptions import SpecificationError
 from .results import ChoiceResults
 
@@ -80,6 +80,12 @@ class Comparison(Displayed):
         return self.summary().as_csv()
 
 
+def _fixed(value: float, decimals: int) -> str:
+    """With more decimals where these would leave under two digits."""
+    needed = 1 - int(np.floor(np.log10(abs(value)))) if 0 < abs(value) < np.inf else 0
+    return f"{value:.{max(decimals, needed)}f}" if needed <= decimals + 4 else f"{value:.1e}"
+
+
 def _cells(fit: ChoiceResults, names: list[str], decimals: int, stars: bool) -> list[str]:
     nulls = np.nan_to_num(fit.model._spec.nulls)
     pvalues, cells = z_test(fit.params - nulls, fit.bse, fit._fit.df)[1], []
@@ -88,8 +94,8 @@ def _cells(fit: ChoiceResults, names: list[str], decimals: int, stars: bool) -> 
             cells += ["", ""]
             continue
         marks = "*" * sum(bool(pvalues[name] < level) for level in _LEVELS) * stars
-        error = "fixed" if fit.bse[name] == 0 else number(fit.bse[name], decimals)
-        cells += [number(fit.params[name], decimals) + marks, f"({error})"]
+        error = "fixed" if fit.bse[name] == 0 else _fixed(fit.bse[name], decimals)
+        cells += [_fixed(fit.params[name], decimals) + marks, f"({error})"]
     return cells
 
 

@@ -59,6 +59,17 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         Whether each case makes one choice, or holds quantities or shares.
     **kwargs
         Refused, with the nearest option. In `from_formula`, a subclass's own options.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(scale_formula="psize")
+    >>> model = nl.ChoiceModel.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['gc', 'ttme', 'scale:psize']
     """
 
     def __init__(

@@ -35,6 +35,16 @@ class HeteroscedasticLogit(ChoiceModel):
     laguerre : int, optional
         Use a Gauss-Laguerre rule of this many points, to replicate other programs. The default
         integral is good to 1e-6 in probability.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> model = nl.HeteroscedasticLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['scale:air', 'scale:train', 'scale:bus']
     """
 
     _title = "Heteroscedastic extreme value logit"

@@ -76,6 +76,17 @@ class LatentClassLogit(ChoiceModel):
         As in `NestedLogit`. All classes have the same lambdas.
     wtp_space, scale_formula : str, optional
         As in `MultinomialLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(classes=2, membership="hinc")
+    >>> model = nl.LatentClassLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-2:]
+    ['membership:Intercept:class2', 'membership:hinc:class2']
     """
 
     _title = "Latent class logit"

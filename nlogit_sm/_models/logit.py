@@ -33,6 +33,16 @@ class MultinomialLogit(ChoiceModel):
     scale_formula : str, optional
         Traits w of the case, such as ``"C(survey)"``. The errors are multiplied by exp(w'delta),
         and delta is estimated as ``scale:<term>``.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> model = nl.MultinomialLogit.from_formula(
+    ...     "choice ~ gc + ttme | hinc", travel, **keys
+    ... )
+    >>> model.exog_names[-4:]
+    ['ttme', 'hinc:air', 'hinc:train', 'hinc:bus']
     """
 
     _title = "Multinomial logit"
@@ -102,6 +112,17 @@ class CensoredLogit(ChoiceModel):
     With `within`, predicted probabilities are 0 outside the chosen group. On data without the
     outcome they are conditional on each group in turn. ``which="logsum"`` always gives each row
     the inclusive value of its own group.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(within={"private": ["air", "car"], "public": ["train", "bus"]})
+    >>> model = nl.CensoredLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-4:]
+    ['Intercept:air', 'Intercept:bus', 'gc', 'ttme']
     """
 
     _title = "Logit on censored choice sets"

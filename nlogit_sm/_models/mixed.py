@@ -51,6 +51,17 @@ class MixedLogit(ChoiceModel):
         As in `NestedLogit`, under RU2.
     wtp_space, scale_formula : str, optional
         As in `MultinomialLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(random={"ttme": "normal"})
+    >>> model = nl.MixedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['gc', 'ttme', 'sd:ttme']
     """
 
     _title = "Mixed logit"

@@ -42,6 +42,17 @@ class NestedLogit(ChoiceModel):
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
     wtp_space, scale_formula : str, optional
         As in `MultinomialLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(nests={"ground": ["train", "bus", "car"]})
+    >>> model = nl.NestedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['gc', 'ttme', 'lambda:ground']
     """
 
     _title = "Nested logit"

@@ -45,6 +45,19 @@ class NonlinearLogit(ChoiceModel):
         As in `MultinomialLogit`.
     random, correlated, panel, draws, integration, seed, sequence : optional
         As in `MixedLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> def utility(params, data):
+    ...     return params["b"] * data["gc"] ** params["power"]
+    >>> options = dict(utility=utility, start_params={"b": -0.01, "power": 1})
+    >>> model = nl.NonlinearLogit.from_formula(
+    ...     "choice", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-2:]
+    ['b', 'power']
     """
 
     _title = "Nonlinear logit"

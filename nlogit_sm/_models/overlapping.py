@@ -46,6 +46,17 @@ class CrossNestedLogit(ChoiceModel):
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
     scale_formula : str, optional
         As in `MultinomialLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(nests={"ground": ["train", "bus", "car"], "fast": ["air", "train"]})
+    >>> model = nl.CrossNestedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['lambda:ground', 'lambda:fast', 'alpha:train:ground']
     """
 
     _title = "Cross-nested logit"
@@ -117,6 +128,17 @@ class PairedCombinatorialLogit(ChoiceModel):
         One parameter ``lambda`` in place of each ``lambda:<a>:<b>``.
     scale_formula : str, optional
         As in `MultinomialLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(shared_lambda=True)
+    >>> model = nl.PairedCombinatorialLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['gc', 'ttme', 'lambda']
     """
 
     _title = "Paired combinatorial logit"

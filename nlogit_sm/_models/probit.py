@@ -39,6 +39,17 @@ class MultinomialProbit(ChoiceModel):
         By default, choice sets of up to four use quadrature, and larger ones 512 draws.
     seed : int
     sequence : {"sobol", "halton"}
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(covariance="heteroscedastic")
+    >>> model = nl.MultinomialProbit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['ttme', 'sd:air', 'sd:train']
     """
 
     _title = "Multinomial probit"

@@ -41,6 +41,17 @@ class RankOrderedLogit(ChoiceModel):
         As in `MultinomialLogit`.
     random, correlated, panel, draws, integration, seed, sequence : optional
         As in `MixedLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> first_only = travel.assign(rank=travel["choice"].replace(0, float("nan")))
+    >>> model = nl.RankOrderedLogit.from_formula(
+    ...     "rank ~ gc + ttme", first_only, **keys
+    ... )
+    >>> model.exog_names[-2:]
+    ['gc', 'ttme']
     """
 
     _title = "Rank-ordered logit"
@@ -125,6 +136,18 @@ class BestWorstLogit(ChoiceModel):
         As in `MultinomialLogit`.
     random, correlated, panel, draws, integration, seed, sequence : optional
         As in `MixedLogit`.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> order = (travel["choice"] - travel["gc"] / 1000).groupby(travel["individual"])
+    >>> marks = order.rank(method="first").map({4: 1, 1: -1}).fillna(0)  # a made-up worst
+    >>> model = nl.BestWorstLogit.from_formula(
+    ...     "mark ~ ttme", travel.assign(mark=marks), **keys
+    ... )
+    >>> model.exog_names[-2:]
+    ['ttme', 'scale:worst']
     """
 
     _title = "Best-worst logit"

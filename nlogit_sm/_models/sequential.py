@@ -43,6 +43,17 @@ class SequentialNestedLogit(ChoiceModel):
     -----
     ``loglike`` is the sum of the steps' log likelihoods. The steps do not maximise it jointly, so
     ``score`` is not zero at the estimates.
+
+    Examples
+    --------
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> options = dict(nests={"ground": ["train", "bus", "car"]})
+    >>> model = nl.SequentialNestedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ... )
+    >>> model.exog_names[-3:]
+    ['ttme', 'Intercept:air', 'lambda:ground']
     """
 
     _title = "Sequential nested logit"

@@ -132,6 +132,11 @@ def compare(
     Comparison
         It has ``as_text()``, ``as_html()``, ``as_latex()``, ``as_csv()`` and ``table``. It warns if
         the fits are on different cases or weights.
+
+    Examples
+    --------
+    >>> print(nl.compare({"MNL": mnl, "nested": results}).table.loc["gc"].to_dict())
+    {'MNL': '-0.0109**', 'nested': '-0.0123***'}
     """
     if isinstance(results, Sequence):
         results = {f"({i})": fit for i, fit in enumerate(results, 1)}

@@ -269,6 +269,11 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             ``"wald"`` is symmetric about the estimate. ``"profile"`` holds the values that a
             likelihood ratio test would not reject, and stays within any bounds. It refits the model
             several times for each end. An end at which a refit fails is NaN, with a warning.
+
+        Examples
+        --------
+        >>> print(results.conf_int(cols="lambda:ground", method="profile").round(2).values)
+        [[0.38 1.01]]
         """
         names = self.model.exog_names
         wanted = names if cols is None else as_list(cols)

@@ -47,6 +47,18 @@ class ChoiceResults(Saveable):
     mle_retvals : dict
         ``converged``, ``status``, ``iterations``, ``score``, and the ``maxima`` that the starts
         reached.
+
+    Examples
+    --------
+    The examples of the methods use these two fits.
+
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> formula, nests = "choice ~ gc + ttme | hinc", {"ground": ["train", "bus", "car"]}
+    >>> mnl = nl.MultinomialLogit.from_formula(formula, travel, **keys).fit()
+    >>> results = nl.NestedLogit.from_formula(formula, travel, nests=nests, **keys).fit()
+    >>> results.converged
+    True
     """
 
     @shows_progress("Summary")
@@ -114,6 +126,11 @@ class ChoiceResults(Saveable):
         Series
             On the frame's own index. An unavailable row has probability 0, and a case with missing
             values has NaN.
+
+        Examples
+        --------
+        >>> print(results.predict(travel.head(4)).round(2).tolist())
+        [0.12, 0.33, 0.17, 0.37]
         """
         history = {} if given is None else {"given": given}  # a subclass may not know it
         return self.model.predict(self._estimate.params, exog, which, **keys, **history)
@@ -132,7 +149,13 @@ class ChoiceResults(Saveable):
         average: bool = False,
         **keys: Column,
     ) -> prediction.Prediction:
-        """As `predict`, with standard errors and intervals; ``average`` is by alternative."""
+        """As `predict`, with standard errors and intervals; ``average`` is by alternative.
+
+        Examples
+        --------
+        >>> print(round(results.get_prediction(average=True).se["bus"], 3))
+        0.02
+        """
         fit, which = self._fit, prediction.check_which(which)
         choice_data = prediction.data_to_predict(fit.spec, fit.loaded, exog, which, keys)
         if check_flag("average", average):
@@ -161,6 +184,11 @@ class ChoiceResults(Saveable):
             Its degrees of freedom are the difference in free parameters. Under clusters or sampling
             weights its p-value has Rao and Scott's adjustment. It is marked not valid for two-step
             estimates, and if the models are not nested.
+
+        Examples
+        --------
+        >>> print(round(results.lr_test().pvalue, 3))
+        0.055
         """
         if restricted is None:
             facts = self._fact("against_logit")
@@ -207,6 +235,11 @@ class ChoiceResults(Saveable):
         Returns
         -------
         ChiSquaredTest, or a DataFrame with a row for each alternative
+
+        Examples
+        --------
+        >>> print(round(mnl.hausman_mcfadden(drop="air").statistic, 1))
+        34.4
         """
         return iia.hausman_mcfadden(self._fit, drop, method, bootstrap, seed)
 
@@ -219,6 +252,11 @@ class ChoiceResults(Saveable):
         drop : label or list
         seed : int or Generator
             Sets the split.
+
+        Examples
+        --------
+        >>> print(mnl.small_hsiao("air").df)
+        6
         """
         return iia.small_hsiao(self._fit, drop, seed)
 
@@ -244,6 +282,11 @@ class ChoiceResults(Saveable):
             0 in this model.
         eval_env : optional
             As in ``from_formula``.
+
+        Examples
+        --------
+        >>> print(results.score_test(add="1 | psize").df)
+        3
         """
         if (nests is None) == (add is None):
             raise SpecificationError("score_test takes either nests= or add=.")
@@ -273,6 +316,11 @@ class ChoiceResults(Saveable):
         DataFrame
             A row for each fold, with its ``nobs``, held-out ``llf`` and ``hit_rate``. If its refit
             has not ``converged`` they are NaN, with a warning.
+
+        Examples
+        --------
+        >>> print(results.cross_validate(3)["nobs"].tolist())
+        [70.0, 70.0, 70.0]
         """
         return cross_validate(self._fit, self._clusters(groups), folds, seed, executor)
 
@@ -302,6 +350,11 @@ class ChoiceResults(Saveable):
             ``lambda``, ``std_err``, and its ``z`` and ``pvalue`` against 1; ``sigma`` = 1 - lambda;
             ``mu`` = 1 / lambda; the ``correlation`` of errors in the nest, 1 - lambda squared; and
             whether it is ``consistent`` with utility maximisation.
+
+        Examples
+        --------
+        >>> print(results.nest_parameters()["mu"].round(2).to_dict())
+        {'ground': 1.57}
         """
         return nest_parameters(self._fit)
 
@@ -315,6 +368,11 @@ class ChoiceResults(Saveable):
         average : {"mean", "weighted", "at_means"}
             The mean over cases, the same weighted by the responding alternative's probability, or
             the value at the means of the variables. Each result also has ``.by_case``.
+
+        Examples
+        --------
+        >>> print(results.elasticities("gc").mean.loc["bus"].round(2).to_dict())
+        {'air': 0.19, 'train': 0.33, 'bus': -1.89, 'car': 0.33}
         """
         return Elasticities(self._fit, variable, average)
 
@@ -343,6 +401,11 @@ class ChoiceResults(Saveable):
             Whether a 0/1 variable gets the discrete change. A categorical one always does.
         atexog, count
             statsmodels' options, which are refused. `scenario` gives shares at set values.
+
+        Examples
+        --------
+        >>> print(results.get_margeff(variables=["gc"]).margeff.shape)
+        (4, 4)
         """
         if atexog is not None or count:
             raise SpecificationError(
@@ -384,6 +447,11 @@ class ChoiceResults(Saveable):
         method : {"delta", "krinsky-robb"}
         draws, seed
             For Krinsky-Robb.
+
+        Examples
+        --------
+        >>> print(results.scenario(remove="bus").table["scenario"].round(2).to_dict())
+        {'air': 0.3, 'train': 0.36, 'bus': 0.0, 'car': 0.34}
         """
         changed = changed_sample(self._fit, data, scale, remove, replace, add)
         return scenarios.Scenario(self._fit, changed, alpha, method=method, draws=draws, seed=seed)
@@ -400,6 +468,11 @@ class ChoiceResults(Saveable):
             A fraction for each alternative.
         data : DataFrame, optional
             The population to match on. By default, the estimation sample.
+
+        Examples
+        --------
+        >>> print(results.recalibrate([0.14, 0.13, 0.09, 0.64]).params.round(1)["Intercept:bus"])
+        1.9
         """
         estimate = scenarios.recalibrate(self._fit, shares, changed_sample(self._fit, data))
         return type(self)(self.model, self._fit_options, estimate)
@@ -417,6 +490,11 @@ class ChoiceResults(Saveable):
         -------
         DataFrame
             Rows are from and columns to. Each row sums to 1, with 0 on the diagonal.
+
+        Examples
+        --------
+        >>> print(results.diversion_ratios("gc").loc["bus"].round(2).to_dict())
+        {'air': 0.18, 'train': 0.4, 'bus': 0.0, 'car': 0.41}
         """
         return scenarios.diversion_ratios(self._fit, variable)
 
@@ -452,6 +530,11 @@ class ChoiceResults(Saveable):
         DataFrame
             The mean over cases and tastes as ``estimate``, ``std_err``, ``lower`` and ``upper``.
             A variable has one row, or one for each alternative if the ratio differs between them.
+
+        Examples
+        --------
+        >>> print(results.wtp("ttme", cost="gc")["estimate"].round(2).to_dict())
+        {'ttme': -5.77}
         """
         return willingness.willingness_to_pay(
             self._fit, as_list(variable), cost, by, alpha, method=method, draws=draws, seed=seed
@@ -484,6 +567,11 @@ class ChoiceResults(Saveable):
             Rows ``mean``, ``sd`` and each percentile; columns as in `wtp`. A moment that does not
             exist is NaN, with a warning and a ``reason``. Several levels or alternatives add an
             outer index.
+
+        Examples
+        --------
+        >>> print(results.wtp_distribution("ttme", cost="gc").index.tolist())
+        ['mean', 'sd', '5%', '25%', '50%', '75%', '95%']
         """
         return willingness.wtp_distribution(
             self._fit, variable, cost, percentiles, alpha, method=method, draws=draws, seed=seed
@@ -517,6 +605,11 @@ class ChoiceResults(Saveable):
         -------
         DataFrame
             Rows ``mean`` (per choice) and ``total``; columns as in `wtp`.
+
+        Examples
+        --------
+        >>> print(results.consumer_surplus(cost="gc", remove="bus")["estimate"].round(1).to_dict())
+        {'mean': -11.4, 'total': -2388.5}
         """
         if cost is None:
             raise SpecificationError(
@@ -563,6 +656,11 @@ class ChoiceResults(Saveable):
         -------
         Bootstrap
             Unpacks as ``mean, std, replicates``.
+
+        Examples
+        --------
+        >>> print(mnl.bootstrap(5, seed=0, store=False).replicates.shape)
+        (5, 8)
         """
         result = bootstrap(
             self._fit,

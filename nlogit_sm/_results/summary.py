@@ -19,7 +19,7 @@ from .._report import Report, Table, escape_latex, number
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
 
-_MOST_CHARACTERS, _SMALL_SAMPLE = 600, 500
+_MOST_CHARACTERS, _SMALL_SAMPLE, _SOME_CLUSTERS = 600, 500, 100
 
 
 def _header(
@@ -124,14 +124,12 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
             f"Tests and intervals use t with {results.df_resid_inference:,.0f} degrees of "
             f"freedom{why}."
         )
-    if (
-        results.nobs < _SMALL_SAMPLE
-        and results.model._spec.is_scale.any()
-        and results.model._spec.maximises_likelihood
-    ):
+    spec = results.model._spec
+    is_small = results.nobs < _SMALL_SAMPLE or 0 < results._estimate.n_clusters < _SOME_CLUSTERS
+    if is_small and spec.is_scale.any() and spec.maximises_likelihood:
         lines.append(
-            "In a sample this small, the Wald interval of a lambda or scale can cover too seldom. "
-            "conf_int(method='profile') is more reliable."
+            "With this few cases or clusters, the Wald interval of a lambda or scale can cover too "
+            "seldom. conf_int(method='profile') is more reliable."
         )
     if (facts := results._fact("against_logit")) and (test := ChiSquaredTest(*facts)).df > 0:
         verdict = f"p-value = {test.pvalue:.4g}" if test.valid else f"not valid: {test.reason}"

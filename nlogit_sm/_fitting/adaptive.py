@@ -80,7 +80,9 @@ class _OnCentres(Estimator):
         cases = np.flatnonzero(np.isin(sample.people, people[width[people] < _NARROW]))
         if not len(cases) or not best.converged:
             return best
-        finer = mixing.centred(max(mixing.draws.number, _FINE_DRAWS), self._centres)
+        # A Hessian by differences costs two scores for each parameter.
+        number = _FINE_DRAWS if surface.working_likelihood.exact_hessian else _FINE_DRAWS // 8
+        finer = mixing.centred(max(mixing.draws.number, number), self._centres)
         own, fine = (
             Surface(spec, sample.take(cases), surface.conditioning)
             .working_likelihood.evaluate(best.params, 2)

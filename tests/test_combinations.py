@@ -88,3 +88,18 @@ def test_saving(name):
     loaded = pickle.loads(pickle.dumps(loaded))
     assert loaded.summary().as_text() == results.summary().as_text()
     pd.testing.assert_series_equal(loaded.predict(frame), results.predict())
+
+
+def test_plots(name):
+    pytest.importorskip("matplotlib").use("agg")
+    pyplot, results = pytest.importorskip("matplotlib.pyplot"), fitted(name)[1]
+    first = results.params.index[0]
+    figures = [
+        *([nl.plots.tree(results)] if "nested" in name else []),
+        nl.plots.heatmap(results.elasticities("price")),
+        nl.plots.shares(results, "price", "a"),
+        nl.plots.scenario(results.scenario(remove="a")),
+        quietly(nl.plots.profile, results, first, results.params[first] * np.array([0.9, 1, 1.1])),
+    ]
+    assert all(figure.axes[0].has_data() for figure in figures)
+    pyplot.close("all")

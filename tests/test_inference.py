@@ -73,6 +73,7 @@ def test_few_clusters_use_students_t(frame):
     row = results.wtp("x", "z").iloc[0]
     assert row["upper"] == pytest.approx(row["estimate"] + t.ppf(0.975) * row["std_err"])
     assert "t with 7 degrees" in results.summary().as_text()
+    assert "few clusters" in str(results.score_test(NESTS))
     results.use_t = False
     pd.testing.assert_frame_equal(
         results.conf_int(), clustered(model, "town", use_t=False).conf_int()

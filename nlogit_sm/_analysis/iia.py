@@ -26,7 +26,7 @@ from .._parts.nested import Nested
 from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
 from .fitted import FittedModel, label_index
-from .hypothesis import ChiSquaredTest, hotelling, why_not_independent
+from .hypothesis import FEW_CLUSTERS, ChiSquaredTest, hotelling, why_not_independent
 
 # Eigenvalues of a difference of covariances, relative to the larger covariance.
 _RANK = 1e-8
@@ -354,6 +354,7 @@ def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredT
     statistic = total @ np.linalg.pinv(basis.T @ variance @ basis) @ total
     null = f"the MNL is enough: every lambda is 1 in the tree {errors.describe()[-1][1]}."
     reason = "" if logit.converged else "the MNL is not at a maximum."
-    return ChiSquaredTest(
-        "Score test" + " (robust)" * robust, null, statistic, basis.shape[1], reason
-    )
+    is_few = 0 < fit.estimate.n_clusters < FEW_CLUSTERS
+    remark = "With few clusters this test rejects too seldom. Fit the nests, and use lr_test."
+    name = "Score test" + " (robust)" * robust
+    return ChiSquaredTest(name, null, statistic, basis.shape[1], reason, [remark * is_few])

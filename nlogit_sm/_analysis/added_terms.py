@@ -53,10 +53,7 @@ def score_test_of_terms(fit: FittedModel, larger: Estimator) -> ChiSquaredTest:
         reason = "the fit is not at a maximum."
     elif eigenvalues[0] < 1e-10:
         reason = "the variance of the scores is not positive definite. Use lr_test."
-    reference = hotelling(len(total), sampling.n_clusters)
-    remarks = reference and [
-        f"With few clusters, the p-value refers {reference.describe(statistic)}."
-    ]
+    reference, remark = hotelling(statistic, len(total), sampling.n_clusters)
     null = f"the coefficients {listing(np.array(names)[is_new].tolist(), 8)} are 0."
     name = "Score test" + " (robust)" * robust
-    return ChiSquaredTest(name, null, statistic, len(total), reason, remarks or (), reference)
+    return ChiSquaredTest(name, null, statistic, len(total), reason, [remark], reference)

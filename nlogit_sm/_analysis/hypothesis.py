@@ -136,8 +136,9 @@ def why_not_independent(fit: FittedModel) -> str:
     return why_not_a_likelihood(fit)
 
 
-def hotelling(df: int, n_clusters: int) -> Reference | None:
-    """For a Wald statistic whose covariance comes from few clusters."""
+def hotelling(statistic: float, df: int, n_clusters: int) -> tuple[Reference | None, str]:
+    """For a Wald statistic whose covariance comes from few clusters, with a remark that says so."""
     if not 0 < df < n_clusters < FEW_CLUSTERS:
-        return None
-    return Reference(df * (n_clusters - 1) / (n_clusters - df), df, n_clusters - df)
+        return None, ""
+    reference = Reference(df * (n_clusters - 1) / (n_clusters - df), df, n_clusters - df)
+    return reference, f"With few clusters, the p-value refers {reference.describe(statistic)}."

@@ -219,10 +219,9 @@ def _hausman(
     df, n_clusters = int(used.sum()), sampling.n_clusters * (method == "robust")
     if n_clusters and df >= n_clusters - 1 and not reason:
         reason = f"{n_clusters} clusters are too few to compare {len(gap)} coefficients."
-    if reference := hotelling(df, n_clusters):
-        remarks.append(f"With few clusters, the p-value refers {reference.describe(statistic)}.")
+    reference, remark = hotelling(statistic, df, n_clusters)
     null = _null(fit, reduced.labels)
-    return ChiSquaredTest(name, null, statistic, df, reason, remarks, reference)
+    return ChiSquaredTest(name, null, statistic, df, reason, [*remarks, remark], reference)
 
 
 def _with_simulated_pvalue(

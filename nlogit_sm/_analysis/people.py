@@ -17,8 +17,7 @@ def people_index(fit: FittedModel) -> pd.Index:
     sample, keys = fit.sample, fit.spec.design_info.keys
     if keys.panel is None:
         return sample.case_labels.rename(keys.case)
-    column = fit.choice_data.table.column(keys.panel).take(sample.source[sample.sets.starts])
-    return encode(column)[1].rename(keys.panel)
+    return encode(fit.choice_data.by_case(keys.panel))[1].rename(keys.panel)
 
 
 def conditional_means(fit: FittedModel) -> pd.DataFrame:

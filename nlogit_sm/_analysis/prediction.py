@@ -133,8 +133,7 @@ def given_history(
     result, sample = per_row(spec, new, params, which), new.sample
 
     def members(data: ChoiceData) -> pd.Index:
-        first_rows = data.sample.source[data.sample.sets.starts]
-        codes, labels = encode(data.table.column(panel).take(first_rows))
+        codes, labels = encode(data.by_case(panel))
         return labels[codes]
 
     ids = pd.Series(history.sample.people, members(history))

@@ -41,6 +41,10 @@ class ChoiceData(NamedTuple):
     void: Array
     notes: list[Note]
 
+    def by_case(self, name: Any) -> pd.Series:
+        """A column's value on the first row of each case."""
+        return self.table.column(name).take(self.sample.source[self.sample.sets.starts])
+
     def on_index(self, per_row: Array, unavailable: float, name: str) -> pd.Series:
         values, source = per_row, self.sample.source
         if len(source) < len(self.table) or not (source[1:] > source[:-1]).all():

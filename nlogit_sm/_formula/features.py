@@ -172,8 +172,7 @@ class Features:
             factors = [self.factors[code] for code in term]
             names = [n for f in factors if not f.handles_missing for n in f.inputs.values()]
             for name in filter(lambda name: absent[name].any(), names):
-                scope = Scope({}, among, table.frame.index)
-                limits = [f.raw(scope) != 0 for f in factors if f.is_among and not f.inputs]
+                limits = _among_masks(factors, Scope({}, among, table.frame.index))
                 gaps[name] = gaps.get(name, False) | np.all([absent[name], *limits], axis=0)
         return gaps
 
@@ -182,8 +181,7 @@ class Features:
         masks = []
         for term in itertools.chain(*self.parts.values()):
             if code in term and set(term) <= set(self.factors):
-                factors = [self.factors[c] for c in term if c != code]
-                limits = [f.raw(scope) != 0 for f in factors if f.is_among and not f.inputs]
+                limits = _among_masks([self.factors[c] for c in term if c != code], scope)
                 if not limits:
                     return None
                 masks.append(np.all(limits, axis=0))
@@ -311,3 +309,8 @@ class Features:
             )[0]
         except patsy.PatsyError as error:
             raise SpecificationError(f"Cannot code the formula's terms: {error}") from None
+
+
+def _among_masks(factors: Sequence[Factor], scope: Scope) -> list[Array]:
+    """The rows that each ``among`` of these factors lets in."""
+    return [f.raw(scope) != 0 for f in factors if f.is_among and not f.inputs]

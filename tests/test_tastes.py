@@ -9,6 +9,7 @@ import pytest
 from helpers import (
     PLAIN,
     SHARED,
+    assert_derivatives_agree,
     assert_recovers,
     assert_same_fit,
     logit_choices,
@@ -136,6 +137,33 @@ def test_money_metric_utility_is_the_logit_in_other_units():
     np.testing.assert_allclose([money.params["x"], money.bse["x"]], expected.iloc[:2], rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"random": {"x": "normal"}},
+        {"random": {"price": "lognormal", "x": "normal"}, "correlated": True},
+        {"random": {"x": "lognormal"}, "error_components": {"pair": ["a", "b"]}, "offset": "z"},
+    ],
+)
+def test_random_money_values_have_exact_derivatives(options):
+    frame = random_frame(1, 80, "abcd", absent=0.2)
+    make = maker(nl.MixedLogit, PRICED, wtp_space="price", panel="person", draws=16, **options)
+    model = make(frame)
+    params = np.linspace(0.7, 0.3, model.nparams)
+    assert_derivatives_agree(model, params)
+    # A nest with lambda 1 changes nothing, but takes the chain rule through the parts.
+    chained = maker(
+        nl.MixedLogit,
+        PRICED,
+        wtp_space="price",
+        panel="person",
+        draws=16,
+        nests={"n": ["c", "d"]},
+        **options,
+    )(frame)
+    assert model.loglike(params) == pytest.approx(chained.loglike([*params, 1]))
+
+
 def test_a_scale_by_source_is_recovered():
     frame = panel()
     utility = (frame["x"] - 0.7 * frame["z"]) / np.exp(0.6 * frame["source"])
@@ -200,8 +228,7 @@ def reference_cases():
         return [
             pytest.param({}, marks=pytest.mark.skip("needs ../shared, which is not distributed"))
         ]
-    # Together these three take a minute.
-    slow = ("swissmetro-panel-mixed", "swissmetro-mixed-nested", "yogurt-wtp-mixed")
+    slow = ("swissmetro-panel-mixed", "swissmetro-mixed-nested")
     cases = json.loads(path.read_text())
     return [pytest.param(case, id=case["id"]) for case in cases if case["id"] not in slow]
 

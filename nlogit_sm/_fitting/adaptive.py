@@ -21,7 +21,6 @@ from .._kernels.centring import Centres
 from .._kernels.likelihood import Evaluation, Likelihood
 from .._messages import Note
 from .._parts.random_coefficients import RandomCoefficients
-from ..exceptions import SpecificationError
 from .centres import centre_draws
 from .estimator import Estimator
 from .search import Search
@@ -166,7 +165,7 @@ class AdaptiveEstimator(Estimator):
     def _lifted(self, params: Array, options: FitOptions) -> Array:
         """A spread of 0 is always level, so few draws can make a false peak of it."""
         sizes = self.surface.sizes
-        is_spread = self.spec.is_scale & (np.arange(len(params)) < len(self._mixing.parameters))
+        is_spread = self.spec.is_scale & self.spec.is_mixing
         lifted = np.where(is_spread, np.maximum(params, 0.1 * sizes), params)
         return (options.restrictions + self.spec.limits()).nearest(lifted, sizes)
 
@@ -175,13 +174,6 @@ class AdaptiveEstimator(Estimator):
         if given is not None and options.n_starts == 1 and (anchor := self._anchor_near(given)):
             return given, *anchor
         starts = Search(self.surface, options).starting_points()
-        if not np.isfinite(
-            self.surface.likelihood.evaluate(starts[0]).value if given is not None else 0
-        ):
-            raise SpecificationError(
-                "The log likelihood is not finite at the starting values. Check start_params and "
-                "the constraints."
-            )
         if options.maxiter is not None and options.maxiter < _FEW_STEPS:
             return starts[0], number, centre_draws(self.spec, self.sample, starts[0], number)
         few = min(number, _EARLY_DRAWS)

@@ -24,8 +24,7 @@ _CELLS = 150_000
 
 def likelihood_of(spec: Specification, sample: Sample, sizes: Array) -> Likelihood:
     """With an exact Hessian where a part has one, and else with differences of the score."""
-    exact = _exact_likelihood(spec, sample) if spec.utility.is_linear else None
-    if exact is not None:
+    if spec.utility.has_design and (exact := _exact_likelihood(spec, sample)) is not None:
         return exact
     blocks = [_Block(spec, part) for part in blocks_of_people(spec, sample)]
     return BlockSum(blocks, steps=lambda params: spec.utility.score_steps(params, sizes))
@@ -35,10 +34,10 @@ def _exact_likelihood(spec: Specification, sample: Sample) -> Likelihood | None:
     if sample.correction is not None and not spec.errors.is_logit_on_stages(sample):
         return None
     if not spec.mixing.is_mixture:
-        return spec.errors.exact_likelihood(sample)
+        return spec.errors.exact_likelihood(sample) if spec.utility.is_linear else None
     if not spec.errors.is_logit_on_stages(sample):
         return None
-    return spec.mixing.logit_likelihood(*spec.errors.stages(sample))
+    return spec.mixing.logit_likelihood(*spec.errors.stages(sample), spec.utility.price)
 
 
 def blocks_of_people(spec: Specification, sample: Sample) -> list[Sample]:

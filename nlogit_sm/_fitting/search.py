@@ -36,6 +36,10 @@ _START_TOLERANCE, _LARGE_TOLERANCE = 1e-6, 1e-11
 _CLOSE_PEAK = 10.0
 _ROUGH_NOISE = 3.0
 _TELLING_GAIN = 1.92  # half the 5% point of chi-squared with one degree of freedom
+_UNDEFINED_START = (
+    "The log likelihood is not finite at the starting values. Check start_params and the "
+    "constraints: a lambda or scale cannot be 0."
+)
 
 
 class _Start(NamedTuple):
@@ -67,10 +71,7 @@ class Search:
         self._check_identified()
         found = [self._climb(first, options.method)]
         if found[0].status == "undefined":
-            raise SpecificationError(
-                "The log likelihood is not finite at the starting values. Check start_params and "
-                "the constraints: a lambda or scale cannot be 0."
-            )
+            raise SpecificationError(_UNDEFINED_START)
         is_one_round = options.tolerance is not None  # the start has been checked before
         if not is_one_round and not self._is_clearly_finite(found[0], self.problem.units):
             self._refuse_separation()
@@ -92,15 +93,17 @@ class Search:
         problem, rng = self.problem, np.random.default_rng(self._options.seed)
         first = problem.restrictions.nearest(next(self._starts()).point, problem.units)
         self._check_identified()
+        is_given = self._options.start is not None
+        if is_given and not np.isfinite(problem.likelihood.evaluate(first).value):
+            raise SpecificationError(_UNDEFINED_START)
         others = (self._scatter(first, rng) for _ in range(self._options.n_starts - 1))
         return [self._surface.to_params(point) for point in (first, *others)]
 
     @cached_property
     def _peaks(self) -> list[tuple[Array, int]]:
         spec, options = self._spec, self._options
-        is_mixing = np.arange(len(spec.parameters)) < len(spec.mixing.parameters)
-        own = self.problem.restrictions.only(is_mixing)
-        own = own if spec.utility.is_linear else Restrictions.none(int(is_mixing.sum()))
+        own = self.problem.restrictions.only(spec.is_mixing)
+        own = own if spec.utility.is_linear else Restrictions.none(len(spec.mixing.parameters))
         units = self._surface.conditioning.units
         return spec.mixing.explore(
             Exploration(
@@ -127,7 +130,7 @@ class Search:
         advice = " There are several local maxima: raise n_starts to look for a better one."
         self.notes.append(Note(text + advice, EstimationWarning) if reached == 1 else Note(text))
         self.reviews_maxima, own = None, spec.slots("mixing")
-        restrictions = self.problem.restrictions.only(np.arange(len(best.params)) < own.stop)
+        restrictions = self.problem.restrictions.only(spec.is_mixing)
         point = best.params.copy()
         point[own] = spec.mixing.relabelled(point[own], self._surface.working_sample, restrictions)
         if (point == best.params).all():
@@ -137,7 +140,7 @@ class Search:
 
     def _check_identified(self) -> None:
         spec, surface, restrictions = self._spec, self._surface, self.problem.restrictions
-        is_mixing = np.arange(len(spec.parameters)) < len(spec.mixing.parameters)
+        is_mixing = spec.is_mixing
         spec.mixing.check_identified(restrictions.only(is_mixing))
         if not spec.utility.has_design:
             return

@@ -90,6 +90,11 @@ class Specification:
         size = len(self.mixing.parameters)
         return {"mixing": slice(size), "errors": slice(size, None), "utility": slice(0)}[role]
 
+    @property
+    def is_mixing(self) -> Array:
+        """Which parameters belong to the mixing distribution."""
+        return np.arange(len(self.parameters)) < len(self.mixing.parameters)
+
     def taste_params(self, params: Quantity) -> Quantity:
         return params[self.slots("mixing")]
 
@@ -124,11 +129,9 @@ class Specification:
     def limits(self) -> Restrictions:
         """Bounds that belong to the model."""
         limits = self.mixing.limits().beside(self.errors.limits())
-        if not self.utility.positive:
+        if (price := self.utility.price) is None:
             return limits
-        is_positive = [
-            p.coefficient in self.utility.positive and p.link != "log" for p in self.parameters
-        ]
+        is_positive = [p.coefficient == price and p.link != "log" for p in self.parameters]
         lower = np.where(is_positive, 0.0, -np.inf)
         return limits + Restrictions.box(lower, np.full(len(lower), np.inf))
 

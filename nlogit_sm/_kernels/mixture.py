@@ -2,6 +2,7 @@
 
 A person's coefficient on column k is, for each draw, b_k = sum of params[p] * multiplier[p] over
 the parameters of that column, or the exponential of that sum. A multiplier is 1 or a draw.
+In willingness-to-pay space, utility is the price's coefficient times (the other terms less price).
 """
 
 from __future__ import annotations
@@ -55,6 +56,7 @@ class RandomTerms:
     distributions: tuple[str, ...]  # by dimension
     draws: Draws
     centres: Centres | None = None
+    price: int | None = None  # its column, in willingness-to-pay space
 
     def points(self, people: Array, draws: slice = slice(None)) -> Points:
         """These people's draws."""
@@ -83,6 +85,16 @@ class RandomTerms:
         result = loadings @ standard
         result[:, self.exponential] = np.exp(np.minimum(result[:, self.exponential], LARGEST_LOG))
         return result
+
+    def in_money(self, coefficients: Array) -> tuple[Array, Array]:
+        """The utility of a unit of money, and each column's value in money."""
+        values = coefficients.copy()
+        values[:, self.price] = -1.0
+        return coefficients[:, self.price][:, None], values
+
+    def effects(self, coefficients: Array) -> Array:
+        """What multiplies each column in utility."""
+        return coefficients if self.price is None else np.multiply(*self.in_money(coefficients))
 
 
 class _Sums(NamedTuple):
@@ -142,7 +154,7 @@ class PanelBlock:
         """By batch: standard draws, coefficients, probabilities and log likelihoods."""
         for standard, log_weight in self._kept_draws if self._keep_draws else self._fresh_draws():
             coefficients = self._mixing.coefficients(params, standard)
-            prob = (self._design @ coefficients).reshape(*self._shape, -1)
+            prob = (self._design @ self._mixing.effects(coefficients)).reshape(*self._shape, -1)
             if self._shift is not None:
                 prob += self._shift
             top = prob.max(axis=2)
@@ -187,7 +199,12 @@ class PanelBlock:
         curved = np.flatnonzero(mixing.exponential[column])
         slope = multiplier.copy() if len(curved) else multiplier
         slope[:, curved] *= coefficients[:, column[curved]]
-        score = by_column[:, column] * slope
+        by_coefficient = by_column
+        if mixing.price is not None:
+            scale, values = mixing.in_money(coefficients)
+            by_coefficient = by_column * scale
+            by_coefficient[:, mixing.price] = (by_column * values).sum(axis=1)
+        score = by_coefficient[:, column] * slope
         weighted = score * posterior[:, None]
         if order == 1:
             return weighted.sum(axis=2), _NOTHING
@@ -195,6 +212,17 @@ class PanelBlock:
         for p in curved:
             same = np.flatnonzero(column == column[p])
             second[:, p, same] += np.einsum("pr,pqr->pq", weighted[:, p], multiplier[:, same])
+        if mixing.price is not None:
+            # The price's coefficient moves the whole utility, and each other one its own column.
+            utility = (design @ values).reshape(prob.shape)
+            utility -= (prob * utility).sum(axis=2, keepdims=True)
+            covariance = (across * choices) @ (prob * utility).reshape(flat.shape)
+            cross, own = by_column - scale * covariance, column == mixing.price
+            cross[:, mixing.price] = -0.5 * (covariance * values).sum(axis=1)  # it is added twice
+            terms = (slope[:, own] * posterior[:, None]) @ (cross[:, column] * slope).swapaxes(1, 2)
+            second[:, own] += terms
+            second[:, :, own] += terms.swapaxes(1, 2)
+            slope = slope * scale * ~own[:, None]
         # Each draw's logit information, for each pair of columns with i >= j.
         mean = design.reshape(n, cases, size, -1).transpose(0, 1, 3, 2) @ prob
         mean *= np.sqrt(self._choices)[:, :, None, None]

@@ -207,8 +207,10 @@ class LatentClasses(Mixture):
             blocks.append((block, part.people[first]))
         return blocks
 
-    def logit_likelihood(self, stages: Sample, owner: Array | None) -> Likelihood:
-        return BlockSum([block for block, _ in self._blocks(stages)])
+    def logit_likelihood(
+        self, stages: Sample, owner: Array | None, price: int | None
+    ) -> Likelihood | None:
+        return BlockSum([block for block, _ in self._blocks(stages)]) if price is None else None
 
     def explore(self, task: Exploration) -> list[tuple[Array, int]]:
         blocks, ids = zip(*self._blocks(task.sample), strict=True)

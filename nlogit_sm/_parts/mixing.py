@@ -169,8 +169,10 @@ class Mixing(Part):
         """The coefficients that differ between people."""
         return []
 
-    def logit_likelihood(self, stages: Sample, owner: Array | None) -> Likelihood | None:
-        """With logit errors and a linear utility, a likelihood that has an exact Hessian."""
+    def logit_likelihood(
+        self, stages: Sample, owner: Array | None, price: int | None
+    ) -> Likelihood | None:
+        """With logit errors and a linear or money-metric utility, one with an exact Hessian."""
         return None
 
     def starts(

@@ -20,6 +20,8 @@ from .utility import LinearRows, RowUtility, Utility
 
 
 class MoneyMetricUtility(Utility):
+    price: int
+
     def __init__(self, design_info: DesignInfo, price: Any) -> None:
         features, layout = design_info.features, design_info.layout
         self.coefficients, self.has_constants = list(design_info.names), features.constants
@@ -29,9 +31,8 @@ class MoneyMetricUtility(Utility):
                 f"In wtp_space: {unknown('term', price, generic)} The price must be a term of the "
                 "formula's first part, with one coefficient."
             )
-        self._price = self.coefficients.index(price)
-        self.positive = [self._price]
-        column = layout.column_of(self._price)
+        self.price = self.coefficients.index(price)
+        column = layout.column_of(self.price)
         factors = [features.factors[code] for code, _ in features.columns[column].pieces]
         variables = {name for factor in factors for name in factor.inputs.values()}
         others = [
@@ -46,41 +47,41 @@ class MoneyMetricUtility(Utility):
             )
 
     def on(self, sample: Sample) -> RowUtility:
-        return _MoneyMetricRows(sample, self._price)
+        return _MoneyMetricRows(sample, self.price)
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
         return condition(sample, self.coefficients, range(len(self.coefficients)))
 
     def sizes(self, conditioning: Conditioning, sample: Sample) -> Array:
-        sizes = conditioning.units / conditioning.units[self._price]
-        sizes[self._price] = conditioning.units[self._price]
+        sizes = conditioning.units / conditioning.units[self.price]
+        sizes[self.price] = conditioning.units[self.price]
         return sizes
 
     def check_logit(self, logit: Array) -> None:
-        if logit[self._price] >= 0:
-            name = self.coefficients[self._price]
+        if logit[self.price] >= 0:
+            name = self.coefficients[self.price]
             raise SpecificationError(
                 f"wtp_space needs a price that lowers utility, but the MNL gives {quote(name)} the "
-                f"coefficient {logit[self._price]:.3g}. If it is the price's negative, use the "
+                f"coefficient {logit[self.price]:.3g}. If it is the price's negative, use the "
                 "price itself; otherwise check that column, or leave wtp_space out."
             )
 
     def start(self, logit: Array) -> Array:
-        scale = max(abs(logit[self._price]), 1e-300)
-        return np.where(np.arange(len(logit)) == self._price, scale, logit / scale)
+        scale = max(abs(logit[self.price]), 1e-300)
+        return np.where(np.arange(len(logit)) == self.price, scale, logit / scale)
 
     def effects(self, coefficients: Array) -> Array:
-        is_price = (np.arange(len(coefficients)) == self._price)[:, None]
-        return np.where(is_price, -1.0, coefficients) * coefficients[self._price]
+        is_price = (np.arange(len(coefficients)) == self.price)[:, None]
+        return np.where(is_price, -1.0, coefficients) * coefficients[self.price]
 
     def behind(self, sample: Sample, columns: Array) -> list[int]:
-        return [k for k in super().behind(sample, columns) if k != self._price]
+        return [k for k in super().behind(sample, columns) if k != self.price]
 
     def is_like(self, other: Utility) -> bool:
         return isinstance(other, MoneyMetricUtility) and other.describe() == self.describe()
 
     def describe(self) -> list[tuple[str, str]]:
-        price = self.coefficients[self._price]
+        price = self.coefficients[self.price]
         text = f"{price} is b in V = b (w'x - {price}), and the other coefficients are in money"
         return [("Willingness-to-pay space", text)]
 

@@ -278,9 +278,11 @@ class RandomCoefficients(Mixture):
             )
         return scores if self._is_factored else scores @ self._loadings.jacobian(params)
 
-    def logit_likelihood(self, stages: Sample, owner: Array | None) -> Likelihood:
-        person = self.people(stages)
-        panels = Panels(stages, owner if person is None else person, self._kernel_terms())
+    def logit_likelihood(
+        self, stages: Sample, owner: Array | None, price: int | None
+    ) -> Likelihood:
+        person, terms = self.people(stages), replace(self._kernel_terms(), price=price)
+        panels = Panels(stages, owner if person is None else person, terms)
 
         def columns(part: Sample) -> Array:
             members = self.members(part)[part.sets.alt]

@@ -44,7 +44,7 @@ class Utility(Part, ABC):
     has_design = True  # whether it spans the same utilities as the formula's columns
     is_linear = False  # whether it is those columns times the coefficients
     has_constants = False
-    positive: Sequence[int] = ()  # the coefficients that cannot be negative
+    price: int | None = None  # in willingness-to-pay space, the coefficient that scales the others
 
     @abstractmethod
     def on(self, sample: Sample) -> RowUtility: ...

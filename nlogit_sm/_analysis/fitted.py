@@ -94,6 +94,7 @@ class FittedModel:
                 "estimates: full_model.fit(results.params, maxiter=0)."
             )
 
+    @cached_property
     def inverse_information(self) -> Array:
         """The inverse of minus the Hessian, within the restrictions, whatever the cov_type."""
         options = FitOptions(self.fit_options.restrictions, start=self.params, maxiter=0)

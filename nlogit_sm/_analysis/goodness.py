@@ -13,6 +13,7 @@ from .._fitting.simulation_error import over_fresh_draws
 from .._kernels.arrays import Array
 from .._limits import check_cells
 from .._messages import count
+from ..exceptions import DataError
 from .fitted import FittedModel
 from .null_model import labels_seldom_repeat
 
@@ -69,6 +70,16 @@ def fingerprint(sample: Sample) -> int:
     rows = hashed(sample.sets.spread(hashed(cases + hashed(sample.weight))) + alts[sample.sets.alt])
     rows = rows if sample.correction is None else rows + hashed(sample.correction + 0.0)
     return int(hashed(rows + hashed(sample.observed + 0.0)).sum(dtype=np.uint64))
+
+
+def refuse_different_samples(first: int, second: int) -> None:
+    """These are the fingerprints of two fits."""
+    if first != second:
+        raise DataError(
+            "The two results come from different samples (cases, choice sets, outcomes or "
+            "weights), so their likelihoods cannot be compared. If one dropped cases for missing "
+            "values, fit both on the same cases."
+        )
 
 
 def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:

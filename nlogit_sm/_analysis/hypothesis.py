@@ -13,6 +13,10 @@ from .._report import Displayed, Report, Table, number
 from .fitted import FittedModel
 
 FEW_CLUSTERS = 50
+NO_LOGIT_OF_A_FUNCTION = (
+    "A nonlinear utility has no MNL of the same design to compare with. Fit the restricted model "
+    "yourself, and pass it to lr_test."
+)
 
 
 class Reference(NamedTuple):

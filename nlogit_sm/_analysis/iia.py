@@ -26,7 +26,13 @@ from .._parts.nested import Nested
 from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
 from .fitted import FittedModel, label_index
-from .hypothesis import FEW_CLUSTERS, ChiSquaredTest, hotelling, why_not_independent
+from .hypothesis import (
+    FEW_CLUSTERS,
+    NO_LOGIT_OF_A_FUNCTION,
+    ChiSquaredTest,
+    hotelling,
+    why_not_independent,
+)
 
 # Eigenvalues of a difference of covariances, relative to the larger covariance.
 _RANK = 1e-8
@@ -47,10 +53,7 @@ class _Logit(NamedTuple):
 def _full_sample(fit: FittedModel) -> Sample:
     """First choices. With weights as frequencies, a fit's covariance is its inverse Hessian."""
     if not fit.spec.utility.has_design:
-        raise SpecificationError(
-            "A nonlinear utility has no MNL of the same design to compare with. Fit the restricted "
-            "model yourself, and pass it to lr_test."
-        )
+        raise SpecificationError(NO_LOGIT_OF_A_FUNCTION)
     sample, chosen = fit.sample, fit.spec.errors.first_choices(fit.sample)
     return replace(sample, outcome=chosen, freq_weights=sample.weight, sampling_weights=None)
 

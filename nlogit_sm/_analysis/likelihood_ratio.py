@@ -13,12 +13,13 @@ from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import free_directions
 from .._fitting.estimator import Estimator
 from .._fitting.specification import Specification
-from .._kernels.arrays import Array, dense, sum_by
+from .._kernels.arrays import Array, dense, first_of_each, sum_by
 from .._messages import listing
-from ..exceptions import DataError, SpecificationError
+from ..exceptions import SpecificationError
 from . import design_effects
 from .fitted import FittedModel
-from .hypothesis import ChiSquaredTest, why_not_a_likelihood
+from .goodness import refuse_different_samples
+from .hypothesis import NO_LOGIT_OF_A_FUNCTION, ChiSquaredTest, why_not_a_likelihood
 from .nesting import is_nested
 
 _NAME = "Likelihood ratio test"
@@ -55,8 +56,7 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
             "This model is already a multinomial logit, so there is no default to test against. "
             "Pass restricted=, or see llr for the test against the constants alone."
             if spec.utility.has_design
-            else "A nonlinear utility has no MNL of the same design to compare with. Fit the "
-            "restricted model yourself, and pass it to lr_test."
+            else NO_LOGIT_OF_A_FUNCTION
         )
     implied, is_whole = spec.on_coefficients(restrictions, at_null=True)
     reason = spec.irregularity(null)
@@ -116,12 +116,7 @@ def _caveats(big: Specification, small: Specification) -> list[str]:
 
 
 def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
-    if larger.fingerprint != smaller.fingerprint:
-        raise DataError(
-            "The two results come from different samples (cases, choice sets, outcomes or "
-            "weights), so their likelihoods cannot be compared. If one dropped cases for missing "
-            "values, fit both on the same cases."
-        )
+    refuse_different_samples(larger.fingerprint, smaller.fingerprint)
     big, small = larger.fit, smaller.fit
     df = big.estimate.n_free - small.estimate.n_free
     if df <= 0:
@@ -178,7 +173,7 @@ def _scores_by_person(fit: FittedModel, big: FittedModel) -> Array:
     own, theirs = (each.spec.mixing.people(each.sample) for each in (fit, big))
     unit = natural_rank(big.sample.case_labels) if theirs is None else theirs
     unit = unit[big.sample.case_labels.get_indexer(fit.sample.case_labels)]
-    first = slice(None) if own is None else np.unique(own, return_index=True)[1]
+    first = slice(None) if own is None else first_of_each(own)
     return sum_by(scores, unit[first], unit.max() + 1)
 
 

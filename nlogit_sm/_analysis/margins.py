@@ -34,7 +34,6 @@ class MarginalEffects(Displayed):
 
     def __init__(self, fit: FittedModel, at: str, variables: Any, dummy: bool) -> None:
         fit.refuse_repeats()
-        self._df = fit.df
         self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
         dummy = check_flag("dummy", dummy)
         design_info = fit.spec.design_info
@@ -95,11 +94,11 @@ class MarginalEffects(Displayed):
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        return z_test(self.margeff, self.margeff_se, self._df)[0]
+        return z_test(self.margeff, self.margeff_se, self._fit.df)[0]
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        return z_test(self.margeff, self.margeff_se, self._df)[1]
+        return z_test(self.margeff, self.margeff_se, self._fit.df)[1]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals, with a row for each (variable, moves, responds)."""
@@ -114,8 +113,8 @@ class MarginalEffects(Displayed):
                 [
                     value,
                     error,
-                    *z_test(value, error, self._df),
-                    *wald_interval(value, error, alpha, self._df),
+                    *z_test(value, error, self._fit.df),
+                    *wald_interval(value, error, alpha, self._fit.df),
                 ]
             ),
             pd.MultiIndex.from_tuples(labels, names=["variable", "moves", "responds"]),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._kernels.arrays import Array
+from .._kernels.arrays import Array, first_of_each
 from .._messages import listing, quote, unknown
 from ..exceptions import DataError, SpecificationError
 
@@ -49,7 +49,7 @@ def combined(columns: Sequence[pd.Series]) -> pd.Series:
     for own, labels in parts:
         codes = pd.factorize(codes * len(labels) + own * known)[0]
     codes[known] = pd.factorize(codes[known])[0]
-    first = np.flatnonzero(known)[np.unique(codes[known], return_index=True)[1]]
+    first = np.flatnonzero(known)[first_of_each(codes[known])]
     ids = zip(*(labels[own[first]].tolist() for own, labels in parts), strict=True)
     return pd.Series(pd.Categorical.from_codes(np.where(known, codes, -1), list(map(str, ids))))
 

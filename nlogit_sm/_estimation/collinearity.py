@@ -97,6 +97,13 @@ def find_dependence(triangle: Array, order: Iterable[int] | None = None) -> Depe
     return Dependence(np.array(kept, dtype=int)[order], weights[order])
 
 
+def redundant(earlier: Array, columns: Array, names: Sequence[str]) -> list[str]:
+    """The names of the columns that the ``earlier`` ones, and those before them, explain."""
+    both = np.column_stack([earlier, columns])
+    kept = find_dependence(triangle_of([both], both.shape[1])).kept
+    return [name for i, name in enumerate(names, both.shape[1] - len(names)) if i not in kept]
+
+
 def condition(sample: Sample, names: Sequence[str], untouched: Sequence[int] = ()) -> Conditioning:
     """Check the design. The ``untouched`` columns are never recombined with others."""
     sample = sample.weighted_cases()

@@ -14,7 +14,7 @@ from .._estimation.covariance import Covariance, Sampling, covariance
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.newton import Problem, Report, SearchResult
 from .._estimation.review import review
-from .._kernels.arrays import Array
+from .._kernels.arrays import Array, first_of_each
 from .._kernels.likelihood import Likelihood, jacobian
 from .._messages import Note
 from ..exceptions import DataError
@@ -133,7 +133,7 @@ class Estimator:
         frequency, weight, cluster = self.sample.frequency, self.sample.weight, options.cluster
         owner = self.spec.mixing.people(self.sample)
         if owner is not None:
-            first = np.unique(owner, return_index=True)[1]
+            first = first_of_each(owner)
             if cluster is not None and (cluster != cluster[first][owner]).any():
                 raise DataError(
                     "The clusters split a panel member's cases. Cluster by the panel or above it."

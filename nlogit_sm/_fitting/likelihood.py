@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data.sample import Sample
 from .._estimation.logit import centred_values
-from .._kernels.arrays import Array, sum_by
+from .._kernels.arrays import Array, first_of_each, sum_by
 from .._kernels.integrals import log_total
 from .._kernels.likelihood import BlockSum, Evaluation, Likelihood
 from .._kernels.threads import map_blocks
@@ -80,7 +80,7 @@ class _Block:
         self._spec, self._sample = spec, sample
         self._utility, self._loglike = spec.utility.on(sample), spec.errors.loglike_on(sample)
         person = spec.mixing.people(sample)
-        first = slice(None) if person is None else np.unique(person, return_index=True)[1]
+        first = slice(None) if person is None else first_of_each(person)
         self._weight = sample.weight[first]
 
     def integrate(

@@ -78,3 +78,8 @@ def ranges(starts: Array, sizes: Array) -> Array:
 def run_starts(key: Array) -> Array:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
+
+
+def first_of_each(group: Array) -> Array:
+    """Where each group first occurs, in the order of the groups' numbers."""
+    return np.unique(group, return_index=True)[1]

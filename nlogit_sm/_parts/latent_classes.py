@@ -11,11 +11,11 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.labels import as_list
 from .._data.sample import Sample
-from .._estimation.collinearity import find_dependence, triangle_of
+from .._estimation.collinearity import redundant
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
-from .._kernels.arrays import Array, run_starts
+from .._kernels.arrays import Array, first_of_each, run_starts
 from .._kernels.classes import ClassBlock
 from .._kernels.dual import Quantity
 from .._kernels.groups import Groups
@@ -72,7 +72,7 @@ class LatentClasses(Mixture):
         sample = sample.weighted_cases()
         person, traits = self._person(sample), sample.values[:, self._columns]
         by_row = sample.sets.spread(person)
-        first = traits[np.unique(by_row, return_index=True)[1]]
+        first = traits[first_of_each(by_row)]
         for name, varies in zip(self._traits[1:], (traits != first[by_row]).T, strict=True):
             if varies.any():
                 raise DataError(
@@ -81,15 +81,13 @@ class LatentClasses(Mixture):
                     "stays in one class: use a trait that is the same on all of that person's "
                     "rows, such as its mean or first value, or move it to the utility."
                 )
-        design = np.column_stack([np.ones(len(first)), first])
-        kept = find_dependence(triangle_of([design], design.shape[1])).kept
-        if lost := [name for i, name in enumerate(self._traits) if i not in kept]:
+        if lost := redundant(np.ones(len(first)), first, self._traits[1:]):
             raise IdentificationError(
                 f"In membership, {listing(lost)} is constant or collinear with the terms before "
                 "it. Remove it."
             )
         n_params = max(self._slots.max(), self._trait_slots.max()) + 1
-        n_people = sample.frequency[np.unique(person, return_index=True)[1]].sum()
+        n_people = sample.frequency[first_of_each(person)].sum()
         n_choices = float(sample.frequency @ np.maximum(sample.sets.total(sample.observed), 1))
         if 2 * len(self.classes) > n_people or 2 * n_params > n_choices:
             raise IdentificationError(
@@ -137,7 +135,7 @@ class LatentClasses(Mixture):
         )
 
     def _tastes(self, params: Quantity, sample: Sample, person: Array) -> Tastes:
-        rows = sample.sets.starts[np.unique(person, return_index=True)[1]]
+        rows = sample.sets.starts[first_of_each(person)]
         odds = self._odds(params, self._traits_of(sample.values, rows))
         odds = odds - dual.value_of(odds).max(axis=1, keepdims=True)
         log_weight = odds - dual.as_column(dual.log(dual.sum_columns(dual.exp(odds))))
@@ -182,7 +180,7 @@ class LatentClasses(Mixture):
     def shares(self, params: Quantity, sample: Sample) -> Quantity:
         """Means over people."""
         person = self._person(sample)
-        weight = sample.weight[np.unique(person, return_index=True)[1]]
+        weight = sample.weight[first_of_each(person)]
         prior = dual.exp(self._tastes(params, sample, person).log_weight)
         return dual.flatten(dual.times(weight[None] / weight.sum(), prior))
 
@@ -288,7 +286,7 @@ class LatentClasses(Mixture):
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
     ) -> list[Note]:
         shares, texts = self.shares(params, sample), []
-        n_people = sample.frequency[np.unique(self._person(sample), return_index=True)[1]].sum()
+        n_people = sample.frequency[first_of_each(self._person(sample))].sum()
         is_empty = (shares < _EMPTY_SHARE) | (shares * n_people < _EMPTY_PEOPLE)
         if is_empty.any():
             texts.append(

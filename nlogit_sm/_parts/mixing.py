@@ -13,7 +13,7 @@ from .._data.sample import Sample
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
-from .._kernels.arrays import Array
+from .._kernels.arrays import Array, first_of_each
 from .._kernels.dual import Quantity
 from .._kernels.likelihood import Likelihood
 from .._messages import Note, listing
@@ -209,7 +209,7 @@ class Mixture(Mixing):
     def plan_for(self, sample: Sample) -> Any:
         if (owner := self.people(sample)) is None:
             return
-        first = np.unique(owner, return_index=True)[1][owner]
+        first = first_of_each(owner)[owner]
         for weight in (sample.freq_weights, sample.sampling_weights):
             if weight is not None and (bad := weight != weight[first]).any():
                 raise DataError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._data.sample import Sample
-from .._estimation.collinearity import find_dependence, triangle_of
+from .._estimation.collinearity import redundant
 from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
 from .._messages import listing
@@ -23,9 +23,7 @@ class ScaleTerms:
 
     def spreads(self, sample: Sample) -> Array:
         values = self.of(sample.weighted_cases().values)
-        design = np.column_stack([np.ones(len(values)), values])
-        kept = find_dependence(triangle_of([design], design.shape[1])).kept
-        if lost := [name for i, name in enumerate(self.names, 1) if i not in kept]:
+        if lost := redundant(np.ones(len(values)), values, self.names):
             raise IdentificationError(
                 f"In scale_formula, {listing(lost)} is constant or collinear with the terms "
                 "before it, so it only rescales utility. Remove it."

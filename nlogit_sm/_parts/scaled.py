@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._data.sample import Sample
-from .._estimation.collinearity import find_dependence, triangle_of
+from .._estimation.collinearity import redundant
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
@@ -109,15 +109,9 @@ class ScaledErrors(WrappedErrors):
         point = np.random.default_rng(0).uniform(0.5, 1, size) * sizes[:size]
         for part in (sample.thinned(_PROBED_ROWS), sample):
             design = part.sets.differences(part.design.matrix())
-            both = np.hstack(
-                [
-                    design,
-                    self.terms.of(part.values)
-                    * part.sets.differences(part.design.utility(point))[:, None],
-                ]
-            )
-            kept = find_dependence(triangle_of([both], both.shape[1])).kept
-            if not (lost := [n for i, n in enumerate(self.terms.names, size) if i not in kept]):
+            utility = part.sets.differences(part.design.utility(point))
+            effects = self.terms.of(part.values) * utility[:, None]
+            if not (lost := redundant(design, effects, self.terms.names)):
                 return notes
         raise IdentificationError(
             f"The scale term {listing(lost)} is not identified: every coefficient can already "

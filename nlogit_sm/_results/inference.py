@@ -94,7 +94,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def _fit(self) -> FittedModel:
         return replace(self._bare_fit, df=self.df_resid_inference) if self.use_t else self._bare_fit
 
-    @property
+    @cached_property
     def _bare_fit(self) -> FittedModel:
         return FittedModel(self.model._spec, self.model._loaded, self._fit_options, self._estimate)
 
@@ -119,6 +119,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @use_t.setter
     def use_t(self, value: bool) -> None:
         self._fit_options = replace(self._fit_options, use_t=check_flag("use_t", value))
+        self.__dict__.pop("_bare_fit", None)
 
     @property
     def df_resid_inference(self) -> float:

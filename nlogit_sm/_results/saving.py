@@ -48,6 +48,7 @@ class Saveable(LikelihoodResults):
             self._estimate = dataclasses.replace(
                 self._estimate, integration={**draws, "centres": None}
             )
+        self.__dict__.pop("_bare_fit", None)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Save to a path or binary file, in a format that later releases will read.

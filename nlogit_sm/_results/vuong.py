@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.fitted import FittedModel, z_test
+from .._analysis.goodness import refuse_different_samples
 from .._analysis.hypothesis import FEW_CLUSTERS
 from .._analysis.nesting import is_nested
 from .._estimation.covariance import Sampling
-from .._kernels.arrays import Array
+from .._kernels.arrays import Array, first_of_each
 from .._messages import check_option
 from .._report import Displayed, Report, Table, number
 from ..exceptions import DataError, SpecificationError
@@ -64,11 +65,7 @@ def vuong_test(
     """
     if not (isinstance(first, ChoiceResults) and isinstance(second, ChoiceResults)):
         raise SpecificationError("vuong_test takes the results of two fits, as from model.fit().")
-    if first._fact("fingerprint") != second._fact("fingerprint"):
-        raise DataError(
-            "The two results come from different samples (cases, choice sets, outcomes or "
-            "weights), so their likelihoods cannot be compared. Fit both on the same cases."
-        )
+    refuse_different_samples(first._fact("fingerprint"), second._fact("fingerprint"))
     penalties = {"none": 0.0, "aic": 1.0, "bic": np.log(first.nobs) / 2}
     penalty = penalties[check_option("correction", correction, penalties)]
     fits = first._fit, second._fit
@@ -106,9 +103,7 @@ def _by_case(fit: FittedModel) -> pd.DataFrame:
     sample, person = fit.sample, fit.spec.mixing.people(fit.sample)
     unit = np.arange(sample.sets.n_cases) if person is None else person
     llf = np.zeros(len(unit))
-    llf[np.unique(unit, return_index=True)[1]] = fit.estimator.likelihood(fit.params).contributions(
-        fit.params
-    )
+    llf[first_of_each(unit)] = fit.estimator.likelihood(fit.params).contributions(fit.params)
     cluster = unit if fit.fit_options.cluster is None else fit.fit_options.cluster
     columns = {"llf": llf, "unit": unit, "cluster": cluster}
     return pd.DataFrame(columns, sample.case_labels.astype(str))

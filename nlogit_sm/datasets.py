@@ -9,7 +9,7 @@ import pandas as pd
 
 from ._data.reshape import wide_to_long
 
-__all__ = ["fishing", "heating_cooling", "travel_mode"]
+__all__ = ["fishing", "heating_cooling", "travel_mode", "yogurt"]
 
 
 def travel_mode() -> pd.DataFrame:
@@ -84,6 +84,26 @@ def fishing(wide: bool = False) -> pd.DataFrame:
         return data
     varying = {"price": "price.{alt}", "catch": "catch.{alt}"}
     return wide_to_long(data, choice="mode", alternatives=list(sites.values()), varying=varying)
+
+
+def yogurt() -> pd.DataFrame:
+    """2,412 purchases of yogurt by 100 households (Jain, Vilcassim and Chintagunta, 1994).
+
+    It needs the ``datasets`` extra.
+
+    Returns
+    -------
+    DataFrame
+        A row for each purchase and brand: ``case``; ``alt`` (dannon, hiland, weight for Weight
+        Watchers, yoplait); ``choice``; ``price``; ``feat``, which is 1 if the
+        brand had a newspaper advertisement; and the household's ``id``.
+    """
+    return wide_to_long(
+        _ecdat("Yogurt"),
+        choice="choice",
+        alternatives=["dannon", "hiland", "weight", "yoplait"],
+        varying={"price": "price.{alt}", "feat": "feat.{alt}"},
+    )
 
 
 def _ecdat(name: str) -> pd.DataFrame:

@@ -6,21 +6,20 @@ Each draws on ``ax`` if it is given one, and returns the figure.
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ._analysis.changes import changed_sample
 from ._analysis.elasticities import Elasticities
+from ._analysis.profile import accepted_drops
 from ._analysis.scenarios import Scenario, count_function
 from ._data.labels import position
 from ._data.nests import Nest
 from ._estimation.estimate import FitOptions
 from ._estimation.restrictions import Restrictions
-from ._messages import check_alpha
 from ._results.results import ChoiceResults
 from ._types import Label
 from .exceptions import SpecificationError
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["heatmap", "profile", "scenario", "shares", "tree"]
+__all__ = ["heatmap", "profile", "scenario", "shares", "tree", "wtp_distribution"]
 
 _MOST_ANNOTATED = 12
 
@@ -50,6 +49,15 @@ def _axes(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> tuple[Any
 def _text(label: Any, width: int = 18) -> str:
     """Wrapped, and with no dollar sign left to start a formula."""
     return textwrap.fill(str(label), width).replace("$", r"\$")
+
+
+def _legend(axes: Axes, lines: Sequence[Any], names: Sequence[Any]) -> None:
+    legend = axes.legend(
+        lines, ["line"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+    )
+    # Given as a label, one that starts with an underscore would be left out.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(_text(name))
 
 
 def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
@@ -216,16 +224,7 @@ def shares(
         + ", as a multiple of its own value" * (values is None)
     )
     axes.set(xlabel=_text(label, 70), ylabel="share", xlim=(grid[0], grid[-1]), ylim=(0, None))
-    legend = axes.legend(
-        lines,
-        ["line"] * len(lines),
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        frameon=False,
-    )
-    # Given as a label, one that starts with an underscore would be left out.
-    for text, name in zip(legend.get_texts(), fit.spec.alternatives, strict=True):
-        text.set_text(_text(name))
+    _legend(axes, lines, fit.spec.alternatives)
     return figure
 
 
@@ -252,6 +251,50 @@ def scenario(outcome: Scenario, ax: Axes | None = None) -> Figure:
     return figure
 
 
+def wtp_distribution(
+    results: ChoiceResults | Mapping[str, ChoiceResults],
+    variable: Label,
+    cost: Label,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Figure:
+    """The share of people who would pay at most each amount, with a band for each percentile.
+
+    The curve runs from the 1st percentile to the 99th. Latent classes show as steps.
+
+    Parameters
+    ----------
+    results : fitted results, or a dict of them by name
+    variable, cost
+        As in `ChoiceResults.wtp`. Each level of a categorical variable gets its own curve.
+    alpha : float
+        One minus the coverage of the bands.
+    ax : Axes, optional
+    """
+    fits = results if isinstance(results, Mapping) else {"": results}
+    if not fits or not all(isinstance(fit, ChoiceResults) for fit in fits.values()):
+        raise SpecificationError("wtp_distribution draws a fit, or several as {'name': fit, ...}.")
+    levels, curves = np.linspace(1, 99, 197), {}
+    for name, fit in fits.items():
+        table = fit.wtp_distribution(variable, cost, percentiles=levels.tolist(), alpha=alpha)
+        parts = table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [("", table)]
+        curves.update({f"{name} {part}".strip(): rows.iloc[2:] for part, rows in parts})
+    figure, axes = _axes(ax, 7.2)
+    lines = []
+    for rows in curves.values():
+        lines += axes.plot(rows["estimate"], levels / 100)
+        band: dict[str, Any] = {"color": lines[-1].get_color(), "alpha": 0.2, "linewidth": 0}
+        axes.fill_betweenx(levels / 100, rows["lower"], rows["upper"], **band)
+    axes.set(
+        xlabel=_text(f"willingness to pay for {variable}, in units of {cost}", 70),
+        ylabel="share who would pay at most this",
+        ylim=(0, 1),
+    )
+    if any(curves):
+        _legend(axes, lines, list(curves))
+    return figure
+
+
 def profile(
     results: ChoiceResults,
     parameter: str,
@@ -261,8 +304,8 @@ def profile(
 ) -> Figure:
     """The log likelihood as one parameter is held at each value and the others are refitted.
 
-    Values above the dashed line form the likelihood-ratio interval. A fit that does not converge
-    leaves a gap.
+    Values above the dashed line form the interval of ``conf_int(method="profile")``, which allows
+    for clusters and weights. A fit that does not converge leaves a gap.
 
     Parameters
     ----------
@@ -309,8 +352,8 @@ def profile(
     figure, axes = _axes(ax)
     axes.plot(grid, heights)
     axes.plot(centre, results.llf, "o", color="C0", label="estimate")
-    if not results._fact("not_a_likelihood"):
-        cutoff = results.llf - special.chdtri(1, check_alpha(alpha)) / 2
+    if (drops := accepted_drops(fit, alpha)) is not None:
+        cutoff = results.llf - drops[slot]
         axes.axhline(cutoff, color="0.4", linestyle="--", label=f"{100 * (1 - alpha):g}% interval")
     if is_lambda and grid[0] <= 1 <= grid[-1]:
         axes.axvline(1, color="0.7", linestyle=":", label="λ = 1")

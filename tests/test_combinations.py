@@ -14,7 +14,17 @@ NESTS = {"nests": {"one": ["a", "b"]}}
 RANDOM = {"random": {"x": "normal"}, "panel": "person", "draws": 32}
 CLASSES = {"classes": 2, "panel": "person"}
 MONEY, SCALE, OFFSET = {"wtp_space": "price"}, {"scale_formula": "source"}, {"offset": "z"}
+OVERLAP = {"nests": {"one": ["a", "b"], "two": ["b", "c"]}, "shared_lambda": True}
+FUNCTION = {
+    "utility": lambda params, data: (
+        params["x"] * np.tanh(data["x"]) + params["price"] * data["price"]
+    ),
+    "start_params": {"x": 0.5, "price": -0.5},
+}
 COMBINATIONS = {
+    "overlap, scale": (nl.CrossNestedLogit, {**OVERLAP, **SCALE}),
+    "function, random, scale": (nl.NonlinearLogit, {**FUNCTION, **RANDOM, **SCALE}),
+    "mixed, money": (nl.MixedLogit, {**RANDOM, **MONEY, **OFFSET}),
     "nested, money, scale": (nl.NestedLogit, {**NESTS, **MONEY, **SCALE, **OFFSET}),
     "mixed, offset": (nl.MixedLogit, {**RANDOM, **OFFSET}),
     "mixed, nested, money, scale": (nl.MixedLogit, {**RANDOM, **NESTS, **MONEY, **SCALE}),
@@ -27,7 +37,8 @@ COMBINATIONS = {
 
 def make(name, frame):
     model_type, options = COMBINATIONS[name]
-    return model_type.from_formula("choice ~ 0 + x + price", frame, **KEYS, **options)
+    formula = "choice" if "utility" in options else "choice ~ 0 + x + price"
+    return model_type.from_formula(formula, frame, **KEYS, **options)
 
 
 @cache

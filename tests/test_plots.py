@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pytest
 from helpers import SMALL, TRAVEL, quietly
+from scipy import stats
 
 import nlogit_sm as nl
 
@@ -58,6 +59,31 @@ def test_profile(ru1):
     assert np.nanmax(
         drawn(nl.plots.profile, ru1, "lambda:public").lines[0].get_ydata()
     ) == pytest.approx(ru1.llf)
+
+
+def test_the_profile_meets_its_line_at_the_ends_of_a_clustered_interval(travel):
+    model = nl.MultinomialLogit.from_formula(SMALL, travel, **TRAVEL)
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": travel["individual"] // 20})
+    ends = results.conf_int(method="profile", cols="ttme").iloc[0]
+    curve, _, line = drawn(nl.plots.profile, results, "ttme", ends).lines
+    np.testing.assert_allclose(curve.get_ydata(), line.get_ydata(), atol=1e-4)
+    assert results.llf - line.get_ydata()[0] > 3  # the plain drop is 1.92
+
+
+def test_the_distribution_of_willingness_to_pay(travel):
+    formula = "choice ~ gc + ttme"
+    logit = nl.MultinomialLogit.from_formula(formula, travel, **TRAVEL).fit()
+    mixed = nl.MixedLogit.from_formula(formula, travel, random={"ttme": "normal"}, **TRAVEL).fit()
+    ax = drawn(nl.plots.wtp_distribution, {"_one": logit, "mixed": mixed}, "ttme", "gc")
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), -logit.params["ttme"] / logit.params["gc"])
+    mean, sd = mixed.params[["ttme", "sd:ttme"]] / -mixed.params["gc"]
+    amounts, shares = ax.lines[1].get_data()
+    np.testing.assert_allclose(stats.norm.cdf(amounts, mean, sd), shares, atol=2e-4)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_one", "mixed"]
+    by_mode = nl.MultinomialLogit.from_formula("choice ~ gc | 1 | invt", travel, **TRAVEL).fit()
+    assert len(drawn(nl.plots.wtp_distribution, by_mode, "invt", "gc").lines) == 4
+    with pytest.raises(nl.exceptions.SpecificationError, match="draws a fit"):
+        nl.plots.wtp_distribution(mixed.wtp_distribution("ttme", "gc"), "ttme", "gc")
 
 
 def test_a_plot_makes_its_own_figure(ru1):

@@ -118,6 +118,28 @@ def test_welfare_averages_over_classes():
     assert surplus == pytest.approx((loss[:, 0] * (1 - prior) + loss[:, 1] * prior).mean())
 
 
+def test_a_percentile_near_the_edge_of_a_class_may_belong_to_either():
+    results = two_classes()[1]
+    b, shares = results.params.to_numpy()[:4].reshape(2, 2), results.class_shares()
+    high, low = -b[:, 0] / b[:, 1]
+    edge, error = 100 * shares.loc["class2", ["estimate", "std_err"]]
+    levels = edge + error * np.array([-4, -1, 1, 4])
+    table = results.wtp_distribution("x", "price", percentiles=levels).iloc[2:]
+    np.testing.assert_allclose(table["estimate"], [low, low, high, high])
+    assert ((table["lower"] < low) & (high < table["upper"])).tolist() == [False, True, True, False]
+    far = table.iloc[[0, 3]]
+    np.testing.assert_allclose(far["upper"] - far["lower"], 2 * 1.959964 * far["std_err"])
+
+
+def test_the_percentiles_of_one_of_several_correlated_constants_are_normal():
+    random = {"Intercept:b": "normal", "Intercept:c": "normal"}
+    make = maker(nl.MixedLogit, "choice ~ price", random=random, correlated=True, draws=8)
+    results = quietly(make(two_classes()[0]).fit, [0.5, 0.2, -1, 1, 2, 0.6], maxiter=0)
+    table = results.wtp_distribution("Intercept:c", "price")["estimate"]
+    expected = stats.norm.ppf([0.05, 0.25, 0.5, 0.75, 0.95], 0.2, 2)
+    np.testing.assert_allclose(table, [0.2, 2, *expected], atol=0.003)
+
+
 def test_one_class_is_the_logit_and_the_number_has_no_lr_test():
     frame, results = two_classes()
     one = maker(nl.LatentClassLogit, PRICED, classes=1, panel="person")(frame).fit()
@@ -196,6 +218,22 @@ def test_a_lognormal_cost_against_simulated_people():
     loss = (utility[:, 1:].max(axis=1) - utility.max(axis=1)) / cost
     surplus = results.consumer_surplus(remove="a", cost="price").loc["mean", "estimate"]
     assert surplus == pytest.approx(loss.mean(), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "law"),
+    [
+        ("uniform", stats.uniform(2 - 0.5 * np.sqrt(3), np.sqrt(3))),
+        ("triangular", stats.triang(0.5, 2 - 0.5 * np.sqrt(6), np.sqrt(6))),
+    ],
+)
+def test_a_bounded_cost_has_a_mean_willingness_to_pay(name, law):
+    model = maker(nl.MixedLogit, PRICED, random={"price": name}, draws=8)(random_frame(0, 50))
+    results = quietly(model.fit, [1, -2, 0.5], maxiter=0)
+    table = quietly(results.wtp_distribution, "x", "price", percentiles=[25])["estimate"]
+    mean, square = (law.expect(lambda cost, power=power: cost**-power) for power in (1.0, 2.0))
+    np.testing.assert_allclose(table[:2], [mean, np.sqrt(square - mean**2)], rtol=1e-6)
+    assert table["25%"] == pytest.approx(1 / law.ppf(0.75), rel=1e-3)
 
 
 def test_a_normal_cost_has_no_mean_willingness_to_pay():

@@ -45,7 +45,9 @@ class Cost:
             raise SpecificationError(
                 f"{quote(name)} has no effect on utility, so it cannot serve as the cost."
             )
-        self.coefficients = spec.utility.behind(sample, self.change.columns)
+        self.coefficients = spec.utility.behind(
+            sample, self.change.columns, np.arange(sample.sets.n_rows)
+        )
         varying = [k for k in self.coefficients if k in spec.mixing.varying()]
 
         paying = self.slope[self.slope != 0]
@@ -150,7 +152,7 @@ class MoneyValues:
         self.n_groups = len(self.names) * (1 if segment is None else segment.max() + 1)
         group = group if segment is None else segment[case] * len(self.names) + group
         self._coefficients = sorted(
-            {*cost.coefficients, *fit.spec.utility.behind(sample, target.change.columns)}
+            {*cost.coefficients, *fit.spec.utility.behind(sample, target.change.columns, rows)}
         )
         self.is_linear = fit.spec.utility.has_design and not set(cost.coefficients) & set(
             fit.spec.mixing.varying()

@@ -36,19 +36,27 @@ def profile_intervals(fit: FittedModel, names: list[str], alpha: float) -> pd.Da
         )
     if not fit.estimate.converged:
         raise SpecificationError("A profile starts from a maximum, and this fit is not at one.")
-    stretch = np.ones(len(fit.params))
-    if (inverse := design_effects.inverse_information(fit)) is not None:
-        stretch = _design_effects(fit, np.diag(inverse))
-    elif why := why_not_a_likelihood(fit):
-        raise SpecificationError(f"A profile needs cov_type='HC0' or 'cluster' here: {why}")
+    if (drops := accepted_drops(fit, alpha)) is None:
+        raise SpecificationError(
+            f"A profile needs cov_type='HC0' or 'cluster' here: {why_not_a_likelihood(fit)}"
+        )
     rows = []
     with Progress("Profile intervals") as progress, use_threads(None):
         for name in names:
             progress.update(name)
             j = fit.spec.names.index(name)
-            height = critical_value(alpha, fit.df) * np.sqrt(stretch[j])
-            rows.append([_end(fit, j, side, height) for side in (-1, 1)])
+            rows.append([_end(fit, j, side, np.sqrt(2 * drops[j])) for side in (-1, 1)])
     return pd.DataFrame(rows, names, [0, 1], dtype=float)
+
+
+def accepted_drops(fit: FittedModel, alpha: float) -> Array | None:
+    """For each parameter, how far the log likelihood may fall within its interval, if known."""
+    stretch = np.ones(len(fit.params))
+    if (inverse := design_effects.inverse_information(fit)) is not None:
+        stretch = _design_effects(fit, np.diag(inverse))
+    elif why_not_a_likelihood(fit):
+        return None
+    return stretch * critical_value(alpha, fit.df) ** 2 / 2
 
 
 def _design_effects(fit: FittedModel, plain: Array) -> Array:

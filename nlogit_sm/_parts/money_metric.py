@@ -74,8 +74,8 @@ class MoneyMetricUtility(Utility):
         is_price = (np.arange(len(coefficients)) == self.price)[:, None]
         return np.where(is_price, -1.0, coefficients) * coefficients[self.price]
 
-    def behind(self, sample: Sample, columns: Array) -> list[int]:
-        return [k for k in super().behind(sample, columns) if k != self.price]
+    def behind(self, sample: Sample, columns: Array, rows: Array) -> list[int]:
+        return [k for k in super().behind(sample, columns, rows) if k != self.price]
 
     def is_like(self, other: Utility) -> bool:
         return isinstance(other, MoneyMetricUtility) and other.describe() == self.describe()

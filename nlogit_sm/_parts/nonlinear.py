@@ -43,7 +43,7 @@ class NonlinearUtility(Utility):
         """With fixed coefficients the function may read across cases, so it gets them all."""
         return sample.sets.blocks(rows) if self.is_random else [slice(0, sample.sets.n_cases)]
 
-    def behind(self, sample: Sample, columns: Array) -> list[int]:
+    def behind(self, sample: Sample, columns: Array, rows: Array) -> list[int]:
         return list(range(len(self.coefficients)))
 
     def plan_for(self, sample: Sample) -> None:

@@ -64,9 +64,9 @@ class Utility(Part, ABC):
         """The design's coefficients that give the same utility, for each column of these."""
         return coefficients
 
-    def behind(self, sample: Sample, columns: Array) -> list[int]:
-        """The coefficients that a ratio of marginal utilities can owe to these columns."""
-        slots = np.unique(sample.layout.slots[columns])
+    def behind(self, sample: Sample, columns: Array, rows: Array) -> list[int]:
+        """The coefficients that marginal utility on these rows can owe to these columns."""
+        slots = np.unique(sample.layout.slots[np.ix_(columns, np.unique(sample.sets.alt[rows]))])
         return slots[slots >= 0].tolist()
 
     def sizes(self, conditioning: Conditioning, sample: Sample) -> Array:

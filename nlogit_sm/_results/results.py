@@ -20,6 +20,7 @@ from .._analysis.hypothesis import ChiSquaredTest
 from .._analysis.margins import MarginalEffects
 from .._analysis.nest_table import nest_parameters
 from .._analysis.validation import cross_validate
+from .._analysis.wtp_distribution import wtp_distribution
 from .._data.labels import as_list
 from .._estimation.other_methods import METHODS
 from .._kernels.arrays import Array
@@ -573,7 +574,7 @@ class ChoiceResults(Saveable):
         >>> print(results.wtp_distribution("ttme", cost="gc").index.tolist())
         ['mean', 'sd', '5%', '25%', '50%', '75%', '95%']
         """
-        return willingness.wtp_distribution(
+        return wtp_distribution(
             self._fit, variable, cost, percentiles, alpha, method=method, draws=draws, seed=seed
         )
 

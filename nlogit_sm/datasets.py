@@ -22,6 +22,16 @@ def travel_mode() -> pd.DataFrame:
         in-vehicle cost ``invc`` and time ``invt``; generalised cost ``gc``; household income
         ``hinc``; party size ``psize``; and ``group``, which numbers the travellers in threes, as
         Greene's panel examples do.
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> nl.datasets.travel_mode().head(4)
+       individual   mode  choice  ttme  invc  invt  gc  hinc  psize  group
+    0           1    air       0    69    59   100  70    35      1      1
+    1           1  train       0    34    31   372  71    35      1      1
+    2           1    bus       0    35    25   417  70    35      1      1
+    3           1    car       1     0    10   180  30    35      1      1
     """
     from statsmodels.datasets import modechoice
 
@@ -43,6 +53,15 @@ def heating_cooling() -> pd.DataFrame:
         ``case``; ``alt`` (gcc, ecc, erc and hpc with central cooling; gc, ec and er without);
         ``choice``; the installation and operating costs of heating, ``ich`` and ``och``, and of
         cooling, ``icca`` and ``occa``; and ``income``.
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> nl.datasets.heating_cooling().head(3)
+       case  alt  choice  ich  och  icca  occa  income
+    0     1  gcc       0  970  226  2728   295      20
+    1     1  ecc       0  786  409  2728   295      20
+    2     1  erc       1  879  385  2728   295      20
     """
     wide = _ecdat("HC")
     systems = ["gcc", "ecc", "erc", "hpc", "gc", "ec", "er"]
@@ -69,6 +88,21 @@ def fishing(wide: bool = False) -> pd.DataFrame:
     DataFrame
         ``case``; ``alt`` (beach, pier, private, charter); ``choice``; ``price``; the ``catch``
         rate; and monthly ``income`` in thousands.
+
+    References
+    ----------
+    Herriges, J. A. and Kling, C. L. (1999). Nonlinear income effects in random utility models.
+    *Review of Economics and Statistics*, 81(1), 62-72.
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> nl.datasets.fishing().head(4).round(2)
+       case      alt  choice   price  catch  income
+    0     1    beach       0  157.93   0.07    7.08
+    1     1     pier       0  157.93   0.05    7.08
+    2     1  private       0  157.93   0.26    7.08
+    3     1  charter       1  182.93   0.54    7.08
     """
     source = _ecdat("Fishing")
     sites = {"beach": "beach", "pier": "pier", "boat": "private", "charter": "charter"}
@@ -97,6 +131,22 @@ def yogurt() -> pd.DataFrame:
         A row for each purchase and brand: ``case``; ``alt`` (dannon, hiland, weight for Weight
         Watchers, yoplait); ``choice``; ``price``; ``feat``, which is 1 if the
         brand had a newspaper advertisement; and the household's ``id``.
+
+    References
+    ----------
+    Jain, D. C., Vilcassim, N. J. and Chintagunta, P. K. (1994). A random-coefficients logit
+    brand-choice model applied to panel data. *Journal of Business & Economic Statistics*, 12(3),
+    317-328.
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> nl.datasets.yogurt().head(4).round(1)
+       case      alt  choice  price  feat  id
+    0     1   dannon       0    8.1     0   1
+    1     1   hiland       0    6.1     0   1
+    2     1   weight       1    7.9     0   1
+    3     1  yoplait       0   10.8     0   1
     """
     return wide_to_long(
         _ecdat("Yogurt"),

@@ -1,6 +1,16 @@
 """Plots of fitted models. They need matplotlib, from the ``plot`` extra.
 
 Each draws on ``ax`` if it is given one, and returns the figure.
+
+Examples
+--------
+The examples of the functions use this fit.
+
+>>> import nlogit_sm as nl
+>>> travel = nl.datasets.travel_mode()
+>>> keys = dict(case="individual", alt="mode", base="car")
+>>> nests = {"ground": ["train", "bus", "car"]}
+>>> results = nl.NestedLogit.from_formula("choice ~ gc + ttme", travel, nests=nests, **keys).fit()
 """
 
 from __future__ import annotations
@@ -69,6 +79,10 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
     ----------
     results : results of a NestedLogit or SequentialNestedLogit
     ax : Axes, optional
+
+    Examples
+    --------
+    >>> figure = nl.plots.tree(results)
     """
     fit = results._fit
     if fit.spec.errors.tree is None:
@@ -129,6 +143,10 @@ def heatmap(table: Elasticities | pd.DataFrame, ax: Axes | None = None) -> Figur
     ----------
     table : from ``results.elasticities`` or ``results.diversion_ratios``
     ax : Axes, optional
+
+    Examples
+    --------
+    >>> figure = nl.plots.heatmap(results.elasticities("gc"))
     """
     frame = table.mean if isinstance(table, Elasticities) else table
     if not isinstance(frame, pd.DataFrame):
@@ -191,6 +209,10 @@ def shares(
     alpha : float
         One minus the coverage of the bands.
     ax : Axes, optional
+
+    Examples
+    --------
+    >>> figure = nl.plots.shares(results, "gc", "bus")
     """
     fit = results._fit
     grid = np.linspace(0.5, 1.5, 21) if values is None else np.sort(np.asarray(values, dtype=float))
@@ -235,6 +257,10 @@ def scenario(outcome: Scenario, ax: Axes | None = None) -> Figure:
     ----------
     outcome : from ``results.scenario``
     ax : Axes, optional
+
+    Examples
+    --------
+    >>> figure = nl.plots.scenario(results.scenario(remove="bus"))
     """
     if not isinstance(outcome, Scenario):
         raise SpecificationError("scenario draws what results.scenario(...) returns.")
@@ -270,6 +296,12 @@ def wtp_distribution(
     alpha : float
         One minus the coverage of the bands.
     ax : Axes, optional
+
+    Examples
+    --------
+    >>> random = {"ttme": "normal"}
+    >>> mixed = nl.MixedLogit.from_formula("choice ~ gc + ttme", travel, random=random, **keys)
+    >>> figure = nl.plots.wtp_distribution({"fixed": results, "mixed": mixed.fit()}, "ttme", "gc")
     """
     fits = results if isinstance(results, Mapping) else {"": results}
     if not fits or not all(isinstance(fit, ChoiceResults) for fit in fits.values()):
@@ -317,6 +349,10 @@ def profile(
     alpha : float
         One minus the coverage of the interval.
     ax : Axes, optional
+
+    Examples
+    --------
+    >>> figure = nl.plots.profile(results, "lambda:ground")
     """
     fit, names = results._fit, results.model.exog_names
     if not fit.spec.maximises_likelihood:

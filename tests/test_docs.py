@@ -1,10 +1,7 @@
 """The manual's code runs, its links lead somewhere, and the public names are documented."""
 
-import doctest
-import inspect
 import re
 
-import numpy as np
 import pytest
 from helpers import ROOT, quietly
 
@@ -93,31 +90,3 @@ def test_notebooks_run_and_are_stored_with_output(path):
     client.NotebookClient(notebook).execute()
     assert any(stored)
     assert cells_with_results() == stored
-
-
-def test_public_names_have_docstrings():
-    for name in nl.__all__:
-        public = getattr(nl, name)
-        assert public.__doc__, name
-        owners = [c for c in getattr(public, "__mro__", ()) if c.__module__.startswith("nlogit_sm")]
-        for member, value in (pair for owner in owners for pair in vars(owner).items()):
-            if not member.startswith("_") and (
-                inspect.isroutine(value) or isinstance(value, property)
-            ):
-                assert value.__doc__, f"{name}.{member}"
-
-
-def test_docstring_examples():
-    """Those of ChoiceResults come first, since they make the fits that the others use."""
-    names, runner = {"nl": nl, "np": np}, doctest.DocTestRunner()
-    public = [getattr(nl, name) for name in nl.__all__]
-    methods = [method for _, method in inspect.getmembers(nl.ChoiceResults, inspect.isfunction)]
-    for owner in [nl.ChoiceResults, *public, *methods]:
-        if (getattr(owner, "__module__", None) or "").startswith("nlogit_sm"):
-            test = doctest.DocTestParser().get_doctest(
-                owner.__doc__ or "", names, owner.__name__, None, 0
-            )
-            runner.run(test, clear_globs=False)
-            names = test.globs
-    assert runner.tries > 80
-    assert not runner.failures

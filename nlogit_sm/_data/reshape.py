@@ -53,6 +53,21 @@ def wide_to_long(
     DataFrame
         Columns ``case``, ``alt``, ``choice`` (0/1) and, if asked for, ``available``; then the
         varying columns; then every other column, repeated down its case.
+
+    Examples
+    --------
+    >>> import pandas as pd, nlogit_sm as nl
+    >>> wide = pd.DataFrame(
+    ...     {"took": ["bus", "car"], "cost.bus": [2, 3], "cost.car": [6, 5], "age": [19, 45]}
+    ... )
+    >>> nl.wide_to_long(
+    ...     wide, choice="took", alternatives=["bus", "car"], varying={"cost": "cost.{alt}"}
+    ... )
+       case  alt  choice  cost  age
+    0     1  bus       1     2   19
+    1     1  car       0     6   19
+    2     2  bus       0     3   45
+    3     2  car       1     5   45
     """
     table = Table(as_frame(data))
     codes = as_list(alternatives)

@@ -8,7 +8,6 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from .._parts.custom import ErrorStructure
-from .._results.results import ChoiceResults
 from .._types import (
     Column,
     Distributions,
@@ -21,13 +20,19 @@ from .._types import (
     Self,
     UtilityCallable,
 )
-from .methods import LikelihoodMethods
+from .methods import LikelihoodMethods, Results
 
 
-class ChoiceModel(LikelihoodMethods[ChoiceResults]):
-    """The base of every model here, and a model of your own errors or utility.
+class ChoiceModel(LikelihoodMethods[Results]):
+    r"""The base of every model here, and a model of your own errors or utility.
 
-    `from_formula` is the usual way in. It takes long data: a row for each case and alternative.
+    Each case picks the alternative j with the highest utility
+
+    .. math:: U_j = V_j + \epsilon_j, \qquad V_j = x_j'\beta.
+
+    The models differ in the distribution of the errors :math:`\epsilon`, in the form of V, and in
+    whether :math:`\beta` varies between people. `from_formula` is the usual way to make one. It
+    takes long data: a row for each case and alternative.
 
     Parameters
     ----------
@@ -60,16 +65,22 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
     **kwargs
         Refused, with the nearest option. In `from_formula`, a subclass's own options.
 
+    References
+    ----------
+    Train, K. E. (2009). *Discrete Choice Methods with Simulation*, second edition, chapter 2.
+    Cambridge University Press.
+
     Examples
     --------
+    Without options it is the multinomial logit. `ErrorStructure` shows errors of your own, and the
+    examples of the methods use this model.
+
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(scale_formula="psize")
-    >>> model = nl.ChoiceModel.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-3:]
-    ['gc', 'ttme', 'scale:psize']
+    >>> model = nl.ChoiceModel.from_formula("choice ~ gc + ttme", travel, **keys)
+    >>> model.exog_names
+    ['Intercept:air', 'Intercept:train', 'Intercept:bus', 'gc', 'ttme']
     """
 
     def __init__(
@@ -133,5 +144,26 @@ class ChoiceModel(LikelihoodMethods[ChoiceResults]):
         eval_env: Namespace | None = None,
         **kwargs: object,
     ) -> Self:
-        """Make the model from long data. `ChoiceModel` describes the options."""
+        """Make the model from a formula and long data. `ChoiceModel` describes the other options.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ generic | case-specific | alternative-specific"``, with the last two parts
+            optional. A generic term has one coefficient, a case-specific term one for each
+            alternative but the base, and an alternative-specific term one for each alternative.
+            Constants are added unless the formula has ``0 +``.
+        data : DataFrame
+            pandas or polars, with a row for each case and alternative, in any order.
+        subset : array_like, optional
+            A boolean for each row, or labels of the index, that picks the rows to use.
+        eval_env : mapping, optional
+            The functions and objects that the formula may name. By default, the caller's.
+
+        Examples
+        --------
+        >>> wider = nl.ChoiceModel.from_formula("choice ~ 0 + gc | hinc", travel, **keys)
+        >>> wider.exog_names
+        ['gc', 'hinc:air', 'hinc:train', 'hinc:bus']
+        """
         return cls._from_formula(locals())

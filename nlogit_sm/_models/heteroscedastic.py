@@ -21,10 +21,14 @@ from .presets import Options, pick
 
 
 class HeteroscedasticLogit(ChoiceModel):
-    r"""The heteroscedastic extreme value model (Bhat, 1995).
+    r"""The heteroscedastic extreme value model, with a scale for each alternative's error.
 
-    Utility is :math:`V_j + s_j \exp(w'\delta)\,\epsilon_j` with independent standard Gumbel errors.
-    The parameters are ``scale:<alt>``, which is 1 for the base, and ``scale:<term>`` for delta.
+    With independent standard Gumbel errors :math:`\epsilon`, utility is
+
+    .. math:: U_j = V_j + s_j \, e^{w'\delta} \, \epsilon_j.
+
+    The parameters are ``scale:<alt>`` for s, which is 1 for the base, and ``scale:<term>`` for
+    :math:`\delta`. A larger scale means more unexplained variation.
 
     Parameters
     ----------
@@ -36,15 +40,29 @@ class HeteroscedasticLogit(ChoiceModel):
         Use a Gauss-Laguerre rule of this many points, to replicate other programs. The default
         integral is good to 1e-6 in probability.
 
+    References
+    ----------
+    Bhat, C. R. (1995). A heteroscedastic extreme value model of intercity travel mode choice.
+    *Transportation Research Part B*, 29(6), 471-483.
+
     Examples
     --------
+    Air has a scale of its own, and the ground modes keep the base's.
+
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> model = nl.HeteroscedasticLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **keys
-    ... )
-    >>> model.exog_names[-3:]
-    ['scale:air', 'scale:train', 'scale:bus']
+    >>> model = nl.HeteroscedasticLogit.from_formula("choice ~ gc + ttme", travel, **keys)
+    >>> model.fit_constrained("scale:train = 1, scale:bus = 1").params.round(2)
+    Intercept:air      6.25
+    Intercept:train    5.16
+    Intercept:bus      4.27
+    gc                -0.03
+    ttme              -0.12
+    scale:air          2.09
+    scale:train        1.00
+    scale:bus          1.00
+    dtype: float64
     """
 
     _title = "Heteroscedastic extreme value logit"

@@ -27,16 +27,42 @@ from .presets import Options, pick
 
 
 class LatentClassResults(ChoiceResults):
-    """A latent class logit, which also gives the classes' shares and each person's class."""
+    """A latent class logit, which also gives the classes' shares and each person's class.
+
+    Examples
+    --------
+    Of 300 simulated people, 200 have the price coefficient -2 and the rest -0.5.
+
+    >>> import numpy as np, pandas as pd, nlogit_sm as nl
+    >>> rng, row = np.random.default_rng(0), np.arange(9000)
+    >>> data = pd.DataFrame({"id": row // 30, "case": row // 3, "price": rng.uniform(1, 4, 9000)})
+    >>> utility = np.where(data["id"] < 200, -2, -0.5) * data["price"] + rng.gumbel(size=9000)
+    >>> data["choice"] = utility == utility.groupby(data["case"]).transform("max")
+    >>> latent = nl.LatentClassLogit.from_formula(
+    ...     "choice ~ price", data, case="case", panel="id", classes=2
+    ... ).fit()
+    """
 
     def class_shares(self, alpha: float = 0.05) -> pd.DataFrame:
         """The share of people in each class.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
 
         Returns
         -------
         DataFrame
             A row for each class, with ``estimate``, ``std_err``, ``lower`` and ``upper``. The
             interval is made on the logit scale, to stay within 0 and 1.
+
+        Examples
+        --------
+        >>> latent.class_shares().round(2)
+                estimate  std_err  lower  upper
+        class1      0.66     0.04   0.57   0.74
+        class2      0.34     0.04   0.26   0.43
         """
         names, shares, errors = self._fact("class_shares")
         return class_shares(names, shares, errors, alpha, self._fit.df)
@@ -48,17 +74,33 @@ class LatentClassResults(ChoiceResults):
         -------
         DataFrame
             A row for each member of the panel, or each case, and a column for each class.
+
+        Examples
+        --------
+        >>> latent.class_probabilities().head(3).round(2)
+            class1  class2
+        id
+        0     0.55    0.45
+        1     0.98    0.02
+        2     0.99    0.01
         """
         return class_probabilities(self._fit)
 
 
-class LatentClassLogit(ChoiceModel):
-    r"""A logit in which each person belongs to one of a few classes (Greene and Hensher, 2003).
+class LatentClassLogit(ChoiceModel[LatentClassResults]):
+    r"""The latent class logit, in which each person belongs to one of a few classes of tastes.
 
-    A person with traits z is in class c with probability proportional to :math:`e^{z'\gamma_c}`,
-    and then makes every choice with that class's coefficients. These are named
-    ``<coefficient>:class1``, and gamma ``membership:<term>:class2``, with class 1 as the base.
-    Classes are numbered by falling share, unless a constraint, bound or start names them.
+    A person with traits z is in class c with the probability :math:`\pi_c`, and makes every choice
+    t with that class's coefficients. The likelihood of the chosen alternatives :math:`y_t` is
+
+    .. math::
+
+        L = \sum_c \pi_c \prod_t \frac{e^{x_{t y_t}'\beta_c}}{\sum_k e^{x_{tk}'\beta_c}}, \qquad
+        \pi_c \propto e^{z'\gamma_c}.
+
+    The coefficients are named ``<coefficient>:class1``, and :math:`\gamma` is
+    ``membership:<term>:class2``, with class 1 as the base. Classes are numbered by falling share,
+    unless a constraint, bound or start names them. ``fit`` returns `LatentClassResults`.
 
     Parameters
     ----------
@@ -77,16 +119,28 @@ class LatentClassLogit(ChoiceModel):
     wtp_space, scale_formula : str, optional
         As in `MultinomialLogit`.
 
+    References
+    ----------
+    Greene, W. H. and Hensher, D. A. (2003). A latent class model for discrete choice analysis:
+    contrasts with mixed logit. *Transportation Research Part B*, 37(8), 681-698.
+
     Examples
     --------
-    >>> travel = nl.datasets.travel_mode()
-    >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(classes=2, membership="hinc")
-    >>> model = nl.LatentClassLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-2:]
-    ['membership:Intercept:class2', 'membership:hinc:class2']
+    Of 300 simulated people, 200 have the price coefficient -2 and the rest -0.5.
+
+    >>> import numpy as np, pandas as pd, nlogit_sm as nl
+    >>> rng, row = np.random.default_rng(0), np.arange(9000)
+    >>> data = pd.DataFrame({"id": row // 30, "case": row // 3, "price": rng.uniform(1, 4, 9000)})
+    >>> utility = np.where(data["id"] < 200, -2, -0.5) * data["price"] + rng.gumbel(size=9000)
+    >>> data["choice"] = utility == utility.groupby(data["case"]).transform("max")
+    >>> latent = nl.LatentClassLogit.from_formula(
+    ...     "choice ~ price", data, case="case", panel="id", classes=2
+    ... ).fit()
+    >>> latent.params.round(2)
+    price:class1                  -2.03
+    price:class2                  -0.55
+    membership:Intercept:class2   -0.68
+    dtype: float64
     """
 
     _title = "Latent class logit"

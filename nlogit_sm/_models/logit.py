@@ -18,7 +18,13 @@ from .base import ChoiceModel
 
 
 class MultinomialLogit(ChoiceModel):
-    r"""McFadden's (1974) conditional logit, :math:`P_j = e^{V_j} / \sum_k e^{V_k}`.
+    r"""The multinomial logit (MNL), which is also called the conditional logit.
+
+    With independent Gumbel errors and :math:`V_j = x_j'\beta`, the probability of j is
+
+    .. math:: P_j = \frac{e^{V_j}}{\sum_k e^{V_k}},
+
+    where k runs over the case's available alternatives.
 
     Parameters
     ----------
@@ -34,15 +40,31 @@ class MultinomialLogit(ChoiceModel):
         Traits w of the case, such as ``"C(survey)"``. The errors are multiplied by exp(w'delta),
         and delta is estimated as ``scale:<term>``.
 
+    References
+    ----------
+    McFadden, D. (1974). Conditional logit analysis of qualitative choice behavior. In P. Zarembka
+    (ed.), *Frontiers in Econometrics*, 105-142. Academic Press.
+
+    Train, K. E. (2009). *Discrete Choice Methods with Simulation*, second edition, chapter 3.
+    Cambridge University Press.
+
     Examples
     --------
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> model = nl.MultinomialLogit.from_formula(
-    ...     "choice ~ gc + ttme | hinc", travel, **keys
-    ... )
-    >>> model.exog_names[-4:]
-    ['ttme', 'hinc:air', 'hinc:train', 'hinc:bus']
+    >>> formula = "choice ~ gc + ttme | hinc"
+    >>> results = nl.MultinomialLogit.from_formula(formula, travel, **keys).fit()
+    >>> results.params.round(3)
+    Intercept:air      5.875
+    Intercept:train    5.550
+    Intercept:bus      4.130
+    gc                -0.011
+    ttme              -0.095
+    hinc:air          -0.005
+    hinc:train        -0.057
+    hinc:bus          -0.029
+    dtype: float64
     """
 
     _title = "Multinomial logit"
@@ -95,7 +117,11 @@ class MultinomialLogit(ChoiceModel):
 
 
 class CensoredLogit(ChoiceModel):
-    """The logit on choice sets that are limited by availability or to a group.
+    r"""The logit on choice sets that are limited by availability or to a group.
+
+    With C the available alternatives in the group that the case chose from,
+
+    .. math:: P_j = \frac{e^{V_j}}{\sum_{k \in C} e^{V_k}} \quad \text{for } j \in C.
 
     Parameters
     ----------
@@ -113,16 +139,29 @@ class CensoredLogit(ChoiceModel):
     outcome they are conditional on each group in turn. ``which="logsum"`` always gives each row
     the inclusive value of its own group.
 
+    References
+    ----------
+    McFadden, D. (1978). Modelling the choice of residential location. In A. Karlqvist and others
+    (eds.), *Spatial Interaction Theory and Planning Models*, 75-96. North-Holland.
+
+    Train, K. E. (2009). *Discrete Choice Methods with Simulation*, second edition, chapter 3.
+    Cambridge University Press.
+
     Examples
     --------
+    The choice of mode, given the choice between private and public. Train is the second base.
+
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(within={"private": ["air", "car"], "public": ["train", "bus"]})
-    >>> model = nl.CensoredLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-4:]
-    ['Intercept:air', 'Intercept:bus', 'gc', 'ttme']
+    >>> groups = {"private": ["air", "car"], "public": ["train", "bus"]}
+    >>> model = nl.CensoredLogit.from_formula("choice ~ gc + ttme", travel, within=groups, **keys)
+    >>> model.fit().params.round(3)
+    Intercept:air    4.210
+    Intercept:bus   -0.710
+    gc              -0.008
+    ttme            -0.072
+    dtype: float64
     """
 
     _title = "Logit on censored choice sets"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -31,10 +31,15 @@ from .overrides import refuse_another_likelihood, refuse_fixed_params
 _SIMULATION_STREAM = 0x5EED
 
 
-_Results = TypeVar("_Results", bound=ChoiceResults)
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Results = typing_extensions.TypeVar("Results", bound=ChoiceResults, default=ChoiceResults)
+else:
+    Results = TypeVar("Results", bound=ChoiceResults)  # typing has defaults from Python 3.13
 
 
-class LikelihoodMethods(Construction, Generic[_Results]):
+class LikelihoodMethods(Construction, Generic[Results]):
     """statsmodels' methods of a likelihood model, and those of a choice model."""
 
     @property
@@ -173,12 +178,25 @@ class LikelihoodMethods(Construction, Generic[_Results]):
         Parameters
         ----------
         params : array_like, dict or Series
+            The true values, by position or by name.
         seed : int or Generator, optional
+            By default each call draws anew.
 
         Returns
         -------
         Series
             On the frame's index, coded as the model's outcome is. A dropped case has NaN.
+
+        Examples
+        --------
+        >>> drawn = model.simulate(model.fit().params, seed=0)
+        >>> drawn.groupby(travel["mode"]).sum()
+        mode
+        air      57
+        bus      24
+        car      63
+        train    66
+        Name: choice, dtype: int64
         """
         choice_data, point = require(self._loaded).choice_data, read_params(params, self.exog_names)
         # A stream of its own, in case the same seed also made the variables.
@@ -209,7 +227,7 @@ class LikelihoodMethods(Construction, Generic[_Results]):
         threads: int | None = None,
         use_t: bool | None = None,
         **kwargs: object,
-    ) -> _Results:
+    ) -> Results:
         """Maximise the likelihood.
 
         Parameters
@@ -253,6 +271,18 @@ class LikelihoodMethods(Construction, Generic[_Results]):
         Returns
         -------
         ChoiceResults
+            Check its ``converged`` and ``notes`` before you report it.
+
+        Examples
+        --------
+        >>> results = model.fit(cov_type="cluster", cov_kwds={"groups": "group"})
+        >>> results.bse.round(4)
+        Intercept:air      0.7511
+        Intercept:train    0.4824
+        Intercept:bus      0.4935
+        gc                 0.0055
+        ttme               0.0138
+        dtype: float64
         """
         refuse_fixed_params(self)
         loaded, path, shows = require(self._loaded), [], None if disp is None else bool(disp)
@@ -292,7 +322,7 @@ class LikelihoodMethods(Construction, Generic[_Results]):
 
     def fit_constrained(
         self, constraints: Constraints, start_params: Params | None = None, **options: Any
-    ) -> _Results:
+    ) -> Results:
         """Maximise the likelihood under linear constraints.
 
         Parameters
@@ -301,5 +331,20 @@ class LikelihoodMethods(Construction, Generic[_Results]):
             Anything that ``t_test`` takes, such as ``"lambda:drive = 1, invt = 2 * ttme"``.
         start_params, **options
             As in `fit`.
+
+        Returns
+        -------
+        ChoiceResults
+            A fixed parameter has the standard error 0.
+
+        Examples
+        --------
+        >>> model.fit_constrained("Intercept:train = Intercept:bus, gc = -0.01").params.round(3)
+        Intercept:air      5.894
+        Intercept:train    3.588
+        Intercept:bus      3.588
+        gc                -0.010
+        ttme              -0.099
+        dtype: float64
         """
         return self.fit(start_params, _constraints=constraints, **options)

@@ -24,7 +24,16 @@ from .presets import Options, is_simulated
 
 
 class MixedLogit(ChoiceModel):
-    """A logit with random coefficients and error components (Train, 2009, chapter 6).
+    r"""The mixed logit, whose coefficients are random between people.
+
+    A person draws :math:`\beta` once from the density f, and makes each choice t by a logit. The
+    likelihood of the chosen alternatives :math:`y_t` is
+
+    .. math::
+
+        L = \int \prod_t \frac{e^{x_{t y_t}'\beta}}{\sum_k e^{x_{tk}'\beta}} \, f(\beta) \, d\beta.
+
+    The integral is simulated, and the fit estimates the means and spreads of f.
 
     Parameters
     ----------
@@ -46,22 +55,41 @@ class MixedLogit(ChoiceModel):
         Whether the draws are centred on each person's posterior, or are the population's. Plain
         draws are what other programs use, and need far more for the same accuracy.
     seed : int
+        Sets the draws.
     sequence : {"sobol", "halton"}
+        The quasi-random points behind them.
     nests, shared_lambda : optional
         As in `NestedLogit`, under RU2.
     wtp_space, scale_formula : str, optional
         As in `MultinomialLogit`.
 
+    References
+    ----------
+    Revelt, D. and Train, K. (1998). Mixed logit with repeated choices: households' choices of
+    appliance efficiency level. *Review of Economics and Statistics*, 80(4), 647-657.
+
+    Train, K. and Weeks, M. (2005). Discrete choice models in preference space and
+    willingness-to-pay space. In *Applications of Simulation Methods in Environmental and Resource
+    Economics*, 1-16. Springer.
+
+    Train, K. E. (2009). *Discrete Choice Methods with Simulation*, second edition, chapter 6.
+    Cambridge University Press.
+
     Examples
     --------
+    People differ in how much they mind waiting. With several choices each, add ``panel=``.
+
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(random={"ttme": "normal"})
-    >>> model = nl.MixedLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-3:]
-    ['gc', 'ttme', 'sd:ttme']
+    >>> results = nl.MixedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, random={"ttme": "normal"}, **keys
+    ... ).fit()
+    >>> results.params[["gc", "ttme", "sd:ttme"]].round(2)
+    gc        -0.03
+    ttme      -0.19
+    sd:ttme    0.12
+    dtype: float64
     """
 
     _title = "Mixed logit"

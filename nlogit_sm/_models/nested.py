@@ -20,11 +20,18 @@ from .base import ChoiceModel
 
 
 class NestedLogit(ChoiceModel):
-    r"""The nested logit, for a tree of any depth.
+    r"""The nested logit by full-information maximum likelihood, for a tree of any depth.
 
-    A nest n has the value :math:`W_n = \lambda_n \log \sum_c \exp(W_c / \lambda_n)` over its
-    members c under RU2, and :math:`W_n = \lambda_n \log \sum_c \exp(W_c)` under RU1. A member's
-    probability within the nest is its share of that sum (McFadden, 1978; Hensher and Greene, 2002).
+    An alternative's value W is its utility V. Under RU2, a nest n and its members c have
+
+    .. math::
+
+        W_n = \lambda_n \log \sum_c e^{W_c / \lambda_n}, \qquad
+        P(c \mid n) = \frac{e^{W_c / \lambda_n}}{\sum_d e^{W_d / \lambda_n}}.
+
+    RU1 leaves out the division by :math:`\lambda_n`. The root has :math:`\lambda = 1`, and an
+    alternative's probability is the product of those on its path. A lambda of 1 gives the
+    multinomial logit, and a smaller one makes the nest's members closer substitutes.
 
     Parameters
     ----------
@@ -43,16 +50,32 @@ class NestedLogit(ChoiceModel):
     wtp_space, scale_formula : str, optional
         As in `MultinomialLogit`.
 
+    References
+    ----------
+    McFadden, D. (1978). Modelling the choice of residential location. In A. Karlqvist and others
+    (eds.), *Spatial Interaction Theory and Planning Models*, 75-96. North-Holland.
+
+    Hensher, D. A. and Greene, W. H. (2002). Specification and estimation of the nested logit model:
+    alternative normalisations. *Transportation Research Part B*, 36(1), 1-17.
+
+    Heiss, F. (2002). Structural choice analysis with nested logit models. *The Stata Journal*,
+    2(3), 227-252.
+
     Examples
     --------
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(nests={"ground": ["train", "bus", "car"]})
-    >>> model = nl.NestedLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-3:]
-    ['gc', 'ttme', 'lambda:ground']
+    >>> nests = {"ground": ["train", "bus", "car"]}
+    >>> model = nl.NestedLogit.from_formula("choice ~ gc + ttme", travel, nests=nests, **keys)
+    >>> model.fit().params.round(3)
+    Intercept:air      3.463
+    Intercept:train    2.770
+    Intercept:bus      2.269
+    gc                -0.015
+    ttme              -0.063
+    lambda:ground      0.545
+    dtype: float64
     """
 
     _title = "Nested logit"

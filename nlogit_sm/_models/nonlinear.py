@@ -24,9 +24,11 @@ from .base import ChoiceModel
 
 
 class NonlinearLogit(ChoiceModel):
-    """A logit whose utility is any Python function of named parameters.
+    r"""A logit whose utility is any Python function v of named parameters.
 
-    In `from_formula`, the formula is only the outcome: ``"choice"``.
+    .. math:: V_j = v(x_j; \theta), \qquad P_j = \frac{e^{V_j}}{\sum_k e^{V_k}}.
+
+    In ``from_formula``, the formula is only the outcome: ``"choice"``.
 
     Parameters
     ----------
@@ -46,18 +48,31 @@ class NonlinearLogit(ChoiceModel):
     random, correlated, panel, draws, integration, seed, sequence : optional
         As in `MixedLogit`.
 
+    References
+    ----------
+    Hensher, D. A., Greene, W. H. and Li, Z. (2011). Embedding risk attitude and decision weights in
+    non-linear logit to accommodate time variability in the value of expected travel time savings.
+    *Transportation Research Part B*.
+
     Examples
     --------
+    Cost enters with a power that is estimated.
+
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
     >>> def utility(params, data):
-    ...     return params["b"] * data["gc"] ** params["power"]
-    >>> options = dict(utility=utility, start_params={"b": -0.01, "power": 1})
-    >>> model = nl.NonlinearLogit.from_formula(
-    ...     "choice", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-2:]
-    ['b', 'power']
+    ...     cost = (data["gc"] / 100) ** params["power"]
+    ...     return params["cost"] * cost + params["wait"] * data["ttme"]
+    >>> start = {"cost": -1, "power": 1, "wait": 0}
+    >>> results = nl.NonlinearLogit.from_formula(
+    ...     "choice", travel, utility=utility, start_params=start, **keys
+    ... ).fit()
+    >>> results.params.round(2)
+    cost    -2.17
+    power    0.54
+    wait    -0.01
+    dtype: float64
     """
 
     _title = "Nonlinear logit"

@@ -24,12 +24,17 @@ from .presets import Options, pick
 
 
 class CrossNestedLogit(ChoiceModel):
-    r"""The cross-nested, or generalised nested, logit (Wen and Koppelman, 2001).
+    r"""The cross-nested, or generalised nested, logit, in which nests may overlap.
 
-    Its generating function is
-    :math:`G = \sum_m (\sum_j (\alpha_{jm} e^{V_j})^{1/\lambda_m})^{\lambda_m}`, where each
-    alternative's allocations :math:`\alpha` sum to 1. They are estimated as ``alpha:<alt>:<nest>``
-    for each of its nests but the last.
+    Alternative j belongs to nest m with the allocation :math:`\alpha_{jm}`, and
+
+    .. math::
+
+        G = \sum_m \Big(\sum_j (\alpha_{jm} e^{V_j})^{1/\lambda_m}\Big)^{\lambda_m}, \qquad
+        P_j = \frac{\partial \log G}{\partial V_j}.
+
+    Each alternative's allocations sum to 1. They are estimated as ``alpha:<alt>:<nest>`` for each
+    of its nests but the last.
 
     Parameters
     ----------
@@ -47,16 +52,31 @@ class CrossNestedLogit(ChoiceModel):
     scale_formula : str, optional
         As in `MultinomialLogit`.
 
+    References
+    ----------
+    Wen, C.-H. and Koppelman, F. S. (2001). The generalized nested logit model. *Transportation
+    Research Part B*, 35, 627-641.
+
     Examples
     --------
+    The bus is half a road vehicle, and half public transport.
+
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(nests={"ground": ["train", "bus", "car"], "fast": ["air", "train"]})
-    >>> model = nl.CrossNestedLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-3:]
-    ['lambda:ground', 'lambda:fast', 'alpha:train:ground']
+    >>> nests = {"road": ["bus", "car"], "public": ["train", "bus"]}
+    >>> options = dict(allocation={"bus": {"road": 0.5}}, shared_lambda=True)
+    >>> results = nl.CrossNestedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, nests=nests, **options, **keys
+    ... ).fit()
+    >>> results.params.round(2)
+    Intercept:air      4.75
+    Intercept:train    3.42
+    Intercept:bus      3.02
+    gc                -0.02
+    ttme              -0.08
+    lambda             0.63
+    dtype: float64
     """
 
     _title = "Cross-nested logit"
@@ -118,7 +138,15 @@ class CrossNestedLogit(ChoiceModel):
 
 
 class PairedCombinatorialLogit(ChoiceModel):
-    """A nest for every pair of alternatives, with equal allocations (Koppelman and Wen, 2000).
+    r"""The paired combinatorial logit, which has a nest for every pair of alternatives.
+
+    It is the `CrossNestedLogit` with equal allocations :math:`\alpha = 1 / (J - 1)`:
+
+    .. math::
+
+        G = \sum_{j < k} \Big((\alpha e^{V_j})^{1/\lambda_{jk}}
+            + (\alpha e^{V_k})^{1/\lambda_{jk}}\Big)^{\lambda_{jk}}, \qquad
+        P_j = \frac{\partial \log G}{\partial V_j}.
 
     Parameters
     ----------
@@ -129,16 +157,29 @@ class PairedCombinatorialLogit(ChoiceModel):
     scale_formula : str, optional
         As in `MultinomialLogit`.
 
+    References
+    ----------
+    Koppelman, F. S. and Wen, C.-H. (2000). The paired combinatorial logit model: properties,
+    estimation and application. *Transportation Research Part B*, 34, 75-89.
+
     Examples
     --------
+    With 210 cases the lambdas are hard to estimate, so this fit holds one value for all pairs.
+
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(shared_lambda=True)
     >>> model = nl.PairedCombinatorialLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
+    ...     "choice ~ gc + ttme", travel, shared_lambda=True, **keys
     ... )
-    >>> model.exog_names[-3:]
-    ['gc', 'ttme', 'lambda']
+    >>> model.fit_constrained("lambda = 0.5").params.round(2)
+    Intercept:air      3.38
+    Intercept:train    2.33
+    Intercept:bus      1.78
+    gc                -0.01
+    ttme              -0.06
+    lambda             0.50
+    dtype: float64
     """
 
     _title = "Paired combinatorial logit"

@@ -23,7 +23,15 @@ from .presets import Options, pick
 
 
 class MultinomialProbit(ChoiceModel):
-    """Utilities with jointly normal errors, by the GHK recursion (Train, 2009, chapter 5).
+    r"""The multinomial probit, whose errors are jointly normal.
+
+    .. math::
+
+        \epsilon \sim N(0, \Sigma), \qquad
+        P_j = \Pr(V_j + \epsilon_j > V_k + \epsilon_k \text{ for all } k \ne j).
+
+    The integral is taken by the recursion of Geweke, Hajivassiliou and Keane (GHK). Only the
+    covariance of the errors' differences is identified, so part of :math:`\Sigma` is fixed.
 
     Parameters
     ----------
@@ -37,19 +45,31 @@ class MultinomialProbit(ChoiceModel):
         By default, the last alternative that is not the base.
     draws : int, optional
         By default, choice sets of up to four use quadrature, and larger ones 512 draws.
-    seed : int
-    sequence : {"sobol", "halton"}
+    seed, sequence : optional
+        As in `MixedLogit`.
+
+    References
+    ----------
+    Train, K. E. (2009). *Discrete Choice Methods with Simulation*, second edition, chapter 5.
+    Cambridge University Press.
 
     Examples
     --------
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(covariance="heteroscedastic")
-    >>> model = nl.MultinomialProbit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-3:]
-    ['ttme', 'sd:air', 'sd:train']
+    >>> results = nl.MultinomialProbit.from_formula(
+    ...     "choice ~ gc + ttme", travel, covariance="heteroscedastic", **keys
+    ... ).fit()
+    >>> results.params.round(2)
+    Intercept:air      5.14
+    Intercept:train    4.51
+    Intercept:bus      3.81
+    gc                -0.03
+    ttme              -0.10
+    sd:air             3.50
+    sd:train           1.78
+    dtype: float64
     """
 
     _title = "Multinomial probit"

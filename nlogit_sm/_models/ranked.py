@@ -24,10 +24,14 @@ from .presets import Options, pick
 
 
 class RankOrderedLogit(ChoiceModel):
-    """A ranking as a logit choice of the best, then of the best of the rest, and so on.
+    r"""The rank-ordered, or exploded, logit: a choice of the best, then of the best of the rest.
+
+    With the alternatives numbered by rank, and the first R of the J ranked,
+
+    .. math:: L = \prod_{r=1}^{R} \frac{e^{V_r}}{\sum_{k=r}^{J} e^{V_k}}.
 
     The outcome is a rank, 1 for the best. Unranked rows are NaN, and count as worse than every
-    ranked one. Predictions are for the first choice (Beggs, Cardell and Hausman, 1981).
+    ranked one. Predictions are for the first choice.
 
     Parameters
     ----------
@@ -42,16 +46,23 @@ class RankOrderedLogit(ChoiceModel):
     random, correlated, panel, draws, integration, seed, sequence : optional
         As in `MixedLogit`.
 
+    References
+    ----------
+    Beggs, S., Cardell, S. and Hausman, J. (1981). Assessing the potential demand for electric cars.
+    *Journal of Econometrics*, 17(1), 1-19.
+
     Examples
     --------
-    >>> travel = nl.datasets.travel_mode()
-    >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> first_only = travel.assign(rank=travel["choice"].replace(0, float("nan")))
-    >>> model = nl.RankOrderedLogit.from_formula(
-    ...     "rank ~ gc + ttme", first_only, **keys
-    ... )
-    >>> model.exog_names[-2:]
-    ['gc', 'ttme']
+    Simulated rankings of four products, with the coefficient -1 on price.
+
+    >>> import numpy as np, pandas as pd, nlogit_sm as nl
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame({"case": np.arange(2000) // 4, "price": rng.uniform(1, 4, 2000)})
+    >>> utility = rng.gumbel(size=2000) - data["price"]
+    >>> data["rank"] = utility.groupby(data["case"]).rank(ascending=False)
+    >>> nl.RankOrderedLogit.from_formula("rank ~ price", data, case="case").fit().params.round(2)
+    price   -1.05
+    dtype: float64
     """
 
     _title = "Rank-ordered logit"
@@ -122,9 +133,14 @@ class RankOrderedLogit(ChoiceModel):
 
 
 class BestWorstLogit(ChoiceModel):
-    """A logit choice of the best, and one of the worst on utility times minus ``scale:worst``.
+    r"""The best-worst logit: a choice of the best b, and then of the worst w on negated utility.
 
-    The outcome is 1 for the best, -1 for the worst and else 0. Predictions are for the best.
+    .. math::
+
+        L = \frac{e^{V_b}}{\sum_k e^{V_k}} \cdot \frac{e^{-s V_w}}{\sum_{k \ne b} e^{-s V_k}}.
+
+    The scale s is estimated as ``scale:worst``. The outcome is 1 for the best, -1 for the worst
+    and else 0. Predictions are for the best.
 
     Parameters
     ----------
@@ -137,17 +153,25 @@ class BestWorstLogit(ChoiceModel):
     random, correlated, panel, draws, integration, seed, sequence : optional
         As in `MixedLogit`.
 
+    References
+    ----------
+    Marley, A. A. J. and Louviere, J. J. (2005). Some probabilistic models of best, worst, and
+    best-worst choices. *Journal of Mathematical Psychology*, 49(6), 464-480.
+
     Examples
     --------
-    >>> travel = nl.datasets.travel_mode()
-    >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> order = (travel["choice"] - travel["gc"] / 1000).groupby(travel["individual"])
-    >>> marks = order.rank(method="first").map({4: 1, 1: -1}).fillna(0)  # a made-up worst
-    >>> model = nl.BestWorstLogit.from_formula(
-    ...     "mark ~ ttme", travel.assign(mark=marks), **keys
-    ... )
-    >>> model.exog_names[-2:]
-    ['ttme', 'scale:worst']
+    Simulated answers about four products, with the coefficient -1 on price and s = 0.5.
+
+    >>> import numpy as np, pandas as pd, nlogit_sm as nl
+    >>> price = np.random.default_rng(0).uniform(1, 4, 4000)
+    >>> data = pd.DataFrame({"case": np.arange(4000) // 4, "price": price})
+    >>> data["mark"] = np.tile([1, -1, 0, 0], 1000)  # a placeholder
+    >>> design = nl.BestWorstLogit.from_formula("mark ~ price", data, case="case")
+    >>> data["mark"] = design.simulate({"price": -1, "scale:worst": 0.5}, seed=0)
+    >>> nl.BestWorstLogit.from_formula("mark ~ price", data, case="case").fit().params.round(2)
+    price         -1.03
+    scale:worst    0.61
+    dtype: float64
     """
 
     _title = "Best-worst logit"

@@ -67,6 +67,20 @@ def search_nests(
         ``bic_vs_mnl`` (negative if it beats the MNL), ``lambda_min``, ``lambda_max``, whether it is
         ``consistent`` with utility maximisation, ``converged``, a ``note``, and the ``nests`` to
         refit.
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> mnl = nl.MultinomialLogit.from_formula("choice ~ gc + ttme | hinc", travel, **keys)
+    >>> ranking = nl.search_nests(mnl)
+    >>> ranking[ranking["consistent"]][["tree", "bic_vs_mnl"]].round(1)
+                                  tree  bic_vs_mnl
+    rank
+    7     nest1 (bus, car), air, train         1.3
+    8     nest1 (train, bus, car), air         1.7
+    11    nest1 (train, bus), air, car         4.1
     """
     source = model.model if isinstance(model, ChoiceResults) else model
     if (

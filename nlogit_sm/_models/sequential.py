@@ -22,11 +22,21 @@ from .presets import Options, pick
 from .sequential_results import SequentialResults
 
 
-class SequentialNestedLogit(ChoiceModel):
-    """The nested logit as a chain of logits, from the lowest nests up (McFadden, 1978).
+class SequentialNestedLogit(ChoiceModel[SequentialResults]):
+    r"""The nested logit as a chain of logits, from the lowest nests up.
 
-    Whatever does not vary inside the nests goes to a higher step. Each coefficient is on the scale
-    of its own step, so the lower ones are RU2's beta / lambda.
+    With two levels, the first step fits the choice within each nest n, and the second the choice
+    of nest, with the first step's inclusive value I as a variable:
+
+    .. math::
+
+        P(j \mid n) = \frac{e^{x_j'\gamma}}{e^{I_n}}, \qquad
+        I_n = \log \sum_{k \in n} e^{x_k'\gamma}, \qquad
+        P(n) \propto e^{z_n'\alpha + \lambda_n I_n}.
+
+    Whatever does not vary inside the nests goes to a higher step, as z. Each coefficient is on the
+    scale of its own step, so :math:`\gamma` is `NestedLogit`'s :math:`\beta / \lambda`. The
+    standard errors allow for I being an estimate. ``fit`` returns `SequentialResults`.
 
     Parameters
     ----------
@@ -44,16 +54,31 @@ class SequentialNestedLogit(ChoiceModel):
     ``loglike`` is the sum of the steps' log likelihoods. The steps do not maximise it jointly, so
     ``score`` is not zero at the estimates.
 
+    References
+    ----------
+    McFadden, D. (1978). Modelling the choice of residential location. In A. Karlqvist and others
+    (eds.), *Spatial Interaction Theory and Planning Models*, 75-96. North-Holland.
+
+    Murphy, K. M. and Topel, R. H. (1985). Estimation and inference in two-step econometric models.
+    *Journal of Business & Economic Statistics*, 3(4), 370-379.
+
     Examples
     --------
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
-    >>> options = dict(nests={"ground": ["train", "bus", "car"]})
-    >>> model = nl.SequentialNestedLogit.from_formula(
-    ...     "choice ~ gc + ttme", travel, **options, **keys
-    ... )
-    >>> model.exog_names[-3:]
-    ['ttme', 'Intercept:air', 'lambda:ground']
+    >>> nests = {"ground": ["train", "bus", "car"]}
+    >>> steps = nl.SequentialNestedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, nests=nests, **keys
+    ... ).fit()
+    >>> steps.params.round(3)
+    Intercept:train    4.464
+    Intercept:bus      3.105
+    gc                -0.064
+    ttme              -0.070
+    Intercept:air      0.245
+    lambda:ground      0.205
+    dtype: float64
     """
 
     _title = "Sequential nested logit"

@@ -28,14 +28,25 @@ from .nested import NestedLogit
 class SequentialResults(ChoiceResults):
     """A sequential nested logit, whose standard errors are corrected for the earlier steps.
 
-    Attributes
-    ----------
-    steps : list of ChoiceResults
-        Each step's own logit, lowest first, with errors that ignore the steps below.
-    lower, upper : ChoiceResults
-        The first and the last of `steps`.
-    bse_uncorrected : Series
-        The errors that the steps report.
+    Examples
+    --------
+    The correction raises the errors of the upper step.
+
+    >>> import nlogit_sm as nl
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> nests = {"ground": ["train", "bus", "car"]}
+    >>> steps = nl.SequentialNestedLogit.from_formula(
+    ...     "choice ~ gc + ttme", travel, nests=nests, **keys
+    ... ).fit()
+    >>> (steps.bse / steps.bse_uncorrected).round(2)
+    Intercept:train    1.00
+    Intercept:bus      1.00
+    gc                 1.00
+    ttme               1.00
+    Intercept:air      1.67
+    lambda:ground      1.51
+    dtype: float64
     """
 
     @property
@@ -45,7 +56,7 @@ class SequentialResults(ChoiceResults):
 
     @cached_property
     def steps(self) -> list[ChoiceResults]:
-        """Each step's own results, lowest first."""
+        """Each step's own logit, lowest first, with errors that ignore the steps below."""
         return [self._step(height) for height in np.unique(self.model._spec.step)]
 
     @property
@@ -116,10 +127,27 @@ class SequentialResults(ChoiceResults):
         Parameters
         ----------
         normalization : {"RU2", "RU1"}
+            As in `NestedLogit`.
         constraints : optional
             As in ``fit_constrained``. The steps' own are on other scales, and are not carried over.
         **options
             For ``fit``. The covariance type is this fit's unless given.
+
+        Returns
+        -------
+        ChoiceResults
+            The fit by full-information maximum likelihood (FIML).
+
+        Examples
+        --------
+        >>> steps.to_fiml().params.round(3)
+        Intercept:air      3.463
+        Intercept:train    2.770
+        Intercept:bus      2.269
+        gc                -0.015
+        ttme              -0.063
+        lambda:ground      0.545
+        dtype: float64
         """
         spec, sample, params = self.model._spec, self._fit.sample, self._estimate.params
         normalised = check_option("normalization", normalization, ("RU2", "RU1")) == "RU2"

@@ -35,12 +35,13 @@ class ErrorStructure:
     for each alternative, in which an unavailable alternative has ``-inf``. They also get
     ``params``, a dict of your own parameters by name. A row must depend on that row alone.
 
-    If every parameter's ``null`` gives the multinomial logit, `lr_test` tests against it.
+    If every parameter's ``null`` gives the multinomial logit, ``lr_test`` tests against it.
 
     Examples
     --------
     A logit in which a share of people choose at random:
 
+    >>> import numpy as np, nlogit_sm as nl
     >>> class Lapses(nl.ErrorStructure):
     ...     def parameters(self, alternatives):
     ...         return [nl.Parameter("lapse", start=0.05, null=0, lower=0, upper=1)]
@@ -50,9 +51,18 @@ class ErrorStructure:
     ...         logit = weight / weight.sum(axis=1, keepdims=True)
     ...         guess = offered / offered.sum(axis=1, keepdims=True)
     ...         return (1 - params["lapse"]) * logit + params["lapse"] * guess
-    >>> model = nl.ChoiceModel.from_formula("choice ~ gc + ttme", travel, errors=Lapses(), **keys)
-    >>> model.exog_names[-1]
-    'lapse'
+
+    On choices simulated from it, the fit comes close to the truth:
+
+    >>> price = np.random.default_rng(0).uniform(1, 4, 9000)
+    >>> data = {"case": np.arange(9000) // 3, "price": price, "choice": [1, 0, 0] * 3000}
+    >>> def make(data):
+    ...     return nl.ChoiceModel.from_formula("choice ~ price", data, case="case", errors=Lapses())
+    >>> data["choice"] = make(data).simulate({"price": -3, "lapse": 0.2}, seed=0)
+    >>> make(data).fit().params.round(1)
+    price   -3.4
+    lapse    0.2
+    dtype: float64
     """
 
     def parameters(self, alternatives: Sequence[Any]) -> Sequence[Parameter]:

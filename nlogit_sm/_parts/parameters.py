@@ -21,6 +21,7 @@ class Parameter:
     Parameters
     ----------
     name : str
+        Its name in ``params`` and in the summary.
     start : float
         Where the search starts.
     null : float, optional
@@ -33,6 +34,7 @@ class Parameter:
 
     Examples
     --------
+    >>> import nlogit_sm as nl
     >>> nl.Parameter("rho", start=0.9, null=1, lower=0.01).null
     1
     """

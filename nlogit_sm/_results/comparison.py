@@ -124,19 +124,37 @@ def compare(
     results : dict or list
         The fits, under the headings that they should have. A list is numbered.
     decimals : int
+        Of the estimates and errors. A small number gets more, to keep two digits.
     stars : bool
         Whether to mark significance. Lambdas and scales are tested against 1.
 
     Returns
     -------
     Comparison
-        It has ``as_text()``, ``as_html()``, ``as_latex()``, ``as_csv()`` and ``table``. It warns if
+        Its ``table`` has a column for each fit, two rows for each parameter, and then the measures
+        of fit. It has ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``, and warns if
         the fits are on different cases or weights.
 
     Examples
     --------
-    >>> print(nl.compare({"MNL": mnl, "nested": results}).table.loc["gc"].to_dict())
-    {'MNL': '-0.0109**', 'nested': '-0.0123***'}
+    >>> import nlogit_sm as nl
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> small = nl.MultinomialLogit.from_formula("choice ~ 0 + gc", travel, **keys).fit()
+    >>> large = nl.MultinomialLogit.from_formula("choice ~ 0 + gc + ttme", travel, **keys).fit()
+    >>> nl.compare({"cost": small, "cost and wait": large}).table
+                            cost cost and wait
+    gc                -0.0146***    -0.0106***
+                        (0.0033)      (0.0035)
+    ttme                            -0.0130***
+                                      (0.0029)
+    Cases                    210           210
+    Parameters                 1             2
+    Log likelihood      -280.628      -270.108
+    AIC                  563.255       544.216
+    BIC                  566.602       550.911
+    Pseudo R-squared      0.0110        0.0481
+    Covariance         nonrobust     nonrobust
     """
     if isinstance(results, Sequence):
         results = {f"({i})": fit for i, fit in enumerate(results, 1)}

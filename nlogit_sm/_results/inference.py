@@ -273,8 +273,9 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
         Examples
         --------
-        >>> print(results.conf_int(cols="lambda:ground", method="profile").round(2).values)
-        [[0.38 1.01]]
+        >>> results.conf_int(cols="lambda:ground", method="profile").round(2)
+                          0     1
+        lambda:ground  0.38  1.01
         """
         names = self.model.exog_names
         wanted = names if cols is None else as_list(cols)
@@ -295,7 +296,17 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         cov_p: ArrayLike | None = None,
         other: ArrayLike | None = None,
     ) -> pd.DataFrame | Array | float:
-        """The covariance of the estimates, of some columns, or of linear combinations."""
+        """The covariance of the estimates, of some columns, or of linear combinations.
+
+        The arguments are statsmodels'. By default it has a row and a column for each parameter.
+
+        Examples
+        --------
+        >>> (1e6 * results.cov_params(column=["gc", "ttme"])).round(1)
+                gc   ttme
+        gc    14.0   -3.6
+        ttme  -3.6  226.3
+        """
         matrix = self._estimate.covariance.matrix() if cov_p is None else np.asarray(cov_p)
         matrix = matrix * (1.0 if scale is None else scale)
         if column is not None:
@@ -343,7 +354,19 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         cov_p: ArrayLike | None = None,
         use_t: bool | None = None,
     ) -> ContrastResults:
-        """Test each linear hypothesis, such as ``"lambda:ground = 1"``, on its own."""
+        """Test each linear hypothesis on its own, as in statsmodels.
+
+        Returns
+        -------
+        ContrastResults
+            Its ``summary_frame()`` has a row for each hypothesis.
+
+        Examples
+        --------
+        >>> test = results.t_test("lambda:ground = 1, hinc:bus = hinc:train")
+        >>> test.pvalue.round(3).tolist()
+        [0.018, 0.127]
+        """
         estimates, values, covariance = self._contrasts(r_matrix, cov_p)
         errors = np.sqrt(np.diag(covariance))
         test = self._plain(estimates, np.diag(np.nan_to_num(errors) ** 2)).t_test(
@@ -366,7 +389,19 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly."""
+        """Test linear hypotheses jointly, as in statsmodels.
+
+        Returns
+        -------
+        ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> test = results.wald_test("hinc:air = 0, hinc:train = 0, hinc:bus = 0")
+        >>> round(float(test.pvalue), 3)
+        0.031
+        """
         estimates, values, covariance = self._contrasts(r_matrix, cov_p)
         errors = np.sqrt(np.diag(covariance))
         if not (errors > 0).all():
@@ -392,7 +427,23 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """A joint test that each term's free coefficients are all 0."""
+        """A joint test that each term's free coefficients are all 0.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has a row for each term, with ``statistic``, ``pvalue`` and the number of
+            coefficients tested.
+
+        Examples
+        --------
+        >>> results.wald_test_terms().table.round(3)
+                   statistic  pvalue  df_constraint
+        Intercept     27.228   0.000              3
+        gc            10.788   0.001              1
+        ttme          22.274   0.000              1
+        hinc           8.873   0.031              3
+        """
         design_info, names = self.model._spec.design_info, self.model.exog_names
         term_of = dict(zip(design_info.names, design_info.terms, strict=True))
         spec = self.model._spec
@@ -435,7 +486,18 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         )
 
     def pred_table(self) -> pd.DataFrame:
-        """Weighted counts of choices: rows are the one observed, columns the most probable."""
+        """Weighted counts of choices: rows are the one observed, columns the most probable.
+
+        Examples
+        --------
+        >>> results.pred_table()
+        predicted   air  train   bus   car
+        observed
+        air        38.0    5.0   0.0  15.0
+        train       1.0   51.0   1.0  10.0
+        bus         0.0    3.0  23.0   4.0
+        car         4.0    9.0   1.0  45.0
+        """
         labels = self.model._spec.alternatives
         return pd.DataFrame(
             goodness.prediction_table(self._fit),

@@ -2,49 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .._analysis import iia, likelihood_ratio, people, prediction, scenarios, surplus, willingness
-from .._analysis.added_terms import score_test_of_terms
+from .._analysis import people, prediction
 from .._analysis.bootstrap import Bootstrap, bootstrap
 from .._analysis.case_weights import with_case_weights
-from .._analysis.changes import changed_sample
 from .._analysis.clusters import read_clusters
-from .._analysis.elasticities import Elasticities
-from .._analysis.hypothesis import ChiSquaredTest
-from .._analysis.margins import MarginalEffects
 from .._analysis.nest_table import nest_parameters
 from .._analysis.validation import cross_validate
-from .._analysis.wtp_distribution import wtp_distribution
-from .._data.labels import as_list
 from .._estimation.other_methods import METHODS
 from .._kernels.arrays import Array
 from .._messages import check_flag, check_option
 from .._progress import shows_progress
 from .._report import Report
-from .._types import Additions, Changes, Column, File, Frame, Label, Labels, Namespace, Nests, Seed
-from ..exceptions import SpecificationError
+from .._types import Column, File, Frame, Seed
+from .effects import ResultsWithEffects
 from .saving import Saveable
+from .specification_tests import ResultsWithTests
 from .summary import make_summary, make_summary2
+from .welfare import ResultsWithWelfare
 
 
-class ChoiceResults(Saveable):
-    """A fitted choice model.
+class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Saveable):
+    """A fitted choice model, which every model's ``fit`` returns.
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues : Series
-    llf, llnull, llzero, llr, prsquared, aic, bic, hit_rate : float
-    nobs : int
-        The number of cases.
-    converged : bool
-    notes : list of str
-        What the fit warned of, and other remarks.
+    params : Series
+        The estimates, by name.
+    cov_type : str
+        The kind of standard errors.
     mle_retvals : dict
         ``converged``, ``status``, ``iterations``, ``score``, and the ``maxima`` that the starts
         reached.
@@ -53,13 +44,14 @@ class ChoiceResults(Saveable):
     --------
     The examples of the methods use these two fits.
 
+    >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
     >>> keys = dict(case="individual", alt="mode", base="car")
     >>> formula, nests = "choice ~ gc + ttme | hinc", {"ground": ["train", "bus", "car"]}
     >>> mnl = nl.MultinomialLogit.from_formula(formula, travel, **keys).fit()
     >>> results = nl.NestedLogit.from_formula(formula, travel, nests=nests, **keys).fit()
-    >>> results.converged
-    True
+    >>> results
+    <NestedLogit results: 210 cases, log likelihood -187.68246>
     """
 
     @shows_progress("Summary")
@@ -78,6 +70,21 @@ class ChoiceResults(Saveable):
             Replacements for the outcome's name, the parameters' names and the title.
         alpha : float
             One minus the coverage of the intervals.
+
+        Returns
+        -------
+        Summary
+            A table of the fit's measures, then a row for each parameter with its estimate, standard
+            error, z test and interval, then the notes. Lambdas and scales are tested against 1. It
+            has ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
+
+        Examples
+        --------
+        >>> print(results.summary().tables[-1])
+        Nest parameters (z tests lambda = 1)
+                              coef    std err        z  P>|z|     [0.025     0.975]
+        ---------------------------------------------------------------------------
+        lambda:ground      0.63664    0.15395   -2.360  0.018    0.33489    0.93838
         """
         return make_summary(self, yname, xname, title, alpha)
 
@@ -89,7 +96,14 @@ class ChoiceResults(Saveable):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> summary2.Summary:
-        """The same as `summary`, with DataFrames as its ``tables``."""
+        """The same as `summary`, with DataFrames as its ``tables``.
+
+        Examples
+        --------
+        >>> results.summary2().tables[-1][["Coef.", "Std.Err.", "z"]].round(3)
+                       Coef.  Std.Err.     z
+        lambda:ground  0.637     0.154 -2.36
+        """
         return make_summary2(self, yname, xname, title, alpha, float_format)
 
     def __repr__(self) -> str:
@@ -130,8 +144,13 @@ class ChoiceResults(Saveable):
 
         Examples
         --------
-        >>> print(results.predict(travel.head(4)).round(2).tolist())
-        [0.12, 0.33, 0.17, 0.37]
+        >>> first = travel[["individual", "mode", "gc", "ttme", "hinc"]].head(4)
+        >>> first.assign(prob=results.predict(first)).round(2)
+           individual   mode  gc  ttme  hinc  prob
+        0           1    air  70    69    35  0.12
+        1           1  train  71    34    35  0.33
+        2           1    bus  70    35    35  0.17
+        3           1    car  30     0    35  0.37
         """
         history = {} if given is None else {"given": given}  # a subclass may not know it
         return self.model.predict(self._estimate.params, exog, which, **keys, **history)
@@ -150,12 +169,29 @@ class ChoiceResults(Saveable):
         average: bool = False,
         **keys: Column,
     ) -> prediction.Prediction:
-        """As `predict`, with standard errors and intervals; ``average`` is by alternative.
+        """As `predict`, with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog, which, **keys
+            As in `predict`.
+        average : bool
+            Give each alternative's mean over the cases, which for probabilities is its share.
+
+        Returns
+        -------
+        Prediction
+            Its ``summary_frame()`` has a row for each row of the data, or for each alternative,
+            with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
 
         Examples
         --------
-        >>> print(round(results.get_prediction(average=True).se["bus"], 3))
-        0.02
+        >>> results.get_prediction(average=True).summary_frame().round(3)
+               predicted     se  ci_lower  ci_upper
+        air        0.276  0.026     0.228     0.330
+        train      0.301  0.024     0.256     0.349
+        bus        0.145  0.020     0.110     0.188
+        car        0.279  0.027     0.228     0.335
         """
         fit, which = self._fit, prediction.check_which(which)
         choice_data = prediction.data_to_predict(fit.spec, fit.loaded, exog, which, keys)
@@ -170,131 +206,6 @@ class ChoiceResults(Saveable):
             )
         return prediction.Prediction(fit, choice_data, which, average)
 
-    @shows_progress("Likelihood ratio test")
-    def lr_test(self, restricted: ChoiceResults | None = None) -> ChiSquaredTest:
-        """The likelihood ratio test against a restricted fit to the same sample.
-
-        Parameters
-        ----------
-        restricted : results, optional
-            By default, the MNL of the same utility, under the same constraints.
-
-        Returns
-        -------
-        ChiSquaredTest
-            Its degrees of freedom are the difference in free parameters. Under clusters or sampling
-            weights its p-value has Rao and Scott's adjustment. It is marked not valid for two-step
-            estimates, and if the models are not nested.
-
-        Examples
-        --------
-        >>> print(round(results.lr_test().pvalue, 3))
-        0.055
-        """
-        if restricted is None:
-            facts = self._fact("against_logit")
-            return ChiSquaredTest(*facts) if facts else likelihood_ratio.against_logit(self._fit)
-        if not isinstance(restricted, ChoiceResults):
-            raise SpecificationError(
-                "restricted must be the results of a fit, as from model.fit()."
-            )
-        return likelihood_ratio.between(self._contender(), restricted._contender())
-
-    def _contender(self) -> likelihood_ratio.Contender:
-        return likelihood_ratio.Contender(
-            self._fit,
-            self._fact("fingerprint"),
-            self._fact("not_a_likelihood"),
-            self.nobs,
-            self._fact("inverse_information"),
-        )
-
-    @shows_progress("Hausman-McFadden test")
-    def hausman_mcfadden(
-        self,
-        drop: Labels = None,
-        method: str = "classic",
-        *,
-        bootstrap: int | None = None,
-        seed: Seed = 0,
-    ) -> ChiSquaredTest | pd.DataFrame:
-        """Test IIA by refitting the MNL without some alternatives and those who chose them.
-
-        Parameters
-        ----------
-        drop : label or list, optional
-            By default each alternative is dropped in turn.
-        method : {"classic", "robust"}
-            ``"classic"`` takes the difference of the two covariances (Hausman and McFadden, 1984),
-            and can be negative. ``"robust"`` takes the joint sandwich of both fits, and cannot.
-            Only the latter holds under clusters, panels or sampling weights.
-        bootstrap : int, optional
-            The number of samples to simulate under the fitted MNL, such as 499. The p-value is then
-            the statistic's rank among theirs, which is right in small samples of independent cases.
-        seed : int or Generator
-
-        Returns
-        -------
-        ChiSquaredTest, or a DataFrame with a row for each alternative
-
-        Examples
-        --------
-        >>> print(round(mnl.hausman_mcfadden(drop="air").statistic, 1))
-        34.4
-        """
-        return iia.hausman_mcfadden(self._fit, drop, method, bootstrap, seed)
-
-    @shows_progress("Small-Hsiao test")
-    def small_hsiao(self, drop: Labels, seed: Seed = 0) -> ChiSquaredTest:
-        """Test IIA on a random split of the sample (Small and Hsiao, 1985).
-
-        Parameters
-        ----------
-        drop : label or list
-        seed : int or Generator
-            Sets the split.
-
-        Examples
-        --------
-        >>> print(mnl.small_hsiao("air").df)
-        6
-        """
-        return iia.small_hsiao(self._fit, drop, seed)
-
-    @shows_progress("Score test")
-    def score_test(
-        self,
-        nests: Nests | None = None,
-        shared_lambda: bool = False,
-        *,
-        add: str | None = None,
-        eval_env: Namespace | None = None,
-    ) -> ChiSquaredTest:
-        """Test for nests or for more terms, without fitting the larger model.
-
-        It uses the sandwich if the fit's errors are robust.
-
-        Parameters
-        ----------
-        nests, shared_lambda
-            As in `NestedLogit`. This tests the MNL against that RU2 nested logit.
-        add : str
-            Terms such as ``"x2 + x3"`` or ``"1 | income"``. This tests that their coefficients are
-            0 in this model.
-        eval_env : optional
-            As in ``from_formula``.
-
-        Examples
-        --------
-        >>> print(results.score_test(add="1 | psize").df)
-        3
-        """
-        if (nests is None) == (add is None):
-            raise SpecificationError("score_test takes either nests= or add=.")
-        if add is None:
-            return iia.score_test(self._fit, nests, shared_lambda)
-        return score_test_of_terms(self._fit, self.model._estimator_with_terms(add, eval_env))
-
     def cross_validate(
         self,
         folds: int = 5,
@@ -308,6 +219,7 @@ class ChoiceResults(Saveable):
         Parameters
         ----------
         folds : int
+            How many parts to split the sample into.
         groups, seed, executor
             As in `bootstrap`. A person or cluster stays in one fold. Two models have the same folds
             if they have the same cases, seed and groups.
@@ -320,8 +232,12 @@ class ChoiceResults(Saveable):
 
         Examples
         --------
-        >>> print(results.cross_validate(3)["nobs"].tolist())
-        [70.0, 70.0, 70.0]
+        >>> results.cross_validate(3).round(2)
+              nobs    llf  hit_rate  converged
+        fold
+        1     70.0 -86.22      0.63       True
+        2     70.0 -57.06      0.77       True
+        3     70.0 -58.24      0.74       True
         """
         return cross_validate(self._fit, self._clusters(groups), folds, seed, executor)
 
@@ -339,6 +255,17 @@ class ChoiceResults(Saveable):
         DataFrame
             A row for each member of the panel, or each case, and a column for each coefficient
             that differs between people and each error component.
+
+        Examples
+        --------
+        >>> random = {"ttme": "normal"}
+        >>> mixed = nl.MixedLogit.from_formula(formula, travel, random=random, **keys).fit()
+        >>> mixed.conditional_means().head(3).round(2)
+                    ttme
+        individual
+        1          -0.30
+        2          -0.28
+        3          -0.29
         """
         return people.conditional_means(self._fit)
 
@@ -354,272 +281,12 @@ class ChoiceResults(Saveable):
 
         Examples
         --------
-        >>> print(results.nest_parameters()["mu"].round(2).to_dict())
-        {'ground': 1.57}
+        >>> results.nest_parameters()[["lambda", "std_err", "mu", "consistent"]].round(2)
+                lambda  std_err    mu  consistent
+        nest
+        ground    0.64     0.15  1.57        True
         """
         return nest_parameters(self._fit)
-
-    @shows_progress("Elasticities")
-    def elasticities(self, variable: Label, average: str = "mean") -> Elasticities:
-        """Own and cross elasticities of the probabilities, taken through the formula.
-
-        Parameters
-        ----------
-        variable : column name
-        average : {"mean", "weighted", "at_means"}
-            The mean over cases, the same weighted by the responding alternative's probability, or
-            the value at the means of the variables. Each result also has ``.by_case``.
-
-        Examples
-        --------
-        >>> print(results.elasticities("gc").mean.loc["bus"].round(2).to_dict())
-        {'air': 0.19, 'train': 0.33, 'bus': -1.89, 'car': 0.33}
-        """
-        return Elasticities(self._fit, variable, average)
-
-    @shows_progress("Marginal effects")
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        *,
-        variables: Labels = None,
-        dummy: bool = True,
-        atexog: None = None,
-        count: bool = False,
-    ) -> MarginalEffects:
-        """Marginal effects on the probabilities, taken through the formula.
-
-        Parameters
-        ----------
-        at : {"overall", "mean"}
-            The mean of the effects, or the effects at the means.
-        method : {"dydx"}
-            As in statsmodels. For the other forms, see `elasticities`.
-        variables : list of column names, optional
-            By default, all that the model uses.
-        dummy : bool
-            Whether a 0/1 variable gets the discrete change. A categorical one always does.
-        atexog, count
-            statsmodels' options, which are refused. `scenario` gives shares at set values.
-
-        Examples
-        --------
-        >>> print(results.get_margeff(variables=["gc"]).margeff.shape)
-        (4, 4)
-        """
-        if atexog is not None or count:
-            raise SpecificationError(
-                "get_margeff has no atexog= or count=. For shares at set values or after a step, "
-                "use scenario(replace={'x': 10}), or get_prediction on a frame with those values."
-            )
-        check_option("method", method, ("dydx",))
-        return MarginalEffects(self._fit, at, variables, dummy)
-
-    @shows_progress("Scenario")
-    def scenario(
-        self,
-        data: Frame | None = None,
-        scale: Changes | None = None,
-        remove: Labels = None,
-        *,
-        replace: Changes | None = None,
-        add: Additions | None = None,
-        alpha: float = 0.05,
-        method: str = "delta",
-        draws: int = 1000,
-        seed: Seed = 0,
-    ) -> scenarios.Scenario:
-        """Predicted shares after a change, beside those of the estimation sample.
-
-        Parameters
-        ----------
-        data : DataFrame, optional
-            Changed data. The other changes apply on top of it.
-        scale, replace : dict, optional
-            ``{"gc": {"bus": 1.5}}`` for some alternatives, or ``{"gc": 1.5}`` for all.
-        remove : label or list, optional
-        add : dict, optional
-            ``{"red": {"like": "bus"}}`` adds an alternative with the coefficients and nest of
-            another, and with its rows unless `data` has some. ``"nest"`` puts it in another nest,
-            and ``"lambda"`` makes a new nest of the pair.
-        alpha : float
-            One minus the coverage of the intervals.
-        method : {"delta", "krinsky-robb"}
-        draws, seed
-            For Krinsky-Robb.
-
-        Examples
-        --------
-        >>> print(results.scenario(remove="bus").table["scenario"].round(2).to_dict())
-        {'air': 0.3, 'train': 0.36, 'bus': 0.0, 'car': 0.34}
-        """
-        changed = changed_sample(self._fit, data, scale, remove, replace, add)
-        return scenarios.Scenario(self._fit, changed, alpha, method=method, draws=draws, seed=seed)
-
-    @shows_progress("Recalibration")
-    def recalibrate(
-        self, shares: Mapping[Any, float] | pd.Series | Sequence[float], data: Frame | None = None
-    ) -> ChoiceResults:
-        """New results whose constants reproduce given market shares.
-
-        Parameters
-        ----------
-        shares : dict, Series or sequence
-            A fraction for each alternative.
-        data : DataFrame, optional
-            The population to match on. By default, the estimation sample.
-
-        Examples
-        --------
-        >>> print(results.recalibrate([0.14, 0.13, 0.09, 0.64]).params.round(1)["Intercept:bus"])
-        1.9
-        """
-        estimate = scenarios.recalibrate(self._fit, shares, changed_sample(self._fit, data))
-        return type(self)(self.model, self._fit_options, estimate)
-
-    @shows_progress("Diversion ratios")
-    def diversion_ratios(self, variable: Label = None) -> pd.DataFrame:
-        """Where the choices that an alternative loses go.
-
-        Parameters
-        ----------
-        variable : column name, optional
-            For a small change in this attribute. By default, when the alternative is removed.
-
-        Returns
-        -------
-        DataFrame
-            Rows are from and columns to. Each row sums to 1, with 0 on the diagonal.
-
-        Examples
-        --------
-        >>> print(results.diversion_ratios("gc").loc["bus"].round(2).to_dict())
-        {'air': 0.18, 'train': 0.4, 'bus': 0.0, 'car': 0.41}
-        """
-        return scenarios.diversion_ratios(self._fit, variable)
-
-    @shows_progress("Willingness to pay")
-    def wtp(
-        self,
-        variable: Labels,
-        cost: Label,
-        *,
-        by: Column = None,
-        alpha: float = 0.05,
-        method: str = "delta",
-        draws: int = 1000,
-        seed: Seed = 0,
-    ) -> pd.DataFrame:
-        """Willingness to pay for one more unit, -(dV/dx) / (dV/dcost).
-
-        It is negative for something disliked, so the value of time saved is its opposite.
-
-        Parameters
-        ----------
-        variable : column name, coefficient name or list
-            A coefficient, such as ``"Intercept:car"``, gives the value of that constant or level.
-        cost : column name
-        by : column name or array, optional
-            A trait of the case. Each of its values gets its own mean.
-        alpha, method, draws, seed
-            As in `scenario`. ``method="fieller"`` stays right when the cost coefficient is weak.
-            Its interval may be unbounded, less a gap from ``excluded_from`` to ``excluded_to``.
-
-        Returns
-        -------
-        DataFrame
-            The mean over cases and tastes as ``estimate``, ``std_err``, ``lower`` and ``upper``.
-            A variable has one row, or one for each alternative if the ratio differs between them.
-
-        Examples
-        --------
-        >>> print(results.wtp("ttme", cost="gc")["estimate"].round(2).to_dict())
-        {'ttme': -5.77}
-        """
-        return willingness.willingness_to_pay(
-            self._fit, as_list(variable), cost, by, alpha, method=method, draws=draws, seed=seed
-        )
-
-    @shows_progress("Willingness to pay")
-    def wtp_distribution(
-        self,
-        variable: Label,
-        cost: Label,
-        *,
-        percentiles: Sequence[float] = (5, 25, 50, 75, 95),
-        alpha: float = 0.05,
-        method: str = "delta",
-        draws: int = 1000,
-        seed: Seed = 0,
-    ) -> pd.DataFrame:
-        """How willingness to pay is spread over the population's tastes and traits.
-
-        Parameters
-        ----------
-        variable, cost, alpha, method, draws, seed
-            As in `wtp`.
-        percentiles : sequence
-            Each between 0 and 100.
-
-        Returns
-        -------
-        DataFrame
-            Rows ``mean``, ``sd`` and each percentile; columns as in `wtp`. A moment that does not
-            exist is NaN, with a warning and a ``reason``. Several levels or alternatives add an
-            outer index.
-
-        Examples
-        --------
-        >>> print(results.wtp_distribution("ttme", cost="gc").index.tolist())
-        ['mean', 'sd', '5%', '25%', '50%', '75%', '95%']
-        """
-        return wtp_distribution(
-            self._fit, variable, cost, percentiles, alpha, method=method, draws=draws, seed=seed
-        )
-
-    @shows_progress("Consumer surplus")
-    def consumer_surplus(
-        self,
-        data: Frame | None = None,
-        cost: Label = None,
-        *,
-        scale: Changes | None = None,
-        remove: Labels = None,
-        replace: Changes | None = None,
-        add: Additions | None = None,
-        alpha: float = 0.05,
-        method: str = "delta",
-        draws: int = 1000,
-        seed: Seed = 0,
-    ) -> pd.DataFrame:
-        """The gain from a scenario: the change in the log-sum over the marginal utility of money.
-
-        Parameters
-        ----------
-        data, scale, remove, replace, add, alpha, method, draws, seed
-            As in `scenario`. The cases must be those of the estimation sample.
-        cost : column name
-            The result is in its units.
-
-        Returns
-        -------
-        DataFrame
-            Rows ``mean`` (per choice) and ``total``; columns as in `wtp`.
-
-        Examples
-        --------
-        >>> print(results.consumer_surplus(cost="gc", remove="bus")["estimate"].round(1).to_dict())
-        {'mean': -11.4, 'total': -2388.5}
-        """
-        if cost is None:
-            raise SpecificationError(
-                "consumer_surplus needs cost=, the variable that gives utility its money value."
-            )
-        changed = changed_sample(self._fit, data, scale, remove, replace, add)
-        return surplus.consumer_surplus(
-            self._fit, changed, cost, alpha, method=method, draws=draws, seed=seed
-        )
 
     def bootstrap(
         self,
@@ -638,6 +305,7 @@ class ChoiceResults(Saveable):
         Parameters
         ----------
         nrep : int
+            The number of resamples.
         method : str
             As in ``fit``.
         disp : bool, optional
@@ -656,12 +324,16 @@ class ChoiceResults(Saveable):
         Returns
         -------
         Bootstrap
-            Unpacks as ``mean, std, replicates``.
+            Unpacks as ``mean, std, replicates``. The last has a row for each resample and a column
+            for each parameter. ``summary_frame()`` adds percentile intervals.
 
         Examples
         --------
-        >>> print(mnl.bootstrap(5, seed=0, store=False).replicates.shape)
-        (5, 8)
+        >>> mean, std, replicates = mnl.bootstrap(20, seed=0)
+        >>> std[["gc", "ttme"]].round(3)
+        gc      0.006
+        ttme    0.018
+        dtype: float64
         """
         result = bootstrap(
             self._fit,
@@ -683,5 +355,20 @@ def load(fname: File) -> ChoiceResults:
     Parameters
     ----------
     fname : str, path or file
+        Written by this release or an earlier one.
+
+    Returns
+    -------
+    ChoiceResults
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> results = nl.MultinomialLogit.from_formula("choice ~ gc + ttme", travel, **keys).fit()
+    >>> results.save("logit.pickle")
+    >>> nl.load("logit.pickle")
+    <MultinomialLogit results: 210 cases, log likelihood -199.97662>
     """
     return ChoiceResults.load(fname)

@@ -34,6 +34,13 @@ class Saveable(LikelihoodResults):
         """Drop the data from these results. The summary and predictions on new data still work.
 
         The model that was fitted, and other results from it, keep theirs.
+
+        Examples
+        --------
+        >>> light = results.model.fit()
+        >>> light.remove_data()
+        >>> light.predict(travel.head(4)).round(2).tolist()
+        [0.12, 0.33, 0.17, 0.37]
         """
         if self.model._loaded is None:
             return
@@ -56,8 +63,15 @@ class Saveable(LikelihoodResults):
         Parameters
         ----------
         fname : str, path or file
+            `load` reads it back.
         remove_data : bool
             Leave the data out of the file. These results keep theirs.
+
+        Examples
+        --------
+        >>> results.save("nested.pickle", remove_data=True)
+        >>> nl.load("nested.pickle")
+        <NestedLogit results: 210 cases, log likelihood -187.68246>
         """
         saved = self
         if remove_data:

@@ -62,6 +62,29 @@ def vuong_test(
         Fits to the same cases, choice sets, outcomes and weights.
     correction : {"none", "aic", "bic"}
         The penalty for the difference in the numbers of parameters.
+
+    Returns
+    -------
+    VuongTest
+        Its ``statistic`` is positive if the first model fits better, and its ``pvalue`` two-sided.
+
+    References
+    ----------
+    Vuong, Q. H. (1989). Likelihood ratio tests for model selection and non-nested hypotheses.
+    *Econometrica*, 57(2), 307-333.
+
+    Examples
+    --------
+    The data cannot say whether income or the size of the party explains more.
+
+    >>> import nlogit_sm as nl
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> income = nl.MultinomialLogit.from_formula("choice ~ gc + ttme | hinc", travel, **keys).fit()
+    >>> party = nl.MultinomialLogit.from_formula("choice ~ gc + ttme | psize", travel, **keys).fit()
+    >>> test = nl.vuong_test(income, party)
+    >>> round(test.statistic, 2), round(test.pvalue, 2)
+    (-0.22, 0.83)
     """
     if not (isinstance(first, ChoiceResults) and isinstance(second, ChoiceResults)):
         raise SpecificationError("vuong_test takes the results of two fits, as from model.fit().")

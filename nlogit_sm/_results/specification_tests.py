@@ -1,0 +1,184 @@
+"""The results' tests of the specification."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from .._analysis import iia, likelihood_ratio
+from .._analysis.added_terms import score_test_of_terms
+from .._analysis.hypothesis import ChiSquaredTest
+from .._progress import shows_progress
+from .._types import (
+    Labels,
+    Namespace,
+    Nests,
+    Seed,
+)
+from ..exceptions import SpecificationError
+from .inference import LikelihoodResults
+
+
+class ResultsWithTests(LikelihoodResults):
+    """Against restricted models, wider ones, and the independence of irrelevant alternatives."""
+
+    @shows_progress("Likelihood ratio test")
+    def lr_test(self, restricted: ResultsWithTests | None = None) -> ChiSquaredTest:
+        """The likelihood ratio test against a restricted fit to the same sample.
+
+        Parameters
+        ----------
+        restricted : results, optional
+            By default, the MNL of the same utility, under the same constraints.
+
+        Returns
+        -------
+        ChiSquaredTest
+            Its degrees of freedom are the difference in free parameters. Under clusters or sampling
+            weights its p-value has Rao and Scott's adjustment. It is marked not valid for two-step
+            estimates, and if the models are not nested.
+
+        Examples
+        --------
+        >>> test = results.lr_test()
+        >>> round(test.statistic, 2), test.df, round(test.pvalue, 3)
+        (3.69, 1, 0.055)
+        """
+        if restricted is None:
+            facts = self._fact("against_logit")
+            return ChiSquaredTest(*facts) if facts else likelihood_ratio.against_logit(self._fit)
+        if not isinstance(restricted, ResultsWithTests):
+            raise SpecificationError(
+                "restricted must be the results of a fit, as from model.fit()."
+            )
+        return likelihood_ratio.between(self._contender(), restricted._contender())
+
+    def _contender(self) -> likelihood_ratio.Contender:
+        return likelihood_ratio.Contender(
+            self._fit,
+            self._fact("fingerprint"),
+            self._fact("not_a_likelihood"),
+            self.nobs,
+            self._fact("inverse_information"),
+        )
+
+    @shows_progress("Hausman-McFadden test")
+    def hausman_mcfadden(
+        self,
+        drop: Labels = None,
+        method: str = "classic",
+        *,
+        bootstrap: int | None = None,
+        seed: Seed = 0,
+    ) -> ChiSquaredTest | pd.DataFrame:
+        """Test IIA by refitting the MNL without some alternatives and those who chose them.
+
+        Parameters
+        ----------
+        drop : label or list, optional
+            By default each alternative is dropped in turn.
+        method : {"classic", "robust"}
+            ``"classic"`` takes the difference of the two covariances (Hausman and McFadden, 1984),
+            and can be negative. ``"robust"`` takes the joint sandwich of both fits, and cannot.
+            Only the latter holds under clusters, panels or sampling weights.
+        bootstrap : int, optional
+            The number of samples to simulate under the fitted MNL, such as 499. The p-value is then
+            the statistic's rank among theirs, which is right in small samples of independent cases.
+        seed : int or Generator
+            For the bootstrap.
+
+        Returns
+        -------
+        ChiSquaredTest or DataFrame
+            A small p-value rejects the independence of irrelevant alternatives (IIA). Without
+            `drop`, a row for each dropped alternative has ``statistic``, ``df``, ``pvalue``,
+            ``valid``, and the ``reason`` if it is not.
+
+        References
+        ----------
+        Hausman, J. and McFadden, D. (1984). Specification tests for the multinomial logit model.
+        *Econometrica*, 52(5), 1219-1240.
+
+        Examples
+        --------
+        >>> round(mnl.hausman_mcfadden(drop="air").statistic, 1)
+        34.4
+        >>> mnl.hausman_mcfadden(method="robust")[["statistic", "df", "pvalue"]].round(3)
+                 statistic  df  pvalue
+        dropped
+        air         28.498   6    0.00
+        train       30.100   6    0.00
+        bus         28.519   6    0.00
+        car         16.769   6    0.01
+        """
+        return iia.hausman_mcfadden(self._fit, drop, method, bootstrap, seed)
+
+    @shows_progress("Small-Hsiao test")
+    def small_hsiao(self, drop: Labels, seed: Seed = 0) -> ChiSquaredTest:
+        """Test IIA on a random split of the sample.
+
+        Parameters
+        ----------
+        drop : label or list
+            The alternatives or nests to leave out.
+        seed : int or Generator
+            Sets the split.
+
+        Returns
+        -------
+        ChiSquaredTest
+            With ``statistic``, ``df``, ``pvalue`` and ``valid``. A small p-value rejects IIA.
+
+        References
+        ----------
+        Small, K. A. and Hsiao, C. (1985). Multinomial logit specification tests. *International
+        Economic Review*, 26(3), 619-627.
+
+        Examples
+        --------
+        >>> test = mnl.small_hsiao("air", seed=0)
+        >>> test.df, test.valid
+        (6, True)
+        """
+        return iia.small_hsiao(self._fit, drop, seed)
+
+    @shows_progress("Score test")
+    def score_test(
+        self,
+        nests: Nests | None = None,
+        shared_lambda: bool = False,
+        *,
+        add: str | None = None,
+        eval_env: Namespace | None = None,
+    ) -> ChiSquaredTest:
+        """Test for nests or for more terms, without fitting the larger model.
+
+        It uses the sandwich if the fit's errors are robust.
+
+        Parameters
+        ----------
+        nests, shared_lambda
+            As in `NestedLogit`. This tests the MNL against that RU2 nested logit.
+        add : str
+            Terms such as ``"x2 + x3"`` or ``"1 | income"``. This tests that their coefficients are
+            0 in this model.
+        eval_env : optional
+            As in ``from_formula``.
+
+        Returns
+        -------
+        ChiSquaredTest
+            With ``statistic``, ``df``, ``pvalue`` and ``valid``. A small p-value favours the
+            larger model.
+
+        Examples
+        --------
+        >>> round(mnl.score_test(nests).pvalue, 3)
+        0.07
+        >>> round(results.score_test(add="1 | psize").statistic, 1)
+        24.4
+        """
+        if (nests is None) == (add is None):
+            raise SpecificationError("score_test takes either nests= or add=.")
+        if add is None:
+            return iia.score_test(self._fit, nests, shared_lambda)
+        return score_test_of_terms(self._fit, self.model._estimator_with_terms(add, eval_env))

@@ -1,0 +1,173 @@
+"""The results' values in money."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from .._analysis import surplus, willingness
+from .._analysis.changes import changed_sample
+from .._analysis.wtp_distribution import wtp_distribution
+from .._data.labels import as_list
+from .._progress import shows_progress
+from .._types import (
+    Additions,
+    Changes,
+    Column,
+    Frame,
+    Label,
+    Labels,
+    Seed,
+)
+from ..exceptions import SpecificationError
+from .inference import LikelihoodResults
+
+
+class ResultsWithWelfare(LikelihoodResults):
+    """Willingness to pay and consumer surplus."""
+
+    @shows_progress("Willingness to pay")
+    def wtp(
+        self,
+        variable: Labels,
+        cost: Label,
+        *,
+        by: Column = None,
+        alpha: float = 0.05,
+        method: str = "delta",
+        draws: int = 1000,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Willingness to pay for one more unit, -(dV/dx) / (dV/dcost).
+
+        It is negative for something disliked, so the value of time saved is its opposite.
+
+        Parameters
+        ----------
+        variable : column name, coefficient name or list
+            A coefficient, such as ``"Intercept:car"``, gives the value of that constant or level.
+        cost : column name
+            The result is in its units.
+        by : column name or array, optional
+            A trait of the case. Each of its values gets its own mean.
+        alpha, method, draws, seed
+            As in `scenario`. ``method="fieller"`` stays right when the cost coefficient is weak.
+            Its interval may be unbounded, less a gap from ``excluded_from`` to ``excluded_to``.
+
+        Returns
+        -------
+        DataFrame
+            The mean over cases and tastes as ``estimate``, ``std_err``, ``lower`` and ``upper``.
+            A variable has one row, or one for each alternative if the ratio differs between them.
+
+        Examples
+        --------
+        A minute less of waiting is worth 5.77 dollars of generalised cost.
+
+        >>> results.wtp("ttme", cost="gc").round(2)
+              estimate  std_err  lower  upper
+        ttme     -5.77      2.2 -10.09  -1.45
+        """
+        return willingness.willingness_to_pay(
+            self._fit, as_list(variable), cost, by, alpha, method=method, draws=draws, seed=seed
+        )
+
+    @shows_progress("Willingness to pay")
+    def wtp_distribution(
+        self,
+        variable: Label,
+        cost: Label,
+        *,
+        percentiles: Sequence[float] = (5, 25, 50, 75, 95),
+        alpha: float = 0.05,
+        method: str = "delta",
+        draws: int = 1000,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """How willingness to pay is spread over the population's tastes and traits.
+
+        Parameters
+        ----------
+        variable, cost, alpha, method, draws, seed
+            As in `wtp`.
+        percentiles : sequence
+            Each between 0 and 100.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``mean``, ``sd`` and each percentile; columns as in `wtp`. A moment that does not
+            exist is NaN, with a warning and a ``reason``. Several levels or alternatives add an
+            outer index.
+
+        Notes
+        -----
+        Where several random terms enter, percentiles come from 8,192 quasi-random points. With
+        latent classes, a percentile's ``std_err`` is that of the class at which it falls. Its
+        interval also covers any other class that the error in the shares could put there.
+
+        Examples
+        --------
+        >>> random = {"ttme": "normal"}
+        >>> mixed = nl.MixedLogit.from_formula(formula, travel, random=random, **keys).fit()
+        >>> mixed.wtp_distribution("ttme", cost="gc", percentiles=[25, 75])["estimate"].round()
+        mean   -10.0
+        sd       6.0
+        25%    -14.0
+        75%     -6.0
+        Name: estimate, dtype: float64
+        """
+        return wtp_distribution(
+            self._fit, variable, cost, percentiles, alpha, method=method, draws=draws, seed=seed
+        )
+
+    @shows_progress("Consumer surplus")
+    def consumer_surplus(
+        self,
+        data: Frame | None = None,
+        cost: Label = None,
+        *,
+        scale: Changes | None = None,
+        remove: Labels = None,
+        replace: Changes | None = None,
+        add: Additions | None = None,
+        alpha: float = 0.05,
+        method: str = "delta",
+        draws: int = 1000,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """The gain from a scenario: the change in the log-sum over the marginal utility of money.
+
+        Parameters
+        ----------
+        data, scale, remove, replace, add, alpha, method, draws, seed
+            As in `scenario`. The cases must be those of the estimation sample.
+        cost : column name
+            The result is in its units.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``mean`` (per choice) and ``total``; columns as in `wtp`.
+
+        References
+        ----------
+        Small, K. A. and Rosen, H. S. (1981). Applied welfare economics with discrete choice models.
+        *Econometrica*, 49(1), 105-130.
+
+        Examples
+        --------
+        >>> results.consumer_surplus(cost="gc", remove="bus").round(1)
+               estimate  std_err   lower  upper
+        mean      -11.4      4.5   -20.2   -2.5
+        total   -2388.5    946.7 -4244.0 -533.0
+        """
+        if cost is None:
+            raise SpecificationError(
+                "consumer_surplus needs cost=, the variable that gives utility its money value."
+            )
+        changed = changed_sample(self._fit, data, scale, remove, replace, add)
+        return surplus.consumer_surplus(
+            self._fit, changed, cost, alpha, method=method, draws=draws, seed=seed
+        )

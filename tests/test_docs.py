@@ -54,8 +54,16 @@ def test_the_tutorial_quotes_its_own_output():
 
 def test_the_readme_shows_its_own_output():
     text, found = PAGES[0].read_text(encoding="utf-8"), {}
-    exec("".join(python_blocks(PAGES[0])), found)
+    example, plot = python_blocks(PAGES[0])
+    exec(example, found)
     assert found["nested"].summary().as_text() in text
+
+    pytest.importorskip("matplotlib").use("agg")
+    exec(plot, found)
+    axes = found["figure"].axes[0]
+    stored = (ROOT / "docs" / "figures" / "elasticities.svg").read_text(encoding="utf-8")
+    labels = " | ".join(re.findall(r">([^<]*)</text>", stored))
+    assert " | ".join(cell.get_text() for cell in [*axes.texts, axes.title]) in labels
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -65,10 +73,12 @@ def test_links(page):
         assert (page.parent / target).exists(), target
 
 
-def test_ci_runs_the_readmes_test_command():
-    (command,) = [
-        line for line in PAGES[0].read_text(encoding="utf-8").splitlines() if "-m pytest" in line
-    ]
+@pytest.mark.parametrize(
+    ("page", "tool"), [("README.md", "-m pytest"), ("docs/contributing.md", "-m sphinx")]
+)
+def test_ci_runs_the_documented_commands(page, tool):
+    lines = (ROOT / page).read_text(encoding="utf-8").splitlines()
+    (command,) = [line for line in lines if tool in line]
     assert command in (ROOT / ".ci" / "run").read_text()
 
 

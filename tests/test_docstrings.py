@@ -52,6 +52,8 @@ def test_examples(owner, tmp_path, monkeypatch):
     """A member's example continues that of its class or module."""
     if owner in NEEDS:
         pytest.importorskip(NEEDS[owner])
+    if owner is nl.plots:
+        pytest.importorskip("matplotlib").use("agg")
     monkeypatch.chdir(tmp_path)
     names = run_examples(owner, {"__name__": "__main__"})
     for name, member in members(owner).items():

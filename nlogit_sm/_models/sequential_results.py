@@ -206,7 +206,15 @@ class SequentialResults(ChoiceResults):
         )
 
     def remove_data(self) -> None:
-        """Drop the data from these results and from each step's."""
+        """Drop the data from these results and from each step's.
+
+        Examples
+        --------
+        >>> light = steps.model.fit()
+        >>> light.remove_data()
+        >>> light.upper.params.equals(steps.upper.params)
+        True
+        """
         self.steps = [copy.copy(step) for step in self.steps]
         for step in self.steps:
             step.remove_data()

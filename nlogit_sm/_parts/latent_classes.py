@@ -308,8 +308,9 @@ class LatentClasses(Mixture):
         far += self._trait_slots[1:][np.abs(traits) > _RUN_OFF / 2].tolist()
         if far:
             texts.append(
-                f"{listing([self.names[slot] for slot in far], 8)} has run off: within its class "
-                "it predicts almost without error, so its size and standard error mean little. "
+                f"A coefficient has run off ({listing([self.names[slot] for slot in far], 8)}): "
+                "within its class it predicts almost without error, so its size and standard "
+                "error mean little. "
                 "Use fewer classes, put the term in common=, or bound it."
             )
         return [Note(text, EstimationWarning) for text in texts]

@@ -1,6 +1,7 @@
 """Builds the manual's site from its Markdown pages, the notebooks and the docstrings."""
 
 import doctest
+import re
 
 import nlogit_sm as nl
 
@@ -33,6 +34,7 @@ autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 default_role = "py:obj"
 numpydoc_show_class_members = False
+smartquotes = False  # they would curl the quotes of options such as "RU2"
 toc_object_entries_show_parents = "hide"
 
 plot_formats = [("png", 110)]
@@ -47,6 +49,15 @@ def draw_example(app, what, name, documented, options, lines):
         lines += ["", ".. plot::", "", *(f"   {line}" for line in code.splitlines()), ""]
 
 
+def link_return_type(app, what, name, documented, options, lines):
+    """Link to the classes of api/returned.rst, which live in private modules."""
+    page = (app.srcdir / "api" / "returned.rst").read_text(encoding="utf-8")
+    paths = {path.rpartition(".")[2]: path for path in re.findall(r"autoclass:: (\S+)", page)}
+    for i, line in enumerate(lines):
+        if (word := line.strip()) in paths:
+            lines[i] = line.replace(word, f":class:`~{paths[word]}`")
+
+
 def hide_private_constructor(app, what, name, documented, options, signature, returns):
     """Users receive these objects, and never make them."""
     if what == "class" and ("._" in name or documented is nl.ChoiceResults):
@@ -57,4 +68,5 @@ def hide_private_constructor(app, what, name, documented, options, signature, re
 def setup(app):
     # After numpydoc, which would take the plot for a part of the last section.
     app.connect("autodoc-process-docstring", draw_example, priority=600)
+    app.connect("autodoc-process-docstring", link_return_type, priority=600)
     app.connect("autodoc-process-signature", hide_private_constructor, priority=400)

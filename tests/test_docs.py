@@ -29,9 +29,12 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     assert any(fit.converged for fit in fits)
 
 
-def test_the_tutorial_quotes_its_own_output():
+def test_the_tutorial_quotes_its_own_output(capsys):
     page, found = ROOT / "docs" / "tutorial.md", {}
     exec("".join(python_blocks(page)), found)
+    shown = re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    assert capsys.readouterr().out.split() == "".join(shown).split()
+
     mnl, nested, table = found["mnl"], found["nested"], found["scenario"].table.loc["bus"]
     elasticities, split = mnl.elasticities("gc").mean.loc["bus"], found["split"]["total"]
     text = " ".join(page.read_text(encoding="utf-8").split())

@@ -283,6 +283,7 @@ def wtp_distribution(
     cost: Label,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    method: str = "delta",
 ) -> Figure:
     """The share of people who would pay at most each amount, with a band for each percentile.
 
@@ -296,6 +297,8 @@ def wtp_distribution(
     alpha : float
         One minus the coverage of the bands.
     ax : Axes, optional
+    method : {"delta", "krinsky-robb"}
+        How the bands are made, as in `ChoiceResults.scenario`.
 
     Examples
     --------
@@ -308,7 +311,9 @@ def wtp_distribution(
         raise SpecificationError("wtp_distribution draws a fit, or several as {'name': fit, ...}.")
     levels, curves = np.linspace(1, 99, 197), {}
     for name, fit in fits.items():
-        table = fit.wtp_distribution(variable, cost, percentiles=levels.tolist(), alpha=alpha)
+        table = fit.wtp_distribution(
+            variable, cost, percentiles=levels.tolist(), alpha=alpha, method=method
+        )
         parts = table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [("", table)]
         curves.update({f"{name} {part}".strip(): rows.iloc[2:] for part, rows in parts})
     figure, axes = _axes(ax, 7.2)

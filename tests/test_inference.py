@@ -125,6 +125,18 @@ def test_fiellers_ends_are_where_the_linear_test_rejects(frame):
     assert "method='fieller'" in notes_of(lambda: weak.wtp("x", "price"))
 
 
+def test_surplus_with_a_weak_cost(frame):
+    """One more unit of x on every alternative is worth the willingness to pay for x."""
+    weak = logit("choice ~ 0 + x + price", frame).fit()
+    better = frame.assign(x=frame["x"] + 1)
+    row = quietly(weak.consumer_surplus, better, "price", method="fieller").loc["mean"]
+    assert (row["lower"], row["upper"]) == (-np.inf, np.inf)
+    for end in row[["excluded_from", "excluded_to"]]:
+        assert abs(weak.t_test([1, end]).tvalue.item()) == pytest.approx(1.959964)
+    assert "method='fieller'" in notes_of(lambda: weak.consumer_surplus(better, "price"))
+    assert "method='krinsky-robb'" in notes_of(lambda: weak.wtp_distribution("x", "price"))
+
+
 def test_the_score_test_for_terms_is_the_textbook_one(frame):
     small, large = logit("choice ~ x + z", frame).fit(), logit("choice ~ x + z + price | w", frame)
     point = small.params.reindex(large.exog_names, fill_value=0)

@@ -81,7 +81,10 @@ def test_the_distribution_of_willingness_to_pay(travel):
     np.testing.assert_allclose(stats.norm.cdf(amounts, mean, sd), shares, atol=2e-4)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_one", "mixed"]
     by_mode = nl.MultinomialLogit.from_formula("choice ~ gc | 1 | invt", travel, **TRAVEL).fit()
-    assert len(drawn(nl.plots.wtp_distribution, by_mode, "invt", "gc").lines) == 4
+    with pytest.warns(UserWarning, match="method='krinsky-robb'"):
+        drawn(nl.plots.wtp_distribution, by_mode, "invt", "gc")
+    ax = drawn(nl.plots.wtp_distribution, by_mode, "invt", "gc", method="krinsky-robb")
+    assert len(ax.lines) == 4
     with pytest.raises(nl.exceptions.SpecificationError, match="draws a fit"):
         nl.plots.wtp_distribution(mixed.wtp_distribution("ttme", "gc"), "ttme", "gc")
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._kernels import dual
 from .._kernels.dual import Quantity
-from .._messages import Note, quote, warn
+from .._messages import Note, check_option, quote, warn
 from ..exceptions import SpecificationError
 from .fitted import FittedModel, Function, critical_value
 from .money_values import Cost
@@ -16,20 +18,34 @@ from .money_values import Cost
 _WEAK_Z = 3.0
 
 
-def warn_of_a_weak_cost(fit: FittedModel, cost: Cost) -> None:
+def money_intervals(
+    fit: FittedModel, ratio: Function, cost: Cost, alpha: float, method: str, **simulation: Any
+) -> pd.DataFrame:
+    """The intervals of amounts of money, by any method that suits a ratio."""
+    known = ("delta", "fieller", "krinsky-robb")
+    method = check_option("method", str(method).replace("_", "-"), known)
+    if method == "fieller":
+        return _fieller_intervals(fit, ratio, cost, alpha)
+    return fit.intervals(ratio, alpha, method=method, **simulation)
+
+
+def warn_of_a_weak_cost(
+    fit: FittedModel, cost: Cost, method: str, *, has_fieller: bool = True
+) -> None:
+    if str(method).casefold() != "delta" or not fit.spec.utility.has_design:
+        return
     value, error = fit.delta_method(cost.weakest_slope)
-    if (weak := np.abs(value) < _WEAK_Z * error).any() and fit.spec.utility.has_design:
+    if (weak := np.abs(value) < _WEAK_Z * error).any():
         least = np.abs(value[weak] / error[weak]).min()
-        method = "fieller" if cost.is_one_number else "krinsky-robb"
+        better = "fieller" if has_fieller and cost.is_one_number else "krinsky-robb"
         text = (
-            f"The effect of {quote(cost.name)} is only {least:.2g} "
-            "standard errors from 0, so the delta interval of a ratio with it covers too seldom. "
-            f"Use method={method!r}."
+            f"The effect of {quote(cost.name)} is only {least:.2g} standard errors from 0, so the "
+            f"delta interval of a ratio with it can cover too seldom. Use method={better!r}."
         )
         warn([Note(text, EstimationWarning)])
 
 
-def fieller_intervals(fit: FittedModel, ratio: Function, cost: Cost, alpha: float) -> pd.DataFrame:
+def _fieller_intervals(fit: FittedModel, ratio: Function, cost: Cost, alpha: float) -> pd.DataFrame:
     """The values w for which the numerator less w times the denominator is not significant."""
     if not cost.is_one_number:
         raise SpecificationError(

@@ -14,6 +14,7 @@ from .._kernels import dual
 from .._kernels.dual import Quantity
 from .._messages import Note, listing, quote, warn
 from ..exceptions import DataError
+from .fieller import money_intervals, warn_of_a_weak_cost
 from .fitted import FittedModel
 from .money_values import Cost
 from .sensitivity import Sensitivity
@@ -32,6 +33,7 @@ def consumer_surplus(
         )
     found = Cost(fit, Sensitivity(spec.design_info, fit.population), cost)
     found.require_means()
+    warn_of_a_weak_cost(fit, found, uncertainty["method"])
     money, slope = found.change, found.slope
     if not (paying := np.bincount(base.sets.case, slope != 0) > 0).all():
         raise DataError(
@@ -68,4 +70,4 @@ def consumer_surplus(
         total = sum_predictors(spec, base, params, work)
         return dual.concatenate([total / changed.weight.sum(), total])
 
-    return fit.intervals(surplus, alpha, **uncertainty).set_axis(["mean", "total"])
+    return money_intervals(fit, surplus, found, alpha, **uncertainty).set_axis(["mean", "total"])

@@ -14,8 +14,7 @@ from .._kernels import dual
 from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
 from .._kernels.pairs import sum_by_cell
-from .._messages import check_option
-from .fieller import fieller_intervals, warn_of_a_weak_cost
+from .fieller import money_intervals, warn_of_a_weak_cost
 from .fitted import FittedModel
 from .money_values import Cost, MoneyValues, targets
 from .responses import ratio
@@ -44,9 +43,7 @@ def willingness_to_pay(
     changes = Sensitivity(fit.spec.design_info, fit.population)
     money, tables = Cost(fit, changes, cost), []
     money.require_means()
-    method = str(uncertainty["method"]).replace("_", "-")
-    if check_option("method", method, ("delta", "fieller", "krinsky-robb")) == "delta":
-        warn_of_a_weak_cost(fit, money)
+    warn_of_a_weak_cost(fit, money, uncertainty["method"])
     segment, labels = (None, None) if by is None else _segments(fit, by)
     for target in targets(fit, changes, names):
         values = MoneyValues(fit, target, money, segment)
@@ -54,10 +51,7 @@ def willingness_to_pay(
         if labels is not None:
             index = pd.MultiIndex.from_product([labels, index], names=[labels.name, "variable"])
         mean = partial(moment, values)
-        if method == "fieller":
-            tables.append(fieller_intervals(fit, mean, money, alpha).set_axis(index))
-        else:
-            tables.append(fit.intervals(mean, alpha, **uncertainty).set_axis(index))
+        tables.append(money_intervals(fit, mean, money, alpha, **uncertainty).set_axis(index))
     table = pd.concat(tables)
     if labels is None:
         return table

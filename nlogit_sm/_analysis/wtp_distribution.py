@@ -16,6 +16,7 @@ from .._kernels.arrays import Array
 from .._kernels.dual import Dual, Quantity
 from .._messages import Note, warn
 from ..exceptions import SpecificationError
+from .fieller import warn_of_a_weak_cost
 from .fitted import FittedModel, critical_value
 from .money_values import Cost, MoneyValues, targets
 from .sensitivity import Sensitivity
@@ -39,6 +40,8 @@ def wtp_distribution(
         raise SpecificationError(f"percentiles must lie between 0 and 100, not {percentiles!r}.")
     changes = Sensitivity(fit.spec.design_info, fit.population)
     money, tables = Cost(fit, changes, cost), {}
+    if not money.obstacle:
+        warn_of_a_weak_cost(fit, money, uncertainty["method"], has_fieller=False)
     index = ["mean", "sd", *(f"{level:g}%" for level in levels)]
     for target in targets(fit, changes, [name]):
         values = MoneyValues(fit, target, money)

@@ -89,8 +89,10 @@ class ResultsWithWelfare(LikelihoodResults):
 
         Parameters
         ----------
-        variable, cost, alpha, method, draws, seed
+        variable, cost
             As in `wtp`.
+        alpha, method, draws, seed
+            As in `scenario`.
         percentiles : sequence
             Each between 0 and 100.
 
@@ -110,12 +112,12 @@ class ResultsWithWelfare(LikelihoodResults):
         Examples
         --------
         >>> random = {"ttme": "normal"}
-        >>> mixed = nl.MixedLogit.from_formula(formula, travel, random=random, **keys).fit()
-        >>> mixed.wtp_distribution("ttme", cost="gc", percentiles=[25, 75])["estimate"].round()
-        mean   -10.0
-        sd       6.0
-        25%    -14.0
-        75%     -6.0
+        >>> mixed = nl.MixedLogit.from_formula("choice ~ gc + ttme", travel, random=random, **keys)
+        >>> mixed.fit().wtp_distribution("ttme", cost="gc", percentiles=[25, 75]).estimate.round()
+        mean    -7.0
+        sd       4.0
+        25%    -10.0
+        75%     -4.0
         Name: estimate, dtype: float64
         """
         return wtp_distribution(
@@ -141,8 +143,10 @@ class ResultsWithWelfare(LikelihoodResults):
 
         Parameters
         ----------
-        data, scale, remove, replace, add, alpha, method, draws, seed
+        data, scale, remove, replace, add
             As in `scenario`. The cases must be those of the estimation sample.
+        alpha, method, draws, seed
+            As in `wtp`.
         cost : column name
             The result is in its units.
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ._portable import unpack
 
-FORMAT = 2
+FORMAT = 3
 
 
 def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
@@ -19,6 +21,8 @@ def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
     state = unpack(packed)
     if version == 1:
         _from_format_1(state, model_type[2])
+    if version <= 2:
+        _from_format_2(state)
     model = unpack(model_type)._from_state(state["model"])
     return model if kind == "model" else model._results_type._from_state(model, state)
 
@@ -38,7 +42,6 @@ def _from_format_1(state: dict[str, Any], class_name: str) -> None:
     for _, step in state.get("steps", ()):
         _from_format_1(step, "MultinomialLogit")
     if model["data"] is not None:
-        facts.clear()  # they are worked out again, since some rules for them were corrected
         return
     has_restrictions = len(fit["target"]) or len(fit["floor"])
     has_no_test = class_name in ("MultinomialProbit", "SequentialNestedLogit", "BestWorstLogit")
@@ -49,3 +52,28 @@ def _from_format_1(state: dict[str, Any], class_name: str) -> None:
     facts.update(
         null_has_constants=True, class_shares=None, inverse_information=None, null_effects=None
     )
+
+
+def _from_format_2(state: dict[str, Any]) -> None:
+    if "fit" not in state:
+        return
+    state["fit"].update(shares=None, market=None)
+    state["attributes"], facts = {}, state["facts"]
+    for _, step in state.get("steps", ()):
+        _from_format_2(step)
+    if state["model"]["data"] is not None:
+        facts.clear()  # they are worked out again, since some rules for them were corrected
+        return
+    recipe = state["model"]["recipe"]
+    n_scale_terms = sum(column["part"] == "scale" for column in recipe["columns"])
+    facts.update(
+        n_choices=facts["nobs"],
+        n_draws=facts["nobs"],
+        scale_centre=np.zeros(n_scale_terms),
+        column_prints=None,
+    )
+    if recipe["kind"] == "counts":
+        facts["data_notes"] = [
+            *facts["data_notes"],
+            "This file does not say how many choices were counted, so its BIC counts the cases.",
+        ]

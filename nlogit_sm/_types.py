@@ -33,6 +33,7 @@ Constraints: TypeAlias = "str | Sequence[str] | Mapping[str, float] | tuple[Arra
 Bound: TypeAlias = "tuple[float | None, float | None]"
 Bounds: TypeAlias = "Mapping[str, Bound] | Sequence[Bound]"
 Changes: TypeAlias = "Mapping[Any, float | str | Mapping[Any, float | str]]"
+Settings: TypeAlias = "Mapping[Any, Any]"  # a value, a list of values, or either by alternative
 Additions: TypeAlias = "Mapping[Any, Label | Mapping[str, Any]]"
 Seed: TypeAlias = "int | np.random.Generator | None"
 File: TypeAlias = "str | PathLike[str] | IO[bytes]"

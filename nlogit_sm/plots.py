@@ -15,6 +15,7 @@ The examples of the functions use this fit.
 
 from __future__ import annotations
 
+import numbers
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -22,16 +23,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._analysis.changes import changed_sample
+from ._analysis.changes import in_scenario
 from ._analysis.elasticities import Elasticities
-from ._analysis.profile import accepted_drops
-from ._analysis.scenarios import Scenario, count_function
+from ._analysis.fitted import label_index
+from ._analysis.population import labelled
+from ._analysis.population_options import PopulationOptions
+from ._analysis.profile import accepted_drops, refuse_without_a_profile
+from ._analysis.scenarios import Scenario, share_function
 from ._data.labels import position
 from ._data.nests import Nest
-from ._estimation.estimate import FitOptions
 from ._estimation.restrictions import Restrictions
 from ._results.results import ChoiceResults
-from ._types import Label
+from ._types import Changes, Column, Frame, Label, Settings
 from .exceptions import SpecificationError
 
 if TYPE_CHECKING:
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
 __all__ = ["heatmap", "profile", "scenario", "shares", "tree", "wtp_distribution"]
 
 _MOST_ANNOTATED = 12
+_LINES, _MARKERS = ("-", "--", ":", "-."), "os^D"
 
 
 def _axes(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> tuple[Any, Axes]:
@@ -58,7 +62,8 @@ def _axes(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> tuple[Any
 
 def _text(label: Any, width: int = 18) -> str:
     """Wrapped, and with no dollar sign left to start a formula."""
-    return textwrap.fill(str(label), width).replace("$", r"\$")
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return textwrap.fill(text, width).replace("$", r"\$")
 
 
 def _legend(axes: Axes, lines: Sequence[Any], names: Sequence[Any]) -> None:
@@ -89,14 +94,8 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
         raise SpecificationError(
             "This model has no tree to draw. That needs nests that do not overlap."
         )
-    root, sample, lambdas = fit.spec.errors.tree, fit.population.sample, results.nest_parameters()
-    share = dict(
-        zip(
-            sample.alternatives,
-            count_function(fit.spec, sample)(fit.params) / sample.weight.sum(),
-            strict=True,
-        )
-    )
+    root, lambdas = fit.spec.errors.tree, results.nest_parameters()
+    share = results.get_prediction(average=True).predicted.to_dict()
     leaves, depth = root.alternatives(), root.depth()
     figure, axes = _axes(ax, 2.2 * depth + 2, max(0.75 * len(leaves), 2.5))
 
@@ -180,10 +179,13 @@ def heatmap(table: Elasticities | pd.DataFrame, ax: Axes | None = None) -> Figur
                 va="center",
                 color="white" if abs(value) > 0.6 * reach else "black",
             )
-    axes.set(xlabel=_text(frame.columns.name or "", 70), ylabel=_text(frame.index.name or "", 70))
+    axes.set(
+        xlabel=_text(frame.columns.name or "", 70),
+        ylabel=_text(tuple(name or "" for name in frame.index.names), 70),
+    )
     if isinstance(table, Elasticities):
         axes.set_title(_text(f"Elasticities with respect to {table._variable}", 60))
-    elif frame.index.name == "from":
+    elif frame.index.names[-1] == "from":
         axes.set_title("Diversion ratios")
     return figure
 
@@ -192,9 +194,15 @@ def shares(
     results: ChoiceResults,
     variable: Label,
     alternative: Label = None,
-    values: Sequence[float] | None = None,
+    values: Sequence[Any] | None = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    *,
+    population: Frame | None = None,
+    weights: Column = None,
+    by: Column = None,
+    at: Settings | None = None,
+    shift: Changes | None = None,
 ) -> Figure:
     """Predicted shares as a variable changes, with delta-method bands.
 
@@ -205,49 +213,71 @@ def shares(
     alternative : label, optional
         Whose variable changes. By default, every alternative's.
     values : sequence, optional
-        Values to give every case. By default each case's own is scaled, from 0.5 to 1.5.
+        Values or levels to give every case. By default each case's own is scaled, from 0.5 to 1.5.
     alpha : float
         One minus the coverage of the bands.
     ax : Axes, optional
+    population, weights, by, at, shift
+        Who the shares are about, as in `ChoiceResults.get_prediction`. Each segment or setting has
+        its own style of line.
 
     Examples
     --------
     >>> figure = nl.plots.shares(results, "gc", "bus")
     """
-    fit = results._fit
-    grid = np.linspace(0.5, 1.5, 21) if values is None else np.sort(np.asarray(values, dtype=float))
-    tables = []
+    grid = np.linspace(0.5, 1.5, 21).tolist() if values is None else list(values)
+    if is_numeric := all(isinstance(value, numbers.Real) for value in grid):
+        grid.sort()
+    fit, option, tables = results._fit, "scale" if values is None else "replace", []
+    bases = PopulationOptions(population, weights, by, at, shift).read(fit)
     for amount in grid:
-        change = {variable: amount if alternative is None else {alternative: amount}}
-        sample = (
-            changed_sample(fit, scale=change)
-            if values is None
-            else changed_sample(fit, replace_with=change)
-        )
-        tables.append(fit.intervals(count_function(fit.spec, sample), alpha) / sample.weight.sum())
+        edits = {option: {variable: amount if alternative is None else {alternative: amount}}}
+        parts = []
+        for base in bases:
+            shares_of = share_function(fit.spec, in_scenario(fit, base, edits=edits).sample)
+            index = base.for_each_segment(label_index(base.sample.alternatives))
+            parts.append(fit.intervals(shares_of, alpha).set_axis(index))
+        tables.append(labelled(bases, parts))
     figure, axes = _axes(ax, 7.2)
-    estimate, lower, upper = (
-        np.array([table[end] for table in tables]).T for end in ("estimate", "lower", "upper")
-    )
-    lines = []
-    for j in range(len(estimate)):
-        lines += axes.plot(grid, estimate[j])
-        axes.fill_between(
-            grid,
-            lower[j].clip(0, 1),
-            upper[j].clip(0, 1),
-            color=lines[-1].get_color(),
-            alpha=0.2,
-            linewidth=0,
+    lines = _draw_shares(axes, grid, is_numeric, tables, len(bases[0].sample.alternatives))
+    label = f"{variable}" if alternative is None else f"{variable} of {alternative}"
+    label += ", as a multiple of its own value" if values is None else ""
+    axes.set(xlabel=_text(label, 70), ylabel="share", ylim=(0, None))
+    index = tables[0].index
+    names = [
+        (
+            key[-1],
+            *(f"{name} = {value}" for name, value in zip(index.names[:-1], key, strict=False)),
         )
-    label = (
-        f"{variable}"
-        + ("" if alternative is None else f" of {alternative}")
-        + ", as a multiple of its own value" * (values is None)
-    )
-    axes.set(xlabel=_text(label, 70), ylabel="share", xlim=(grid[0], grid[-1]), ylim=(0, None))
-    _legend(axes, lines, fit.spec.alternatives)
+        for key in (index if index.nlevels > 1 else zip(index))
+    ]
+    _legend(axes, lines, names)
     return figure
+
+
+def _draw_shares(
+    axes: Axes, grid: list[Any], is_numeric: bool, tables: list[pd.DataFrame], size: int
+) -> list[Any]:
+    """A colour for each of the ``size`` alternatives, and a style for each group of them."""
+    estimate, lower, upper = (
+        np.array([table[end] for table in tables]).T.clip(0, 1)
+        for end in ("estimate", "lower", "upper")
+    )
+    lines: list[Any] = []
+    for j, share in enumerate(estimate):
+        colour, style = f"C{j % size}", j // size % len(_LINES)
+        if is_numeric:
+            lines += axes.plot(grid, share, _LINES[style], color=colour)
+            axes.fill_between(grid, lower[j], upper[j], color=colour, alpha=0.2, linewidth=0)
+            continue
+        places = np.arange(len(grid)) + 0.4 * ((j + 0.5) / len(estimate) - 0.5)
+        lines += axes.plot(places, share, _MARKERS[style], color=colour)
+        axes.vlines(places, lower[j], upper[j], color=colour)
+    if is_numeric:
+        axes.set_xlim(grid[0], grid[-1])
+    else:
+        axes.set_xticks(range(len(grid)), list(map(_text, grid)))
+    return lines
 
 
 def scenario(outcome: Scenario, ax: Axes | None = None) -> Figure:
@@ -360,10 +390,7 @@ def profile(
     >>> figure = nl.plots.profile(results, "lambda:ground")
     """
     fit, names = results._fit, results.model.exog_names
-    if not fit.spec.maximises_likelihood:
-        raise SpecificationError(
-            "Two-step estimates have no profile likelihood. Use to_fiml() first."
-        )
+    refuse_without_a_profile(fit)
     slot = position(parameter, names, "parameter")
     if fit.estimate.fixed[slot]:
         raise SpecificationError(f"{parameter!r} is fixed by a constraint, so it has no profile.")
@@ -383,13 +410,13 @@ def profile(
     for side in (np.flatnonzero(grid >= centre), np.flatnonzero(grid < centre)[::-1]):
         start = fit.params
         for i in side:
-            restrictions = fit.fit_options.restrictions + Restrictions.equalities(held, grid[[i]])
+            options = fit.fit_options.again(Restrictions.equalities(held, grid[[i]]), start=start)
             try:
-                params, converged = fit.estimator.point(FitOptions(restrictions, start=start))
+                params, converged = fit.estimator.point(options)
             except ValueError:  # the value is outside the bounds or the model
                 continue
             if converged:
-                start, heights[i] = params, results.model.loglike(params)
+                start, heights[i] = params, fit.estimator.likelihood(params).evaluate(params).value
     figure, axes = _axes(ax)
     axes.plot(grid, heights)
     axes.plot(centre, results.llf, "o", color="C0", label="estimate")

@@ -58,9 +58,10 @@ def test_market_sizes_in_new_data(markets):
 
     grown = markets.assign(n=markets["n"] * np.where(markets["case"] < 4, 1, 100))
     assert total(grown) == pytest.approx(grown["n"].sum())
-    for same_sizes in (markets.drop(columns="n"), markets[markets["alt"] != "b"]):
-        assert total(same_sizes) == pytest.approx(markets["n"].sum())
-    with pytest.warns(UserWarning, match="each counts once"):
+    assert total(markets.drop(columns="n")) == pytest.approx(markets["n"].sum())
+    with pytest.warns(UserWarning, match="other choice sets"):
+        assert total(markets[markets["alt"] != "b"]) == pytest.approx(markets["n"].sum())
+    with pytest.warns(UserWarning, match="each counts once|other cases"):
         assert total(markets.drop(columns="n").assign(case=markets["case"] + 100)) == pytest.approx(
             40
         )

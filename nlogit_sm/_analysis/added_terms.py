@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._estimation.covariance import ROBUST_TYPES, Sampling
 from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import Restrictions
 from .._fitting.estimator import Estimator
@@ -14,7 +13,7 @@ from .._kernels.arrays import dense
 from .._messages import listing
 from ..exceptions import SpecificationError
 from .fitted import FittedModel
-from .hypothesis import ChiSquaredTest, hotelling, why_not_a_likelihood
+from .hypothesis import ChiSquaredTest, hotelling
 
 
 def score_test_of_terms(fit: FittedModel, larger: Estimator) -> ChiSquaredTest:
@@ -28,24 +27,24 @@ def score_test_of_terms(fit: FittedModel, larger: Estimator) -> ChiSquaredTest:
     identity = np.eye(len(names))
     select = identity[[names.index(name) for name in own]]
     point = fit.params @ select
-    larger.remember(replace(fit.estimate, params=point))
+    larger = larger.for_estimate(replace(fit.estimate, params=point))
     # The directions in which the fit was free, each of unit information.
     held = fit.fit_options.restrictions.through(select)
     held += Restrictions.equalities(identity[is_new], np.zeros(is_new.sum()))
     options = FitOptions(held, start=point, maxiter=0)
     factor = larger.estimate(options).covariance.factor
-    robust = fit.fit_options.cov_type in ROBUST_TYPES or bool(why_not_a_likelihood(fit))
-    sampling: Sampling = larger.sampling(replace(options, cluster=fit.fit_options.cluster))
+    design = fit.design
+    robust = design.is_robust or bool(design.why_not_a_likelihood)
     likelihood = larger.likelihood(point)
     information = -likelihood.evaluate(point, 2).hessian
     # Remove from each new score what estimating the other parameters would absorb.
-    absorbed = factor @ factor.T @ information[:, is_new] / sampling.mean_sampling_weight
+    absorbed = factor @ factor.T @ information[:, is_new] / design.mean_sampling_weight
     directions = identity[:, is_new] - absorbed
     scores = dense(likelihood.scores(point)) @ directions
     total, variance = scores.sum(axis=0), directions.T @ information @ directions
     if robust:
-        centred = scores - np.outer(sampling.weight / sampling.weight.sum(), total)
-        variance = sampling.meat(centred, 1)
+        centred = scores - np.outer(design.weight / design.weight.sum(), total)
+        variance = design.meat(centred, 1)
     scale = np.sqrt(np.abs(np.diag(variance)))
     eigenvalues, vectors = np.linalg.eigh(variance / scale / scale[:, None])
     statistic, reason = ((total / scale @ vectors) ** 2 / eigenvalues).sum(), ""
@@ -53,7 +52,7 @@ def score_test_of_terms(fit: FittedModel, larger: Estimator) -> ChiSquaredTest:
         reason = "the fit is not at a maximum."
     elif eigenvalues[0] < 1e-10:
         reason = "the variance of the scores is not positive definite. Use lr_test."
-    reference, remark = hotelling(statistic, len(total), sampling.n_clusters)
+    reference, remark = hotelling(statistic, len(total), design.n_clusters)
     null = f"the coefficients {listing(np.array(names)[is_new].tolist(), 8)} are 0."
     name = "Score test" + " (robust)" * robust
     return ChiSquaredTest(name, null, statistic, len(total), reason, [remark], reference)

@@ -1,55 +1,93 @@
-"""The sample that a scenario describes."""
+"""A population with variables set or moved, and with alternatives added or removed."""
 
 from __future__ import annotations
 
 import numbers
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.labels import as_list, position
 from .._data.rows import Keys
 from .._data.sample import Addition, Sample
-from .._data.table import Table, tidy
-from .._formula.design_info import ChoiceData, DesignInfo
+from .._data.table import Table
+from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
 from .._messages import Note, check_keywords, count, listing, quote, unknown, warn
 from ..exceptions import DataError, SpecificationError
-from .case_weights import with_case_weights
-from .fitted import FittedModel
-from .prediction import new_table
+from .fitted import FittedModel, label_index
+from .population import Population, of_cases, read_cases
+
+# Each option, such as "scale", with the changes that it asks for. They apply in this order.
+Edits = Mapping[str, Any]
 
 
-def changed_sample(
+def in_scenario(
     fit: FittedModel,
+    base: Population,
     data: Any = None,
-    scale: Any = None,
+    edits: Edits | None = None,
     remove: Any = None,
-    replace_with: Any = None,
     add: Any = None,
-) -> Sample:
-    """Weighted like ``fit.population``."""
+) -> Population:
+    """The base's cases after a change. ``data`` is a changed frame, on which the rest applies."""
     design_info, additions = fit.spec.design_info, _read_additions(add, fit.spec.alternatives)
-    choice_data, keys = fit.population, design_info.keys
+    changed = base
     if data is not None:
-        table, keys = new_table(design_info, fit.loaded, data, {})
-        if design_info.censored and not design_info.has_outcome(table):
-            raise DataError(
-                "With within=, the scenario data needs the outcome, which says each case's group."
-            )
-        choice_data = design_info.read(table, keys, additions)
-        warn(choice_data.notes)
-        choice_data = with_case_weights(fit, choice_data, keys)
-    sample = choice_data.sample
-    if scale is not None or replace_with is not None or additions:
-        sample = _edited(
-            fit, choice_data, keys, additions, {"replace": replace_with, "scale": scale}
+        changed = _beside(base, of_cases(fit, read_cases(fit, data, additions), base))
+        changed = replace(changed, notes=_differences(base.sample, changed.sample))
+        changed = edited(design_info, changed, {"at": base.at})
+    changed = edited(design_info, changed, edits or {}, additions)
+    if remove is None:
+        return changed
+    return changed.with_sample(_without(design_info, changed.sample, as_list(remove)))
+
+
+def _beside(base: Population, changed: Population) -> Population:
+    """With each case's segment and draws as in the base."""
+    old, new = base.sample, changed.sample
+    known = old.case_labels.get_indexer(new.case_labels)
+    if (known < 0).any() and old.segment is not None:
+        raise DataError(
+            "by= follows each case from the base, which lacks "
+            f"{listing(new.case_labels[known < 0])}. Pass those people as population= too."
         )
-    return sample if remove is None else _without(design_info, sample, as_list(remove))
+    if (known >= 0).all():
+        person = None if old.person is None else old.person[known]
+        segment = None if old.segment is None else old.segment[known]
+        new = replace(new, person=person, segment=segment, n_segments=old.n_segments)
+    return replace(changed.with_sample(new), segments=base.segments, setting=base.setting)
+
+
+def _differences(base: Sample, changed: Sample) -> list[Note]:
+    """Then a scenario's change is not only that of the variables. New alternatives are meant."""
+    known = base.case_labels.get_indexer(changed.case_labels)
+    is_old = changed.sets.alt < len(base.alternatives)
+    if (known < 0).any() or len(known) != base.sets.n_cases:
+        text = (
+            f"The scenario has other cases than its base ({len(known):,} against "
+            f"{base.sets.n_cases:,}, with {(known >= 0).sum():,} in both), so the change includes "
+            "the difference between those people. To compare the same people, pass them, "
+            "unchanged, as population=."
+        )
+    elif (
+        not np.array_equal(base.sets.take(known)[0].alt, changed.sets.alt[is_old])
+        or (base.sets.sizes[known] != changed.sets.total(1 * is_old)).any()
+    ):
+        text = (
+            "The scenario has other choice sets than its base, so the change includes that "
+            "difference. If the base's sets were sampled or are not the ones meant, pass the "
+            "unchanged ones as population=."
+        )
+    else:
+        return []
+    return [Note(text, ValueWarning)]
 
 
 def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
@@ -80,24 +118,59 @@ def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
     return additions
 
 
-def _edited(
-    fit: FittedModel,
-    choice_data: ChoiceData,
-    keys: Keys,
-    additions: list[Addition],
-    edits: Mapping[str, Any],
-) -> Sample:
-    design_info, sample = fit.spec.design_info, choice_data.sample
-    labels = (*fit.spec.alternatives, *(new.label for new in additions))
+def edited(
+    design_info: DesignInfo,
+    population: Population,
+    edits: Edits,
+    additions: Sequence[Addition] = (),
+) -> Population:
+    edits = {option: given for option, given in edits.items() if given is not None}
+    if not edits and not additions:
+        return population
+    choice_data, sample = population.choice_data, population.sample
+    labels = (*design_info.alternatives, *(new.label for new in additions))
     labels += tuple(label for label in sample.alternatives if label not in labels)
+    variables = design_info.variables(choice_data)
     if not additions:
-        variables = design_info.variables(choice_data)
         columns = _edited_columns(design_info, variables.column, sample.sets.alt, labels, edits)
         features = design_info.features.columns_of(columns)
-        values = variables.some_values(features, {n: c.to_numpy() for n, c in columns.items()})
+        features = features if sample.edits is None else np.union1d(features, sample.edits[0])
+        values = variables.some_values(features, {n: c.array for n, c in columns.items()})
         if np.isfinite(values.sum()):
-            return replace(sample, edits=(features, values))
+            place = np.zeros(len(choice_data.table), dtype=np.intp)
+            place[sample.source] = np.arange(sample.sets.n_rows)
+            table = choice_data.table.with_columns({n: c.take(place) for n, c in columns.items()})
+            sample = replace(sample, edits=(features, values))
+            return replace(population, choice_data=choice_data._replace(sample=sample, table=table))
     # New rows, and values that need a message, go through the whole reading.
+    rows, alt = _with_new_rows(sample, labels, additions)
+
+    def original(name: Any) -> pd.Series:
+        return variables.column(name).take(rows)
+
+    columns = _edited_columns(design_info, original, alt, labels, edits, additions)
+    columns["<new case>"] = pd.Series(sample.case_labels[sample.sets.case[rows]])
+    columns["<new alt>"] = pd.Series(pd.Categorical.from_codes(alt, label_index(labels)))
+    if choice_data.keys.alt in design_info.features.variables:
+        columns[choice_data.keys.alt] = columns["<new alt>"].astype(object).infer_objects()
+    table = Table(choice_data.table.frame.take(sample.source[rows])).with_columns(columns)
+    found = design_info.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
+    warn(found.notes)
+    cases = sample.take(sample.case_labels.get_indexer(found.sample.case_labels))
+    sample = replace(
+        found.sample,
+        freq_weights=cases.weight,
+        person=cases.person,
+        segment=cases.segment,
+        n_segments=cases.n_segments,
+    )
+    return replace(population, choice_data=found._replace(sample=sample))
+
+
+def _with_new_rows(
+    sample: Sample, labels: tuple[Any, ...], additions: Sequence[Addition]
+) -> tuple[Array, Array]:
+    """The row that each copies, and its alternative, in the order of the table."""
     rows, alt = np.arange(sample.sets.n_rows), sample.sets.alt
     for new in additions:
         if not (alt == labels.index(new.label)).any():
@@ -105,22 +178,7 @@ def _edited(
             rows = np.append(rows, copied)
             alt = np.append(alt, np.full(len(copied), labels.index(new.label)))
     order = np.argsort(sample.source[rows], kind="stable")
-    rows, alt = rows[order], alt[order]
-    table = Table(choice_data.table.frame.take(sample.source[rows]))
-    columns = _edited_columns(
-        design_info, lambda name: tidy(table.column(name)), alt, labels, edits, additions
-    )
-    for name, column in columns.items():
-        table.frame[name] = column.array
-    table.frame["<new case>"] = sample.case_labels[sample.sets.case[rows]]
-    table.frame["<new alt>"] = pd.Categorical.from_codes(alt, pd.Index(labels, tupleize_cols=False))
-    if keys.alt in design_info.features.variables:
-        table.frame[keys.alt] = table.frame["<new alt>"].astype(object).infer_objects()
-    edited = design_info.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
-    warn(edited.notes)
-    cases = sample.case_labels.get_indexer(edited.sample.case_labels)
-    person = None if sample.person is None else sample.person[cases]
-    return replace(edited.sample, freq_weights=sample.weight[cases], person=person)
+    return rows[order], alt[order]
 
 
 def _edited_columns(
@@ -128,41 +186,56 @@ def _edited_columns(
     original: Callable[[Any], pd.Series],
     alt: Array,
     labels: tuple[Any, ...],
-    edits: Mapping[str, Any],
+    edits: Edits,
     additions: Sequence[Addition] = (),
 ) -> dict[Any, pd.Series]:
     columns: dict[Any, pd.Series] = {}
     for option, given in edits.items():
-        if given is not None and not isinstance(given, Mapping):
+        if not isinstance(given, Mapping):
             raise SpecificationError(
                 f"{option} must look like {{'cost': {{'bus': 1.5}}}} or {{'cost': 1.5}}."
             )
-        for name, amounts in (given or {}).items():
+        for name, amounts in given.items():
             if name not in (variables := design_info.features.variables):
                 raise SpecificationError(
                     f"In {option}: {unknown('variable of the model', name, variables)}"
                 )
             column = columns[name] if name in columns else original(name)
             if not isinstance(amounts, Mapping):
-                columns[name] = _change(column, alt >= 0, amounts, option)
-                continue
-            for label, amount in amounts.items():
+                column = _change(column, alt >= 0, amounts, option)
+            for label, amount in amounts.items() if isinstance(amounts, Mapping) else ():
                 rows = np.isin(alt, design_info.positions([label], labels, additions))
                 column = _change(column, rows, amount, option)
+            _refuse_unknown_levels(design_info, name, amounts)
             columns[name] = column
     return columns
 
 
+def _refuse_unknown_levels(design_info: DesignInfo, name: Any, amounts: Any) -> None:
+    """A utility function's labels are kept as codes, so only those that were seen can be set."""
+    for factor in design_info.features.raw_factors_of(name):
+        for amount in amounts.values() if isinstance(amounts, Mapping) else [amounts]:
+            if factor.levels is not None and amount not in factor.levels:
+                raise SpecificationError(
+                    f"{quote(name)} cannot be set to {quote(amount)} in a utility function, which "
+                    "keeps only the few levels of the fit. Change the frame itself, and pass that."
+                )
+
+
 def _change(column: pd.Series, rows: Array, amount: Any, option: str) -> pd.Series:
-    is_number = isinstance(amount, numbers.Real) and np.isfinite(float(amount))
+    is_number = isinstance(amount, (numbers.Real, np.bool_)) and np.isfinite(float(amount))
     if column.dtype.kind == "f" and is_number:
-        return column.mask(rows, column * amount if option == "scale" else amount)
-    if option == "scale" or column.dtype.kind == "f" or not np.isscalar(amount):
+        moved = {"scale": operator.mul, "shift": operator.add}.get(option)
+        return column.mask(rows, moved(column, amount) if moved else float(amount))
+    if option in ("scale", "shift") or column.dtype.kind == "f" or is_list_like(amount):
         raise SpecificationError(
-            f"Cannot {option} {quote(column.name)} by {amount!r}: it needs a numeric column and "
-            "one number."
+            f"{option}= cannot change {quote(column.name)} by {amount!r}: it needs a numeric "
+            "column and one number."
         )
-    return column.astype(object).mask(rows, amount)
+    if column.dtype == bool and amount in (0, 1):
+        return column.mask(rows, bool(amount))
+    is_category = amount in getattr(column.dtype, "categories", ())
+    return (column if is_category else column.astype(object)).mask(rows, amount)
 
 
 def _without(design_info: DesignInfo, sample: Sample, labels: list[Any]) -> Sample:

@@ -8,15 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._estimation.covariance import ROBUST_TYPES
 from .._kernels.arrays import Array
 from .fitted import FittedModel
-from .hypothesis import Reference, why_not_a_likelihood
+from .hypothesis import Reference
 
 
 def need_adjustment(fit: FittedModel) -> bool:
-    cov_type = fit.fit_options.cov_type
-    return cov_type == "cluster" or (cov_type in ROBUST_TYPES and bool(why_not_a_likelihood(fit)))
+    design = fit.design
+    return design.draw == "cluster" or (design.is_robust and bool(design.why_not_a_likelihood))
 
 
 def inverse_information(fit: FittedModel) -> Array | None:

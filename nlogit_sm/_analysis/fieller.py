@@ -32,7 +32,7 @@ def money_intervals(
 def warn_of_a_weak_cost(
     fit: FittedModel, cost: Cost, method: str, *, has_fieller: bool = True
 ) -> None:
-    if str(method).casefold() != "delta" or not fit.spec.utility.has_design:
+    if str(method).casefold() != "delta":
         return
     value, error = fit.delta_method(cost.weakest_slope)
     if (weak := np.abs(value) < _WEAK_Z * error).any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.sample import Sample
+from .._data.sampling_design import SamplingDesign
 from .._estimation.estimate import Estimate, FitOptions
 from .._fitting.estimator import Estimator
 from .._fitting.specification import Specification
@@ -42,7 +43,8 @@ def require(loaded: EstimationData | None) -> EstimationData:
     if loaded is None:
         raise DataError(
             "This needs the estimation data, which remove_data() took away. predict() on new data "
-            "still works; for the rest, keep or save the results with their data."
+            "still works, and so does an analysis that is given population=. For the rest, keep or "
+            "save the results with their data."
         )
     return loaded
 
@@ -54,6 +56,12 @@ class FittedModel:
     fit_options: FitOptions
     estimate: Estimate
     df: float = np.inf  # of the t distribution behind its tests and intervals
+    facts: dict[str, Any] = field(default_factory=dict)  # of the data, which they outlive
+
+    def fact(self, name: str, learn: Callable[[FittedModel], Any]) -> Any:
+        if name not in self.facts:
+            self.facts[name] = learn(self)
+        return self.facts[name]
 
     @property
     def params(self) -> Array:
@@ -63,43 +71,44 @@ class FittedModel:
     def choice_data(self) -> ChoiceData:
         return require(self.loaded).choice_data
 
-    @property
+    @cached_property
     def estimator(self) -> Estimator:
-        return require(self.loaded).estimator
+        return require(self.loaded).estimator.for_estimate(self.estimate)
+
+    @cached_property
+    def design(self) -> SamplingDesign:
+        return self.spec.sampling_design(self.sample, self.fit_options)
 
     @property
     def sample(self) -> Sample:
         return self.choice_data.sample
 
     @cached_property
-    def population(self) -> ChoiceData:
-        """The estimation data as every mean weights it: by each case's number of choices.
-
-        That is its sampling weight, times its frequency, times its market size.
-        """
-        sample = self.sample
-        if self.spec.design_info.kind != "counts":
-            return self.choice_data
-        weight = sample.weight * sample.sets.total(sample.observed)
-        return self.choice_data._replace(
-            sample=replace(sample, freq_weights=weight, sampling_weights=None)
-        )
-
-    def refuse_repeats(self) -> None:
-        """For an analysis by pairs of alternatives."""
-        if self.sample.correction is not None and self.sample.sets.has_repeats:
-            raise DataError(
-                "An alternative repeats within the sampled choice sets, so its effect on another "
-                "is not defined there. Make the model on the full sets, and evaluate it at these "
-                "estimates: full_model.fit(results.params, maxiter=0)."
-            )
-
-    @cached_property
     def inverse_information(self) -> Array:
         """The inverse of minus the Hessian, within the restrictions, whatever the cov_type."""
-        options = FitOptions(self.fit_options.restrictions, start=self.params, maxiter=0)
+        options = self.fit_options.again(start=self.params, maxiter=0)
         factor = self.estimator.estimate(options).covariance.factor
-        return factor @ factor.T / self.estimator.sampling(options).mean_sampling_weight
+        return factor @ factor.T / self.design.mean_sampling_weight
+
+    @property
+    def scale_centre(self) -> Array:
+        """The mean of the terms of a scale formula."""
+        return self.fact("scale_centre", _scale_centre)
+
+    def mean_log_scale(self, params: Quantity) -> Quantity:
+        """Of the errors, in an array of one number."""
+        return self.spec.errors.mean_log_scale(self.spec.error_params(params), self.scale_centre)
+
+    def _drawn(self, steps: Array) -> Array:
+        """Estimates moved by these steps, which are normal at the centre of any scale terms.
+
+        At their origin, which may be far from the data, a coefficient is anything but normal.
+        """
+        if not len(self.scale_centre):
+            return self.params + steps
+        stretch = self.mean_log_scale(Dual(self.params, steps.T)).tangent.T
+        stretch = stretch * self.spec.grows_with_scale
+        return (self.params * (1 - stretch) + steps) * np.exp(stretch)
 
     @property
     def has_covariance(self) -> bool:
@@ -151,7 +160,7 @@ class FittedModel:
             rng = np.random.default_rng(seed)
             shocks = rng.standard_normal((draws, factor.shape[1]))
             with use_threads(None):
-                values = np.array([function(point) for point in self.params + shocks @ factor.T])
+                values = np.array([function(point) for point in self._drawn(shocks @ factor.T)])
             usable = np.isfinite(values[:, np.isfinite(value)]).all(axis=1)
             if not usable.all():
                 text = (
@@ -165,6 +174,15 @@ class FittedModel:
                 widen = critical_value(alpha, self.df) / critical_value(alpha)
                 lower, upper = (value + widen * (end - value) for end in (lower, upper))
         return pd.DataFrame({"estimate": value, "std_err": error, "lower": lower, "upper": upper})
+
+
+def _scale_centre(fit: FittedModel) -> Array:
+    columns = fit.spec.design_info.features.last_columns("scale")
+    if not len(columns):
+        return np.zeros(0)
+    sample, design = fit.sample, fit.design
+    weight = design.choices * (1.0 if sample.sampling_weights is None else sample.sampling_weights)
+    return np.average(sample.values[:, columns], axis=0, weights=sample.sets.spread(weight))
 
 
 def critical_value(alpha: float, df: float = np.inf) -> float:
@@ -193,3 +211,9 @@ def z_test(value: Any, error: Any, df: float) -> tuple[Any, Any]:
 
 def label_index(labels: Any, name: str | None = None) -> pd.Index:
     return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
+def in_order(levels: list[pd.Index]) -> pd.MultiIndex:
+    """Coded in order of appearance, so that pandas takes it as sorted and looks it up quietly."""
+    codes, labels = zip(*(level.factorize() for level in levels), strict=True)
+    return pd.MultiIndex(labels, codes, names=[level.name for level in levels])

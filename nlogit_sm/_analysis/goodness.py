@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from .._data.sample import Sample
-from .._estimation.covariance import ROBUST_TYPES
+from .._data.sampling_design import SamplingDesign
 from .._fitting.predictor import Predictor, by_row
 from .._fitting.simulation_error import over_fresh_draws
-from .._kernels.arrays import Array
+from .._fitting.specification import Specification
+from .._kernels.arrays import Array, run_starts
 from .._limits import check_cells
 from .._messages import count
 from ..exceptions import DataError
@@ -19,57 +20,63 @@ from .null_model import labels_seldom_repeat
 
 
 def _most_likely(block: Predictor) -> Array:
-    """1 on each case's most probable row. A tie is shared, so that row order does not matter."""
-    sets, log_prob = block.sample.sets, block.log_prob()
-    best = log_prob >= sets.spread(np.maximum.reduceat(log_prob, sets.starts)) - 1e-12
-    return best / sets.spread(np.bincount(sets.case, best))
+    """1 on the rows of each case's most probable alternative. A tie is shared."""
+    sets = block.sample.sets
+    # An alternative that was sampled twice has the chance of both of its rows.
+    starts = run_starts(sets.case * len(block.sample.alternatives) + sets.alt)
+    copies = np.diff(starts, append=sets.n_rows)
+    prob = np.add.reduceat(block.prob_in_sample(), starts).repeat(copies)
+    best = prob >= sets.spread(np.maximum.reduceat(prob, sets.starts)) * (1 - 1e-12)
+    return best / sets.spread(sets.total(best / copies.repeat(copies)))
 
 
-def weighted_choices(fit: FittedModel) -> Array:
-    sample = fit.sample
-    return fit.spec.errors.first_choices(sample) * sample.sets.spread(sample.weight)
+def _weighted_choices(spec: Specification, sample: Sample) -> Array:
+    return spec.errors.first_choices(sample) * sample.sets.spread(sample.weight)
 
 
-def hit_rate(fit: FittedModel) -> float:
-    chosen = weighted_choices(fit)
-    return float(chosen @ by_row(fit.spec, fit.sample, fit.params, _most_likely) / chosen.sum())
+def hit_rate(spec: Specification, sample: Sample, params: Array) -> float:
+    chosen = _weighted_choices(spec, sample)
+    return float(chosen @ by_row(spec, sample, params, _most_likely) / chosen.sum())
 
 
 def prediction_table(fit: FittedModel) -> Array:
     sets, size = fit.sample.sets, len(fit.sample.alternatives)
     check_cells("the prediction table", size, size)
-    predicted = sparse.csr_array(
-        (by_row(fit.spec, fit.sample, fit.params, _most_likely), sets.alt, sets.offsets),
-        shape=(sets.n_cases, size),
-    )
-    chosen = sparse.csr_array(
-        (weighted_choices(fit), sets.alt, sets.offsets), shape=(sets.n_cases, size)
+    best = by_row(fit.spec, fit.sample, fit.params, _most_likely)
+    once = np.zeros(sets.n_rows)
+    once[run_starts(sets.case * size + sets.alt)] = 1.0
+    chosen, predicted = (
+        sparse.csr_array((values, sets.alt, sets.offsets), shape=(sets.n_cases, size))
+        for values in (_weighted_choices(fit.spec, fit.sample), best * once)
     )
     return (chosen.T @ predicted).toarray()
 
 
-def set_sizes(sample: Sample) -> tuple[int, float, int]:
+def set_sizes(design: SamplingDesign) -> tuple[int, float, int]:
     """The least, mean and greatest number of alternatives in a case."""
-    sizes = sample.sets.sizes[sample.weight > 0]
-    return (
-        int(sizes.min()),
-        float(np.average(sample.sets.sizes, weights=sample.frequency)),
-        int(sizes.max()),
-    )
+    sizes = design.sample.sets.sizes
+    counted = sizes[design.sample.weight > 0]
+    return int(counted.min()), float(np.average(sizes, weights=design.choices)), int(counted.max())
+
+
+def _hashed(values: Array) -> Array:
+    return pd.util.hash_array(values, categorize=False)
+
+
+def row_hashes(sample: Sample) -> Array:
+    """Of each row's case, weight and alternative."""
+    cases = _hashed(np.array([str(label) for label in sample.case_labels], dtype=object))
+    alts = _hashed(np.array([str(label) for label in sample.alternatives], dtype=object))
+    cases = _hashed(cases + _hashed(sample.weight))
+    return _hashed(sample.sets.spread(cases) + alts[sample.sets.alt])
 
 
 def fingerprint(sample: Sample) -> int:
     """Equal for the same cases, choice sets, outcomes and weights, in any order."""
     sample = sample.weighted_cases()
-
-    def hashed(values: Array) -> Array:
-        return pd.util.hash_array(values, categorize=False)
-
-    cases = hashed(np.array([str(label) for label in sample.case_labels], dtype=object))
-    alts = hashed(np.array([str(label) for label in sample.alternatives], dtype=object))
-    rows = hashed(sample.sets.spread(hashed(cases + hashed(sample.weight))) + alts[sample.sets.alt])
-    rows = rows if sample.correction is None else rows + hashed(sample.correction + 0.0)
-    return int(hashed(rows + hashed(sample.observed + 0.0)).sum(dtype=np.uint64))
+    rows = row_hashes(sample)
+    rows = rows if sample.correction is None else rows + _hashed(sample.correction + 0.0)
+    return int(_hashed(rows + _hashed(sample.observed + 0.0)).sum(dtype=np.uint64))
 
 
 def refuse_different_samples(first: int, second: int) -> None:
@@ -105,13 +112,15 @@ def data_notes(fit: FittedModel, anonymous: bool = False) -> list[str]:
             f"Counted, though they say nothing about the parameters: {count(captive, 'case')} "
             "with one alternative."
         )
-    if (
-        fit.spec.design_info.kind == "counts"
-        and (sample.observed % 1).any()
-        and fit.fit_options.cov_type not in ROBUST_TYPES
-    ):
+    design = fit.design
+    if design.has_shares and not design.is_robust:
         notes.append(
             "The errors take each case's total as its number of choices. For shares, use "
             "cov_type='HC0'."
+        )
+    if design.n_choices != sample.frequency.sum():
+        notes.append(
+            f"The cases hold {count(design.n_choices, 'choice')}, which BIC counts. Errors, tests "
+            f"and resamples rest on {design.describe()}, taken as independent."
         )
     return notes

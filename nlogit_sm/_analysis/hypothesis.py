@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import special
 
 from .._report import Displayed, Report, Table, number
-from .fitted import FittedModel
 
 FEW_CLUSTERS = 50
 NO_LOGIT_OF_A_FUNCTION = (
@@ -111,33 +110,6 @@ class ChiSquaredTest(Displayed):
         return Report(
             self.name, [table], [f"Null hypothesis (H0): {self.null}", *reason, *self.remarks]
         )
-
-
-def has_sampling_weights(fit: FittedModel) -> bool:
-    weights = fit.sample.sampling_weights
-    return weights is not None and bool((weights[fit.sample.weight > 0] != 1).any())
-
-
-def why_not_a_likelihood(fit: FittedModel) -> str:
-    """Why differences of this fit's log likelihood are not chi-squared, or nothing."""
-    sample = fit.sample
-    if has_sampling_weights(fit):
-        return (
-            "under sampling weights this is a pseudo-likelihood, so the statistic is not "
-            "chi-squared."
-        )
-    if fit.spec.design_info.kind == "counts" and (sample.observed % 1).any():
-        return "shares do not say how many choices were made, so the statistic has no known scale."
-    return ""
-
-
-def why_not_independent(fit: FittedModel) -> str:
-    """Why a test on the MNL's own likelihood does not hold for this fit, or nothing."""
-    if fit.fit_options.cov_type == "cluster":
-        return "it takes cases to be independent, which your cluster errors do not."
-    if fit.spec.design_info.keys.panel is not None:
-        return "it takes cases to be independent, which one person's are not."
-    return why_not_a_likelihood(fit)
 
 
 def hotelling(statistic: float, df: int, n_clusters: int) -> tuple[Reference | None, str]:

@@ -11,12 +11,12 @@ import pandas as pd
 
 from .._data.labels import as_list, natural_rank
 from .._data.sample import Sample
+from .._data.sampling_design import SamplingDesign
 from .._estimation.collinearity import find_dependence, within_case_triangle
-from .._estimation.covariance import ROBUST_TYPES, Sampling
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import Restrictions, free_directions
 from .._fitting.estimator import Estimator
-from .._fitting.predictor import by_row
+from .._fitting.predictor import Predictor, by_row
 from .._fitting.specification import Specification
 from .._kernels.arrays import Array, dense
 from .._kernels.design import Layout
@@ -31,7 +31,6 @@ from .hypothesis import (
     NO_LOGIT_OF_A_FUNCTION,
     ChiSquaredTest,
     hotelling,
-    why_not_independent,
 )
 
 # Eigenvalues of a difference of covariances, relative to the larger covariance.
@@ -50,18 +49,18 @@ class _Logit(NamedTuple):
         return scores @ self.estimate.covariance.factor @ self.estimate.covariance.factor.T
 
 
-def _full_sample(fit: FittedModel) -> Sample:
-    """First choices. With weights as frequencies, a fit's covariance is its inverse Hessian."""
+def _first_choices(fit: FittedModel, sample: Sample) -> Sample:
+    """With weights as frequencies, a fit's covariance is its inverse Hessian."""
     if not fit.spec.utility.has_design:
         raise SpecificationError(NO_LOGIT_OF_A_FUNCTION)
-    sample, chosen = fit.sample, fit.spec.errors.first_choices(fit.sample)
+    chosen = fit.spec.errors.first_choices(sample)
     return replace(sample, outcome=chosen, freq_weights=sample.weight, sampling_weights=None)
 
 
 def _restrictions(fit: FittedModel) -> Restrictions:
-    """The user's equality constraints on the utility."""
-    own, is_whole = fit.spec.on_coefficients(fit.fit_options.restrictions)
-    on_design = fit.spec.utility.on_design(Restrictions.equalities(own.equal, own.target))
+    """The user's constraints on the utility. A bound that holds an estimate is one of them."""
+    own, is_whole = fit.spec.on_coefficients(fit.fit_options.restrictions.binding(fit.params))
+    on_design = fit.spec.utility.on_design(own)
     if on_design is None or not is_whole:
         raise SpecificationError(
             "The constraints of this fit are not linear ones in the MNL, on which the test is "
@@ -139,19 +138,20 @@ def hausman_mcfadden(
     fit: FittedModel, drop: Any, method: str, bootstrap: int | None = None, seed: Any = 0
 ) -> ChiSquaredTest | pd.DataFrame:
     method = check_option("method", method, ("classic", "robust"))
-    sample = _full_sample(fit)
+    design = fit.design.itemised() if method == "robust" else fit.design
+    sample = _first_choices(fit, design.sample)
     full = _fit_logit(fit, sample, _restrictions(fit))
     if bootstrap is not None:
         check_limit("replicates", check_count("bootstrap", bootstrap), DRAWS, "499 are enough.")
-        if why := why_not_independent(fit):
+        if why := fit.design.why_not_independent:
             raise SpecificationError(f"The bootstrap does not apply: {why} Use method='robust'.")
 
     def run(labels: Any) -> ChiSquaredTest:
         reduced = _Reduced(fit, sample, labels)
-        test = _hausman(fit, _sampling(fit), sample, full, reduced, method)
+        test = _hausman(fit, design, sample, full, reduced, method)
         if bootstrap is not None:
-            return _with_simulated_pvalue(test, fit, full, reduced, method, bootstrap, seed)
-        if fit.sample.frequency.sum() < _SMALL_SAMPLE and not why_not_independent(fit):
+            return _with_simulated_pvalue(test, fit, design, full, reduced, method, bootstrap, seed)
+        if design.n_choices < _SMALL_SAMPLE and not fit.design.why_not_independent:
             test.remarks.append(
                 "In a sample this small the chi-squared p-value tends to be too low. Pass "
                 "bootstrap=499 for one from simulated choices."
@@ -174,7 +174,7 @@ def hausman_mcfadden(
 
 def _hausman(
     fit: FittedModel,
-    sampling: Sampling,
+    design: SamplingDesign,
     sample: Sample,
     full: _Logit,
     reduced: _Reduced,
@@ -191,11 +191,14 @@ def _hausman(
     if method == "classic":
         efficient = whiten @ reduced.weights @ full.estimate.covariance.factor
         variance = np.eye(len(gap)) - efficient @ efficient.T
-        reason = why_not_independent(fit) and why_not_independent(fit) + " Use method='robust'."
+        reason = (
+            fit.design.why_not_independent
+            and fit.design.why_not_independent + " Use method='robust'."
+        )
     else:
         influence = -full.influence() @ (whiten @ reduced.weights).T
         influence[cases] += small.influence() @ whiten.T
-        variance = sampling.meat(influence, 1)
+        variance = design.variance_of_total(influence)
     eigenvalues, vectors = np.linalg.eigh(variance)
     used = np.abs(eigenvalues) > _RANK * max(
         np.abs(eigenvalues).max(initial=0), 1e-4 if method == "classic" else 1e-12
@@ -219,7 +222,7 @@ def _hausman(
             "that."
         )
     name = "Hausman-McFadden test" + " (robust)" * (method == "robust")
-    df, n_clusters = int(used.sum()), sampling.n_clusters * (method == "robust")
+    df, n_clusters = int(used.sum()), design.n_groups * (method == "robust")
     if n_clusters and df >= n_clusters - 1 and not reason:
         reason = f"{n_clusters} clusters are too few to compare {len(gap)} coefficients."
     reference, remark = hotelling(statistic, df, n_clusters)
@@ -230,6 +233,7 @@ def _hausman(
 def _with_simulated_pvalue(
     test: ChiSquaredTest,
     fit: FittedModel,
+    design: SamplingDesign,
     full: _Logit,
     reduced: _Reduced,
     method: str,
@@ -240,8 +244,8 @@ def _with_simulated_pvalue(
     if not (test.valid or test.statistic < 0):
         return test
     # In the order of the labels, so that a seed means the same for any row order.
-    order = np.argsort(natural_rank(fit.sample.case_labels))
-    copies = np.rint(fit.sample.frequency[order]).astype(int)
+    order = np.argsort(natural_rank(design.sample.case_labels))
+    copies = np.rint(design.frequency[order]).astype(int)
     check_cells("the simulated samples", int(copies.sum()), fit.sample.values.shape[1])
     sample = replace(full.estimator.sample.take(order.repeat(copies)), freq_weights=None)
     sets, rng, params = sample.sets, np.random.default_rng(seed), full.estimate.params
@@ -251,12 +255,12 @@ def _with_simulated_pvalue(
     cell = sets.case, sets.position - sets.spread(sets.sizes)
     prob[cell] = sets.groups.softmax(sample.design.utility(params) + shift)[1]
     totals, found = np.rint(sets.total(sample.observed)).astype(int), []
-    sampling, restrictions = Sampling("HC0", sample.weight, sample.weight), _restrictions(fit)
+    singly, restrictions = SamplingDesign(sample), _restrictions(fit)
     for _ in range(replicates):
         drawn = replace(sample, outcome=1.0 * rng.multinomial(totals, prob)[cell])
         with contextlib.suppress(IdentificationError):
             again = _hausman(
-                fit, sampling, drawn, _fit_logit(fit, drawn, restrictions), reduced, method
+                fit, singly, drawn, _fit_logit(fit, drawn, restrictions), reduced, method
             )
             found += [again.statistic] * (again.valid or again.statistic < 0)
     failed = replicates - len(found)
@@ -270,30 +274,9 @@ def _with_simulated_pvalue(
     return ChiSquaredTest(*given, reason, remarks, simulated_pvalue=pvalue)
 
 
-def _sampling(fit: FittedModel) -> Sampling:
-    """Of the cases, by the fit's clusters or panel if it has any."""
-    sample, cluster = fit.sample, fit.fit_options.cluster
-    if cluster is None and fit.spec.design_info.keys.panel is not None:
-        cluster = sample.person
-    return Sampling("HC0", sample.frequency, sample.weight, cluster)
-
-
 def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
-    sample, rng = _full_sample(fit), np.random.default_rng(seed)
-    reduced = _Reduced(fit, sample, drop)
-    frequency = np.ceil(fit.sample.frequency).astype(np.int64)
-    # Drawing in the order of the labels keeps the split independent of the row order.
-    order = np.argsort(natural_rank(sample.case_labels))
-    first = np.empty(len(order))
-    if frequency.sum() < 10**9:  # NumPy's limit for exact halves
-        first[order] = rng.multivariate_hypergeometric(frequency[order], frequency.sum() // 2)
-    else:
-        first[order] = rng.binomial(frequency[order], 0.5)
-    share = first / np.maximum(frequency, 1)
-    halves = [
-        replace(sample, freq_weights=sample.weight * part).weighted_cases()
-        for part in (share, 1 - share)
-    ]
+    reduced = _Reduced(fit, _first_choices(fit, fit.sample), drop)
+    halves = [_first_choices(fit, half) for half in fit.design.halves(np.random.default_rng(seed))]
     try:
         a, b = (_fit_logit(fit, half, _restrictions(fit)).estimate for half in halves)
         small = reduced.fit(halves[1])[0]
@@ -307,8 +290,8 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
         - small.estimator.surface.likelihood.evaluate(reduced.weights @ mixed).value
     )
     reason = (
-        why_not_independent(fit)
-        and why_not_independent(fit) + " Use hausman_mcfadden(method='robust')."
+        fit.design.why_not_independent
+        and fit.design.why_not_independent + " Use hausman_mcfadden(method='robust')."
     )
     if not (a.converged and b.converged and small.estimate.converged):
         reason = "one of the fits to half of the sample is not at a maximum."
@@ -324,7 +307,7 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
 
 
 def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
-    sample, restrictions = _full_sample(fit), _restrictions(fit)
+    sample, restrictions = _first_choices(fit, fit.sample), _restrictions(fit)
     logit = _fit_logit(fit, sample, restrictions).estimate
     errors = Nested(fit.spec.design_info, nests, shared_lambda=shared_lambda)
     if not errors.parameters:
@@ -333,7 +316,7 @@ def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredT
     estimator, point = Estimator(spec, sample), np.append(logit.params, np.ones(len(errors.names)))
     totals = sample.sets.spread(sample.sets.total(sample.observed))
     expected = replace(
-        sample, outcome=totals * by_row(spec, sample, point, lambda block: block.prob)
+        sample, outcome=totals * by_row(spec, sample, point, Predictor.prob_in_sample)
     )
     information = -Estimator(spec, expected).likelihood(point).evaluate(point, 2).hessian
     # Remove from each lambda's score what estimating the coefficients would absorb.
@@ -349,14 +332,17 @@ def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredT
             f"{listing(errors.names)} cannot be identified with this utility, so it cannot be "
             "tested."
         )
-    robust = fit.fit_options.cov_type in ROBUST_TYPES or bool(why_not_independent(fit))
+    robust = fit.design.is_robust or bool(fit.design.why_not_independent)
     if robust:
-        variance = _sampling(fit).meat(efficient, 1)
+        variance = fit.design.variance_of_total(efficient)
     total = efficient.sum(axis=0) @ basis
     statistic = total @ np.linalg.pinv(basis.T @ variance @ basis) @ total
     null = f"the MNL is enough: every lambda is 1 in the tree {errors.describe()[-1][1]}."
     reason = "" if logit.converged else "the MNL is not at a maximum."
+    if sample.sets.has_repeats:
+        reason = "the alternatives were sampled, so the log-sums of the nests are incomplete."
     is_few = 0 < fit.estimate.n_clusters < FEW_CLUSTERS
     remark = "With few clusters this test rejects too seldom. Fit the nests, and use lr_test."
+    remarks = [remark * is_few, *(note.text for note in spec.remarks(sample))]
     name = "Score test" + " (robust)" * robust
-    return ChiSquaredTest(name, null, statistic, basis.shape[1], reason, [remark * is_few])
+    return ChiSquaredTest(name, null, statistic, basis.shape[1], reason, remarks)

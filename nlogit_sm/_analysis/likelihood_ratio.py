@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.labels import natural_rank
-from .._estimation.covariance import ROBUST_TYPES
+from .._data.sampling_design import ROBUST_TYPES
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import free_directions
 from .._fitting.estimator import Estimator
@@ -19,7 +19,7 @@ from ..exceptions import SpecificationError
 from . import design_effects
 from .fitted import FittedModel
 from .goodness import refuse_different_samples
-from .hypothesis import NO_LOGIT_OF_A_FUNCTION, ChiSquaredTest, why_not_a_likelihood
+from .hypothesis import NO_LOGIT_OF_A_FUNCTION, ChiSquaredTest
 from .nesting import is_nested
 
 _NAME = "Likelihood ratio test"
@@ -32,7 +32,7 @@ class Contender(NamedTuple):
     fit: FittedModel
     fingerprint: int
     not_a_likelihood: str
-    nobs: float
+    n_choices: float
     inverse_information: Array | None
 
 
@@ -78,7 +78,7 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
         )
         logit = estimator.estimate(FitOptions(spec.on_coefficients(restrictions)[0]))
     if spec.irregularity(null):
-        reason += _compare_bic(fit.estimate, logit, fit.sample.frequency.sum())
+        reason += _compare_bic(fit.estimate, logit, fit.design.n_choices)
     remarks = _caveats(spec, null)
     is_added = spec.locations < 0
     at_null = np.where(is_added & ~np.isnan(spec.nulls), spec.nulls, fit.params)
@@ -103,7 +103,7 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
     )
     inverse = design_effects.inverse_information(fit) if test.valid else None
     rows = np.eye(len(is_added))[is_added]
-    return _adjusted(test, fit, why_not_a_likelihood(fit), inverse, lambda: rows)
+    return _adjusted(test, fit, fit.design.why_not_a_likelihood, inverse, lambda: rows)
 
 
 def _caveats(big: Specification, small: Specification) -> list[str]:
@@ -133,7 +133,7 @@ def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
     elif not small.estimate.converged:
         reason = "the restricted fit is not at a maximum."
     elif irregularity := big.spec.irregularity(small.spec):
-        reason = irregularity + _compare_bic(big.estimate, small.estimate, larger.nobs)
+        reason = irregularity + _compare_bic(big.estimate, small.estimate, larger.n_choices)
     elif not is_nested(big, small):
         reason = (
             "the restricted model is not a special case of the larger one, as far as can be told. "
@@ -201,7 +201,7 @@ def _adjusted(
     reference = design_effects.rao_scott(effects, n_clusters)
     remark = (
         f"The statistic is the plain one. The p-value has Rao and Scott's adjustment for "
-        f"{'clusters' if n_clusters else 'the weights'}, with a mean design effect of "
+        f"{'clusters' if n_clusters else 'the robust errors'}, with a mean design effect of "
         f"{effects.mean():.3g}: it refers {reference.describe(test.statistic)}."
     )
     return ChiSquaredTest(*given, "", [*test.remarks, remark], reference)
@@ -225,6 +225,6 @@ def _test(
     return ChiSquaredTest(_NAME, null, statistic, df, reason, remarks)
 
 
-def _compare_bic(big: Estimate, small: Estimate, nobs: float) -> str:
-    first, second = (np.log(nobs) * each.n_free - 2 * each.llf for each in (big, small))
+def _compare_bic(big: Estimate, small: Estimate, n_choices: float) -> str:
+    first, second = (np.log(n_choices) * each.n_free - 2 * each.llf for each in (big, small))
     return f" The lower BIC is better: {first:.3f} here, and {second:.3f} for the restricted model."

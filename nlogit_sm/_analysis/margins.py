@@ -2,77 +2,115 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.labels import as_list
 from .._fitting.predictor import Predictor, sum_predictors
 from .._kernels import dual
+from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
-from .._messages import check_flag, check_option
+from .._messages import Note, check_flag, check_option, listing, quote, warn
 from .._progress import shows_progress
 from .._report import Displayed, Report, Table
 from ..exceptions import SpecificationError
-from .fitted import FittedModel, wald_interval, z_test
-from .responses import Move, Responses, ratio
+from .fitted import FittedModel, in_order, label_index, wald_interval, z_test
+from .population import Population, labelled
+from .responses import Move, Responses, cell_index, ratio
 from .sensitivity import Sensitivity
+
+_CASES = {
+    "offered": "Means over the cases that offer both alternatives.",
+    "all": "Means over all cases, with no effect in those that lack either alternative.",
+}
 
 
 class MarginalEffects(Displayed):
     r"""Effects :math:`\partial P_k / \partial x_j`, or discrete changes from a reference level.
 
     Rows are (variable, moves), and columns the alternative that responds. A case-level variable
-    moves for all alternatives at once, and its row is labelled ``"all"``.
+    moves for all alternatives at once, and its row is labelled ``"all"``. The options
+    ``at=`` and ``by=`` add outer levels to the rows.
 
     Attributes
     ----------
     margeff, margeff_se, tvalues, pvalues : DataFrame
     """
 
-    def __init__(self, fit: FittedModel, at: str, variables: Any, dummy: bool) -> None:
-        fit.refuse_repeats()
+    def __init__(
+        self,
+        fit: FittedModel,
+        populations: Sequence[Population],
+        at: str,
+        variables: Any,
+        dummy: bool,
+        cases: str,
+    ) -> None:
         self._fit, self._at = fit, check_option("at", at, ("overall", "mean"))
-        dummy = check_flag("dummy", dummy)
-        design_info = fit.spec.design_info
-        changes = Sensitivity(design_info, fit.population, at_means=self._at == "mean")
+        self._cases, dummy = check_option("cases", cases, _CASES), check_flag("dummy", dummy)
+        if (self._at, self._cases) == ("mean", "all"):
+            raise SpecificationError(
+                "cases='all' is a mean over the cases, and at='mean' is for one average case that "
+                "offers everything. Leave one of them out."
+            )
+        self._references: dict[str, str] = {}
+        self._effects = [self._moves(each, variables, dummy) for each in populations]
+        sample = populations[0].sample
+        self._has_unequal_sets = bool((sample.sets.sizes < len(sample.alternatives)).any())
+        parts = np.split(self._means(fit.params), len(populations))
+        self.margeff = labelled(populations, list(map(_frame, populations, self._effects, parts)))
+        if not fit.spec.utility.has_design:
+            self._warn_of_zeros()
+
+    def _moves(self, population: Population, variables: Any, dummy: bool) -> dict[str, Move]:
+        design_info = self._fit.spec.design_info
+        changes = Sensitivity(self._fit, population, at_means=self._at == "mean")
         structural = (design_info.keys.alt, design_info.keys.case)
-        names = (
-            [
-                n
-                for n in design_info.features.variables
-                if n not in structural and changes.can_move(n)
-            ]
-            if variables is None
-            else as_list(variables)
-        )
+        names = [n for n in design_info.features.variables if n not in structural]
+        names = list(filter(changes.can_move, names)) if variables is None else as_list(variables)
         if not names:
             raise SpecificationError(
                 "The model has constants only, so there is no variable to move."
             )
-        self._effects: dict[str, Move] = {}
+        moves = {}
         for name in names:
             changes.check(name)
-            respond = partial(Move, changes.sample, changes.is_case_level(name))
-            if changes.is_numeric(name) and not (dummy and changes.is_dummy(name)):
-                self._effects[name] = respond(changes.derivative(name))
+            kind = changes.kinds[name]
+            respond = partial(Move, changes.sample, kind.is_case_level)
+            if changes.is_discrete(name, dummy):
+                for label, origin, end, reference in changes.jumps(name):
+                    moves[label], self._references[label] = respond(end, origin), reference
                 continue
-            reference, *others = changes.levels(name)
-            origin = changes.with_level(name, reference)
-            for level in others:
-                label = name if changes.is_dummy(name) else f"{name}[{level}]"
-                self._effects[label] = respond(changes.with_level(name, level), origin)
-        ends = np.cumsum([np.prod(move.shape) for move in self._effects.values()])
-        pairs = zip(
-            self._effects.items(), np.split(self._means(fit.params), ends[:-1]), strict=True
-        )
-        parts = {label: move.frame(cells) for (label, move), cells in pairs}
-        self.margeff = pd.concat(parts, names=["variable"])
+            moves[name] = respond(changes.derivative(name))
+            if kind.steps and kind.has_slope:
+                text = (
+                    f"The effect of {quote(name)} is its slope alone, without the jumps of "
+                    f"{listing(kind.steps)}. For both, use scenario(shift={{{quote(name)}: 1}})."
+                )
+                warn([Note(text, EstimationWarning)])
+        return moves
+
+    def _warn_of_zeros(self) -> None:
+        """The thresholds of a utility function cannot be seen from outside."""
+        sizes = self.margeff.abs().sum(axis=1).groupby(level="variable", sort=False).sum()
+        if len(flat := sizes.index[sizes == 0]):
+            text = (
+                f"The effect of {listing(flat)} is exactly 0. If the utility only compares it with "
+                "a threshold, a derivative misses that: use scenario()."
+            )
+            warn([Note(text, EstimationWarning)])
 
     def _means(self, params: Quantity) -> Quantity:
-        moves = list(self._effects.values())
+        return dual.concatenate([self._mean(list(each.values()), params) for each in self._effects])
+
+    def _mean(self, moves: list[Move], params: Quantity) -> Quantity:
+        """By segment, and within each by variable."""
+        sample, sizes = moves[0].sample, [np.prod(move.shape) for move in moves]
 
         def work(block: Predictor) -> Quantity:
             responses = Responses(block, times_prob=True)
@@ -81,8 +119,12 @@ class MarginalEffects(Displayed):
             totals = [responses.total(move) for move in moves]
             return dual.concatenate([*totals, *(weights[move.case_level] for move in moves)])
 
-        sums = sum_predictors(self._fit.spec, moves[0].sample, params, work)
-        return ratio(sums[: len(sums) // 2], sums[len(sums) // 2 :])
+        sums = sum_predictors(self._fit.spec, sample, params, work)
+        segment = np.concatenate([np.arange(n) * sample.n_segments // n for n in sizes])
+        totals, weights = sums[: len(segment)], sums[len(segment) :]
+        if self._cases == "all":
+            weights = sample.segment_weights[segment]
+        return ratio(totals, weights)[np.argsort(segment, kind="stable")]
 
     @cached_property
     @shows_progress("Standard errors of the marginal effects")
@@ -106,7 +148,6 @@ class MarginalEffects(Displayed):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each (variable, moves, responds), under statsmodels' column names."""
-        labels = [(*row, column) for row in self.margeff.index for column in self.margeff.columns]
         value, error = self.margeff.to_numpy().ravel(), self.margeff_se.to_numpy().ravel()
         return pd.DataFrame(
             np.column_stack(
@@ -117,7 +158,7 @@ class MarginalEffects(Displayed):
                     *wald_interval(value, error, alpha, self._fit.df),
                 ]
             ),
-            pd.MultiIndex.from_tuples(labels, names=["variable", "moves", "responds"]),
+            cell_index(self.margeff),
             ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."],
         )
 
@@ -126,13 +167,22 @@ class MarginalEffects(Displayed):
         frame = self.summary_frame(alpha).dropna(subset=["dy/dx"])
         frame.columns = ["dy/dx", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         frame[["z", "P>|z|"]] = np.char.mod("%.3f", frame[["z", "P>|z|"]].to_numpy())
-        notes = [
-            "At the means."
-            if self._at == "mean"
-            else "Means over the cases that offer both alternatives."
-        ]
-        if jumps := [str(label) for label, r in self._effects.items() if r.origin is not None]:
-            notes.append(f"Discrete changes from 0 or from the first level: {', '.join(jumps)}.")
+        notes = ["At the means." if self._at == "mean" else _CASES[self._cases]]
+        if (self._at, self._cases) == ("overall", "offered") and self._has_unequal_sets:
+            notes.append(
+                "The choice sets differ, so the effects of a move need not sum to 0. Those on the "
+                "whole sample's shares do: pass cases='all'."
+            )
+        if jumps := [f"{label} from {start}" for label, start in self._references.items()]:
+            notes.append(f"Discrete changes: {'; '.join(jumps)}.")
         return Report(
             "Marginal effects on the probabilities", [Table.of_frame(frame, decimals=6)], notes
         )
+
+
+def _frame(population: Population, moves: dict[str, Move], cells: Array) -> pd.DataFrame:
+    rows = [(label, mover) for label, move in moves.items() for mover in move.movers]
+    levels = map(label_index, zip(*rows, strict=True), ("variable", "moves"))
+    index = population.for_each_segment(in_order(list(levels)))
+    responds = label_index(population.sample.alternatives, "responds")
+    return pd.DataFrame(cells.reshape(len(index), -1), index, responds)

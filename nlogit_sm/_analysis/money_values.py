@@ -24,23 +24,23 @@ from .sensitivity import Change, Sensitivity
 _Result = TypeVar("_Result")
 
 
-def _typical_slope(fit: FittedModel, change: Change) -> Array:
+def _typical_slope(fit: FittedModel, sample: Sample, change: Change) -> Array:
     """Each row's marginal utility at the mean tastes."""
 
     def work(block: Predictor) -> Array:
         typical = block.at_mean_tastes()
         return typical.mean(typical.utility_slope(change.direction(block)))
 
-    return np.concatenate(map_predictors(fit.spec, fit.population.sample, fit.params, work, 4))
+    return np.concatenate(map_predictors(fit.spec, sample, fit.params, work, 4))
 
 
 class Cost:
     """The variable that gives utility its money value. ``obstacle`` is why means do not exist."""
 
     def __init__(self, fit: FittedModel, changes: Sensitivity, name: Any) -> None:
-        spec, sample = fit.spec, fit.population.sample
+        spec, sample = fit.spec, changes.sample
         self._fit, self.name, self.change = fit, name, changes.derivative(name)
-        self.slope = _typical_slope(fit, self.change)
+        self.sample, self.slope = sample, _typical_slope(fit, sample, self.change)
         if not self.slope.any():
             raise SpecificationError(
                 f"{quote(name)} has no effect on utility, so it cannot serve as the cost."
@@ -79,14 +79,20 @@ class Cost:
             warn([Note(text, EstimationWarning)])
 
     def weakest_slope(self, params: Quantity) -> Quantity:
-        """Its marginal utility on the row where that is least, for each class if there are any."""
-        row = int(np.where(self.slope != 0, np.abs(self.slope), np.inf).argmin())
-        sample, spec = self._fit.population.sample, self._fit.spec
+        """Its marginal utility on the row where that is least, for each class if there are any.
+
+        A utility function may bend to 0 at the edge of the data, so it has the median row. Each
+        is measured against the errors' mean scale, which no origin or base of theirs changes.
+        """
+        sample, spec, paying = self.sample, self._fit.spec, np.flatnonzero(self.slope)
+        place = 0 if spec.utility.has_design else len(paying) // 2
+        row = int(paying[np.argpartition(np.abs(self.slope[paying]), place)[place]])
         case = sample.sets.case[row]
         span = slice(case, case + 1) if spec.utility.has_design else slice(0, sample.sets.n_cases)
         block = Predictor(spec, sample, params, span)
         slope = block.at_mean_tastes().utility_slope(self.change.direction(block))
-        return dual.flatten(slope[row - block.rows.start : row - block.rows.start + 1])
+        slope = dual.flatten(slope[row - block.rows.start : row - block.rows.start + 1])
+        return slope * dual.exp(-self._fit.mean_log_scale(params))
 
     def require_means(self) -> None:
         if self.obstacle:
@@ -116,31 +122,25 @@ def targets(fit: FittedModel, changes: Sensitivity, names: list[Any]) -> Iterato
             yield Target(name, Change(np.array([column]), 1.0 * rows[:, None]), rows)
             continue
         changes.check(name, design_info.names * has_design)
-        if changes.is_numeric(name) and not (has_design and changes.is_dummy(name)):
+        if not changes.is_discrete(name, dummy=has_design):
             yield Target(str(name), changes.derivative(name))
             continue
         if not has_design:
             raise SpecificationError(f"{quote(name)} is categorical, so it has no derivative.")
-        reference, *others = changes.levels(name)
-        origin = changes.with_level(name, reference)
-        for level in others:
-            label = str(name) if changes.is_dummy(name) else f"{name}[{level}]"
-            step = changes.with_level(name, level).values - origin.values
-            yield Target(label, origin._replace(values=step))
+        for label, origin, end, _ in changes.jumps(name):
+            yield Target(label, origin._replace(values=end.values - origin.values))
 
 
 class MoneyValues:
     """One target's values on the distinct rows that count, each with a weight and a group.
 
     There is one group if the value is the same throughout each case, and else one for each
-    alternative. ``segment`` numbers the cases, and splits the groups further.
+    alternative. Each segment has such groups in turn.
     """
 
-    def __init__(
-        self, fit: FittedModel, target: Target, cost: Cost, segment: Array | None = None
-    ) -> None:
-        self._spec, sample = fit.spec, fit.population.sample
-        sets, slope = sample.sets, _typical_slope(fit, target.change)
+    def __init__(self, fit: FittedModel, target: Target, cost: Cost) -> None:
+        self._spec, sample = fit.spec, cost.sample
+        sets, slope = sample.sets, _typical_slope(fit, sample, target.change)
         rows, paying = _rows_that_count(sample, target, slope, cost.slope)
         case, first = sets.case[rows], slope[rows] / cost.slope[paying]
         weight, group, self.names = sample.weight[case], 0 * rows, [target.label]
@@ -149,8 +149,8 @@ class MoneyValues:
         else:
             alts, group = np.unique(sets.alt[rows], return_inverse=True)
             self.names = [f"{target.label}:{sample.alternatives[j]}" for j in alts]
-        self.n_groups = len(self.names) * (1 if segment is None else segment.max() + 1)
-        group = group if segment is None else segment[case] * len(self.names) + group
+        self.n_groups = len(self.names) * sample.n_segments
+        group = sample.segments[case] * len(self.names) + group
         self._coefficients = sorted(
             {*cost.coefficients, *fit.spec.utility.behind(sample, target.change.columns, rows)}
         )
@@ -164,7 +164,7 @@ class MoneyValues:
             self.group: Array = np.zeros(sets.n_rows, dtype=int)
             self.weight[rows], self.group[rows] = weight, group
             return
-        traits = sample.values[:, fit.spec.design_info.features.last_columns("membership")][rows]
+        traits = sample.columns(fit.spec.design_info.features.last_columns("membership"))[rows]
         own, money = target.change.values[rows], cost.change.values[paying]
         keys = pd.DataFrame(
             np.column_stack([own, money, traits, group, sets.alt[rows], sets.alt[paying]])

@@ -10,6 +10,7 @@ from .._fitting.predictor import Predictor
 from .._kernels.arrays import Array
 from .._parts.mixing import Tastes
 from .fitted import FittedModel
+from .goodness import row_hashes
 
 _PROBED_ROWS = 50_000
 
@@ -18,9 +19,60 @@ def is_nested(big: FittedModel, small: FittedModel) -> bool:
     """Each part must nest the other's, and the smaller fit must meet the larger's restrictions."""
     if not big.spec.contains(small.spec) or (coefficients := _coefficients(big, small)) is None:
         return False
+    if not _has_the_same_columns(big, small, ("scale", "membership")):
+        return False
     point = _as_a_point_of(big, small, coefficients)
     is_log = [parameter.link == "log" for parameter in big.spec.parameters]
     return bool(not np.isnan(point[is_log]).any() and big.fit_options.restrictions.allow(point))
+
+
+def column_prints(fit: FittedModel) -> list[float]:
+    """For each column, a number that tells its values from others, whatever the order of rows."""
+    sample = fit.sample.weighted_cases()
+    return (row_hashes(sample) / 2.0**64 @ sample.values).tolist()
+
+
+def _prints(fit: FittedModel, *parts: str) -> dict[tuple[str, str], float]:
+    """NaN where a file without its data does not have them."""
+    columns = fit.spec.design_info.features.columns
+    if not any(column.part in parts for column in columns):
+        return {}
+    prints = fit.fact("column_prints", column_prints) or [np.nan] * len(columns)
+    return {(c.part, c.name): x for c, x in zip(columns, prints, strict=True) if c.part in parts}
+
+
+def _agree(first: float, second: float) -> bool:
+    return bool(np.isnan(first + second) or np.isclose(first, second, rtol=1e-9, atol=0))
+
+
+def _has_the_same_columns(big: FittedModel, small: FittedModel, parts: tuple[str, ...]) -> bool:
+    """Whether a name means the same values in both."""
+    if not (theirs := _prints(small, *parts)):
+        return True
+    ours = _prints(big, *parts)
+    return all(_agree(ours[key], theirs[key]) for key in ours.keys() & theirs.keys())
+
+
+def _by_name(big: FittedModel, small: FittedModel, theirs: pd.Series) -> Array | None:
+    """Without the data. The smaller model's offset may be the larger's, or one of its terms."""
+    parts = ("generic", "case", "alternative", "raw")
+    if not big.spec.utility.is_like(small.spec.utility) or not _has_the_same_columns(
+        big, small, parts
+    ):
+        return None
+    found = theirs.reindex(big.spec.utility.coefficients, fill_value=0.0)
+    terms = {n: x for (_, n), x in _prints(big, "generic").items() if big.spec.utility.is_linear}
+    ours, other = (_prints(fit, "offset") for fit in (big, small))
+    if ours and other and _agree(*ours.values(), *other.values()):
+        is_known = not np.isnan([*ours.values(), *other.values()]).any()
+        return found.to_numpy() if is_known or ours.keys() == other.keys() else None
+    for sign, offset in ((-1, ours), (1, other)):
+        for value in offset.values():
+            same = [n for n, x in terms.items() if _agree(x, value) and not np.isnan(x + value)]
+            if not same:
+                return None
+            found[same[0]] += sign
+    return found.to_numpy()
 
 
 def _typical_coefficients(fit: FittedModel) -> Array:
@@ -44,8 +96,7 @@ def _coefficients(big: FittedModel, small: FittedModel) -> Array | None:
     names = big.spec.utility.coefficients
     by_name = set(theirs.index[theirs != 0]) <= set(names)
     if big.loaded is None or small.loaded is None:
-        is_alike = by_name and big.spec.utility.is_like(small.spec.utility)
-        return theirs.reindex(names, fill_value=0.0).to_numpy() if is_alike else None
+        return _by_name(big, small, theirs) if by_name else None
     sample, other = big.sample.weighted_cases(), small.sample.weighted_cases()
     tastes = Tastes(theirs.to_numpy()[:, None], np.arange(other.sets.n_cases))
     target = np.empty(small.sample.source.max() + 1)

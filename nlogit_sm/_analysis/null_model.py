@@ -18,7 +18,6 @@ from .._kernels.likelihood import Likelihood
 from .._parts.utility import LinearUtility
 from . import design_effects
 from .fitted import FittedModel
-from .hypothesis import why_not_a_likelihood
 
 # With fewer choices than this for each constant, the constants would mostly fit noise.
 _CHOICES_PER_CONSTANT = 20
@@ -30,9 +29,7 @@ def labels_seldom_repeat(spec: Specification, sample: Sample) -> bool:
     size, sets = len(sample.alternatives), sample.sets
     if 2 * sets.sizes.mean() > size or _constants(spec, sample).any():
         return False
-    is_counted = spec.design_info.kind == "counts"
-    choices = sample.frequency * (sets.total(sample.observed) if is_counted else 1.0)
-    return bool(choices.sum() < _CHOICES_PER_CONSTANT * (size - 1))
+    return spec.sampling_design(sample).n_choices < _CHOICES_PER_CONSTANT * (size - 1)
 
 
 def _with_constants(spec: Specification, sample: Sample) -> Likelihood:
@@ -101,7 +98,8 @@ def n_null_parameters(spec: Specification, sample: Sample, restrictions: Restric
 
 
 def design_effects_against_null(fit: FittedModel) -> Array | None:
-    if not fit.estimate.n_clusters or (inverse := design_effects.inverse_information(fit)) is None:
+    is_needed = fit.design.has_counts or fit.estimate.n_clusters
+    if not is_needed or (inverse := design_effects.inverse_information(fit)) is None:
         return None
     spec = fit.spec
     constants = np.array(spec.utility.coefficients)[_constants(spec, fit.sample)]
@@ -121,7 +119,7 @@ def null_is_nested(fit: FittedModel) -> bool:
         and spec.contains(spec.logit())
         and not spec.irregularity(spec.logit())
         and all(parameter.link == "identity" for parameter in spec.parameters)
-        and not why_not_a_likelihood(fit)
+        and not (fit.design.has_sampling_weights or fit.design.has_shares)
     ):
         return False
     implied = spec.on_coefficients(restrictions, at_null=True)[0]

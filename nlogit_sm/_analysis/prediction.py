@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.labels import encode
-from .._data.rows import Keys
-from .._data.table import Table, as_frame
+from .._data.sample import Sample
 from .._fitting.centres import on_centred_draws
 from .._fitting.likelihood import blocks_of_people, posterior
 from .._fitting.predictor import Predictor, by_row, sum_predictors
 from .._fitting.specification import Specification
-from .._formula.design_info import ChoiceData, DesignInfo
+from .._formula.design_info import ChoiceData
 from .._kernels import dual
 from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
-from .._kernels.pairs import sum_by_cell
-from .._messages import Note, check_keywords, check_option, quote, warn
+from .._messages import Note, check_option, quote, warn
 from .._progress import shows_progress
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
@@ -36,55 +34,18 @@ from .fitted import (
     share_interval,
     wald_interval,
 )
-from .responses import ratio
+from .new_data import new_table
+from .population import Population, labelled, of_cases, of_the_fit
+from .population_options import PopulationOptions
+from .responses import by_alternative, ratio
 
 WHICH = ("prob", "utility", "conditional", "nest", "logsum", "inclusive")
 _STATSMODELS_NAMES = {"mean": "prob", "linear": "utility"}
-_OVERRIDES = ("case", "alt", "available", "panel")
 
 
 def check_which(which: Any) -> str:
     which = check_option("which", which, (*WHICH, *_STATSMODELS_NAMES))
     return _STATSMODELS_NAMES.get(which, which)
-
-
-def new_table(
-    design_info: DesignInfo, loaded: EstimationData | None, data: Any, overrides: Mapping[str, Any]
-) -> tuple[Table, Keys]:
-    """New data with the columns that give it structure. Weights are left to the caller."""
-    check_keywords("predict", overrides, _OVERRIDES)
-    if (
-        isinstance(data, (np.ndarray, list))
-        and getattr(getattr(data, "dtype", None), "names", None) is None
-    ):
-        names = design_info.features.variables
-        if not design_info.from_arrays or np.ndim(data) != 2 or np.shape(data)[1] != len(names):
-            raise DataError(
-                f"Pass a DataFrame with the columns {names}, or for an array model that many "
-                "columns."
-            )
-        data = pd.DataFrame(np.asarray(data), columns=names)
-    table = Table(as_frame(data))
-    keys = {}
-    for role in _OVERRIDES:
-        name = getattr(design_info.keys, role)
-        if role in overrides:
-            name = table.attach(role, overrides[role])
-        elif role == "panel" and name is not None and table.find(name) is None:
-            name = None  # the probabilities of one case do not depend on its panel
-        elif name == f"<{role}>" and table.find(name) is None:
-            name = table.attach(role, _fitted_array(role, table, loaded))
-        keys[role] = name
-    return table, Keys(**keys)
-
-
-def _fitted_array(role: str, table: Table, loaded: EstimationData | None) -> Any:
-    if loaded is None or not loaded.choice_data.table.frame.index.equals(table.frame.index):
-        raise DataError(
-            f"The model was given {role}= as an array, and the new data has other rows. "
-            f"Pass {role}= for them too."
-        )
-    return loaded.choice_data.table.column(f"<{role}>").array
 
 
 def data_to_predict(
@@ -181,50 +142,80 @@ def on_index(choice_data: ChoiceData, values: Array, which: str) -> pd.Series:
     return choice_data.on_index(values, 0.0 if which in ("prob", "conditional") else np.nan, which)
 
 
+def predict_for(
+    fit: FittedModel,
+    exog: Any,
+    which: str,
+    average: bool,
+    options: PopulationOptions,
+    overrides: Mapping[str, Any],
+) -> Prediction:
+    if exog is not None and options.population is not None:
+        raise SpecificationError("exog and population= both say whom to predict for. Pass one.")
+    if not average and (options.by is not None or options.weights is not None):
+        raise SpecificationError("by= and weights= say how to take means, so pass average=True.")
+    frame = options.population if exog is None else exog
+    is_split = fit.spec.design_info.censored and which not in ("prob", "nest")
+    if average and exog is None and not overrides and not is_split:
+        return Prediction(fit, options.read(fit), which, average)
+    choice_data = data_to_predict(fit.spec, fit.loaded, frame, which, overrides)
+    base = Population(choice_data, choice_data)
+    if average:
+        is_lent = fit.loaded is not None and options.population is None
+        base = of_cases(fit, choice_data, of_the_fit(fit) if is_lent else None, options.weights)
+    return Prediction(fit, options.settings_of(fit, base), which, average)
+
+
 class Prediction(Displayed):
     """Predictions with delta-method errors.
 
     Attributes
     ----------
     predicted, se : Series
-        On the frame's index or, for ``average=True``, by alternative.
+        On the frame's index or, for ``average=True``, by alternative. ``at=`` and ``by=`` add
+        outer levels.
     """
 
     def __init__(
-        self, fit: FittedModel, choice_data: ChoiceData, which: str, average: bool
+        self, fit: FittedModel, populations: Sequence[Population], which: str, average: bool
     ) -> None:
-        self._fit, self._choice_data, self._which, self._average = fit, choice_data, which, average
+        self._fit, self._populations, self._which, self._average = fit, populations, which, average
         self.predicted = self._label(
-            self._means(fit.params)
+            self._means(each.sample, fit.params)
             if average
-            else per_row(fit.spec, choice_data, fit.params, which)
+            else per_row(fit.spec, each.choice_data, fit.params, which)
+            for each in populations
         )
 
-    def _means(self, params: Quantity) -> Quantity:
-        sample, size = self._choice_data.sample, len(self._choice_data.sample.alternatives)
-
+    def _means(self, sample: Sample, params: Quantity) -> Quantity:
         def work(block: Predictor) -> Quantity:
-            sets = block.sample.sets
-            weight = sets.spread(block.sample.weight)
+            weight = block.sample.sets.spread(block.sample.weight)
             parts = _on_rows(block, self._which) * weight, weight
-            return dual.concatenate([sum_by_cell(part, sets.alt, size) for part in parts])
+            return dual.concatenate([by_alternative(part, block.sample) for part in parts])
 
-        sums = sum_predictors(self._fit.spec, sample, params, work)
-        return ratio(sums[:size], sample.weight.sum() if self._which == "prob" else sums[size:])
+        sums, size = sum_predictors(self._fit.spec, sample, params, work), sample.n_cells
+        everyone = sample.segment_weights.repeat(len(sample.alternatives))
+        return ratio(sums[:size], everyone if self._which == "prob" else sums[size:])
 
-    def _label(self, values: Array) -> pd.Series:
-        if self._average:
-            return pd.Series(
-                values, label_index(self._choice_data.sample.alternatives), name=self._which
-            )
-        return on_index(self._choice_data, values, self._which)
+    def _label(self, parts: Iterable[Array]) -> pd.Series:
+        tables = []
+        for each, values in zip(self._populations, parts, strict=True):
+            if self._average:
+                index = each.for_each_segment(label_index(each.sample.alternatives))
+                tables.append(pd.Series(values, index, name=self._which))
+            else:
+                tables.append(on_index(each.choice_data, values, self._which))
+        return labelled(self._populations, tables)
 
     @cached_property
     @shows_progress("Standard errors of the predictions")
     def se(self) -> pd.Series:
-        fit, sample = self._fit, self._choice_data.sample
+        return self._label(self._errors(each.sample) for each in self._populations).rename("se")
+
+    def _errors(self, sample: Sample) -> Array:
+        fit = self._fit
         if self._average:
-            return self._label(fit.delta_method(self._means)[1]).rename("se")
+            return fit.delta_method(partial(self._means, sample), sample.n_cells)[1]
 
         def variance(block: Predictor) -> Array:
             return (_on_rows(block, self._which).tangent ** 2).sum(axis=1)
@@ -232,7 +223,7 @@ class Prediction(Displayed):
         total = np.full(sample.sets.n_rows, 0.0 if fit.has_covariance else np.nan)
         for params in fit.directions() if fit.has_covariance else ():
             total += by_row(fit.spec, sample, params, variance)
-        return self._label(np.sqrt(total, out=total)).rename("se")
+        return np.sqrt(total, out=total)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals. Those of probabilities are made on the logit scale, to stay within 0 and 1."""

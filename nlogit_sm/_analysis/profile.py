@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import Restrictions
 from .._kernels.arrays import Array
 from .._kernels.threads import use_threads
@@ -18,7 +17,6 @@ from .._progress import Progress
 from ..exceptions import IdentificationError, SpecificationError
 from . import design_effects
 from .fitted import FittedModel, critical_value
-from .hypothesis import why_not_a_likelihood
 
 _SMALLEST_SCALE = 1e-3
 _MOST_DOUBLINGS = 10
@@ -28,17 +26,26 @@ class _RefitError(Exception):
     pass
 
 
-def profile_intervals(fit: FittedModel, names: list[str], alpha: float) -> pd.DataFrame:
+def refuse_without_a_profile(fit: FittedModel) -> None:
     if not fit.spec.maximises_likelihood:
         raise SpecificationError(
             "Two-step estimates do not maximise the likelihood, so it has no profile through "
             "them. Use to_fiml() first."
         )
+    if fit.estimate.status == "recalibrated":
+        raise SpecificationError(
+            "Recalibrated results are not at the maximum, so they have no profile. Take that of "
+            "the fit that they came from."
+        )
+
+
+def profile_intervals(fit: FittedModel, names: list[str], alpha: float) -> pd.DataFrame:
+    refuse_without_a_profile(fit)
     if not fit.estimate.converged:
         raise SpecificationError("A profile starts from a maximum, and this fit is not at one.")
     if (drops := accepted_drops(fit, alpha)) is None:
         raise SpecificationError(
-            f"A profile needs cov_type='HC0' or 'cluster' here: {why_not_a_likelihood(fit)}"
+            f"A profile needs cov_type='HC0' or 'cluster' here: {fit.design.why_not_a_likelihood}"
         )
     rows = []
     with Progress("Profile intervals") as progress, use_threads(None):
@@ -54,7 +61,7 @@ def accepted_drops(fit: FittedModel, alpha: float) -> Array | None:
     stretch = np.ones(len(fit.params))
     if (inverse := design_effects.inverse_information(fit)) is not None:
         stretch = _design_effects(fit, np.diag(inverse))
-    elif why_not_a_likelihood(fit):
+    elif fit.design.why_not_a_likelihood:
         return None
     return stretch * critical_value(alpha, fit.df) ** 2 / 2
 
@@ -99,7 +106,7 @@ def _end(fit: FittedModel, j: int, side: int, height: float) -> float:
             start = np.where(fit.spec.is_scale & (guess * start <= 0), start, guess)
         held = Restrictions.equalities(np.eye(len(start))[[j]], np.array([value]))
         for point in (start, None):
-            options = FitOptions(fit.fit_options.restrictions + held, start=point)
+            options = fit.fit_options.again(held, start=point)
             try:
                 refit = fit.estimator.estimate(options)
             except (SpecificationError, IdentificationError):

@@ -17,7 +17,7 @@ from .._kernels.dual import Quantity
 from .._kernels.pairs import PairSums, sum_by_cell
 from .._limits import check_cells
 from .._parts.errors import Substitution
-from .fitted import label_index
+from .fitted import in_order, label_index
 from .sensitivity import Change
 
 EVERY_ALTERNATIVE = "all"
@@ -37,9 +37,10 @@ class Move:
 
     @property
     def shape(self) -> tuple[int, int]:
-        size = len(self.sample.alternatives)
-        check_cells("a table of responses", 10 * (1 if self.case_level else size), size)
-        return (1 if self.case_level else size), size
+        """Of a table with a row for each segment and each alternative that moves."""
+        rows = self.sample.n_segments * len(self.movers)
+        check_cells("a table of responses", 10 * rows, len(self.sample.alternatives))
+        return rows, len(self.sample.alternatives)
 
     @property
     def movers(self) -> pd.Index:
@@ -47,12 +48,13 @@ class Move:
         return label_index(labels, "moves")
 
     def frame(self, cells: Array) -> pd.DataFrame:
+        rows = self.movers[np.arange(self.shape[0]) % len(self.movers)]
         responds = label_index(self.sample.alternatives, "responds")
-        return pd.DataFrame(cells.reshape(self.shape), self.movers, responds)
+        return pd.DataFrame(cells.reshape(self.shape), rows, responds)
 
 
 class Responses:
-    """Weighted sums by (moves, responds) on one block, over the cases that offer both.
+    """Weighted sums by (segment, moves, responds) on one block, over the cases that offer both.
 
     They are of the change in the log probability at some level of the tree, or with
     ``times_prob`` of that times the probability. Variables share what does not depend on them.
@@ -62,7 +64,7 @@ class Responses:
         self._block, self._times_prob, self._level = block, times_prob, level
         self._sets, self._size = block.sample.sets, len(block.sample.alternatives)
         self._weight = self._sets.spread(block.sample.weight)
-        self._pairs = PairSums(self._sets, self._size)
+        self._pairs = pair_sums(block.sample)
 
     @cached_property
     def _posterior(self) -> Quantity:
@@ -102,7 +104,7 @@ class Responses:
 
     def _sum(self, move: Move, amounts: Iterator[Quantity]) -> Quantity:
         if move.case_level:
-            return sum_by_cell(next(amounts), self._sets.alt, self._size)
+            return by_alternative(next(amounts), self._block.sample)
         return self._pairs.by_place(amounts)
 
     def total(self, move: Move) -> Quantity:
@@ -112,6 +114,7 @@ class Responses:
         if (terms := self._terms(move)) is None:
             return self._sum(move, (e * self._responder_weight for e in self.effects(move)))
         change, (own, factors, weights, _) = terms
+        own, *weights = map(self._pairs.in_each_segment, [own, *weights])
         total = self._pairs.diagonal(change, self._weight_by_point) * own
         for factor, weight in zip(factors, weights, strict=True):
             total = total + self._pairs.gram(change * factor, self._weight_by_point) * weight
@@ -121,14 +124,15 @@ class Responses:
         if self._block.utility.shape[1] > 1 or (terms := self._terms(move)) is None:
             return self._sum(move, (e**2 * self._responder_weight for e in self.effects(move)))
         (change, (own, factors, weights, _)), right = terms, self._weight_by_point
+        each = self._pairs.in_each_segment
         total, diagonal = 0.0, np.diag(own)[self._sets.alt, None]
         for i, (factor, weight) in enumerate(zip(factors, weights, strict=True)):
             diagonal = diagonal + factor * np.diag(weight)[self._sets.alt, None]
             for k in range(i + 1):
                 gram = self._pairs.gram(change**2 * factor * factors[k], right)
-                total = total + gram * weight * weights[k] * (1 if i == k else 2)
+                total = total + gram * each(weight * weights[k]) * (1 if i == k else 2)
         own_effects = self._pairs.diagonal((change * diagonal) ** 2, right)
-        return np.where(np.eye(self._size, dtype=bool), own_effects, total).ravel()
+        return np.where(each(np.eye(self._size, dtype=bool)), own_effects, total).ravel()
 
     def _terms(self, move: Move) -> tuple[Quantity, Substitution] | None:
         block = self._block
@@ -145,8 +149,24 @@ class Responses:
         """What a total is divided by to give a mean."""
         weight = self._responder_weight if times_prob else self._weight
         if move.case_level:
-            return sum_by_cell(weight, self._sets.alt, self._size)
+            return by_alternative(weight, self._block.sample)
         return self._pairs.offered_with(weight)
+
+
+def cell_index(table: pd.DataFrame) -> pd.MultiIndex:
+    """A row for each cell, with the table's columns as the last level."""
+    rows, columns = np.divmod(np.arange(table.size), table.shape[1])
+    outer = (table.index.get_level_values(level)[rows] for level in range(table.index.nlevels))
+    return in_order([*outer, table.columns[columns]])
+
+
+def pair_sums(sample: Sample) -> PairSums:
+    return PairSums(sample.sets, len(sample.alternatives), sample.segment, sample.n_segments)
+
+
+def by_alternative(per_row: Quantity, sample: Sample) -> Quantity:
+    """Totals for each segment in turn."""
+    return sum_by_cell(per_row, sample.cell, sample.n_cells)
 
 
 def ratio(totals: Quantity, weights: Quantity) -> Quantity:

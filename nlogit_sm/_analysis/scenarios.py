@@ -1,42 +1,44 @@
-"""Shares under a scenario, diversion ratios, and constants that match given shares."""
+"""Shares under a scenario, and diversion ratios."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
-from .._data.labels import position
 from .._data.sample import Sample
-from .._estimation.collinearity import depends_on_alternative_only
-from .._estimation.estimate import Estimate
 from .._fitting.predictor import Predictor, sum_predictors
 from .._fitting.specification import Specification
 from .._kernels import dual
-from .._kernels.arrays import Array
-from .._kernels.dual import Dual, Quantity
-from .._kernels.pairs import PairSums, sum_by_cell
-from .._messages import Note, listing, quote
+from .._kernels.dual import Quantity
+from .._kernels.pairs import sum_by_cell
+from .._messages import listing, quote, warn
 from .._report import Displayed, Report, Table, WideFrame
-from ..exceptions import SpecificationError
+from ..exceptions import DataError, SpecificationError
 from .fitted import FittedModel, Function, label_index
-from .responses import Move, Responses, ratio
+from .population import Population, labelled
+from .responses import Move, Responses, pair_sums, ratio
 from .sensitivity import Sensitivity
 
 
 def count_function(spec: Specification, sample: Sample, size: int | None = None) -> Function:
-    """The expected number who choose each alternative, as a function of the parameters."""
+    """By segment, the expected number who choose each alternative, given the parameters."""
+    size = size or len(sample.alternatives)
 
     def work(block: Predictor) -> Quantity:
         part = block.sample
-        chosen = block.prob * part.sets.spread(part.weight)
-        return sum_by_cell(chosen, part.sets.alt, size or len(sample.alternatives))
+        cell = part.sets.spread(part.segments) * size + part.sets.alt
+        return sum_by_cell(block.prob * part.sets.spread(part.weight), cell, part.n_segments * size)
 
     return lambda params: sum_predictors(spec, sample, params, work)
+
+
+def share_function(spec: Specification, sample: Sample, size: int | None = None) -> Function:
+    counts = count_function(spec, sample, size)
+    totals = sample.segment_weights.repeat(size or len(sample.alternatives))
+    return lambda params: ratio(counts(params), totals)
 
 
 class Scenario(Displayed):
@@ -48,31 +50,21 @@ class Scenario(Displayed):
         A row for each alternative. ``base``, ``scenario`` and ``change`` are shares, as fractions.
         ``base_count``, ``scenario_count`` and ``change_count`` are weighted numbers of choices.
         ``change_se`` and the columns that end in ``_lower`` and ``_upper`` reflect the uncertainty
-        of the estimates.
+        of the estimates. ``at=`` and ``by=`` add outer levels to the rows.
     """
 
-    def __init__(self, fit: FittedModel, changed: Sample, alpha: float, **uncertainty: Any) -> None:
-        base, size = fit.population.sample, len(changed.alternatives)
-        before, after = (count_function(fit.spec, sample, size) for sample in (base, changed))
-
-        def shares(params: Quantity) -> Quantity:
-            old, new = before(params) / base.weight.sum(), after(params) / changed.weight.sum()
-            return dual.concatenate([old, new, new - old])
-
-        rows = fit.intervals(shares, alpha, **uncertainty)
-        parts = {
-            name: rows.iloc[i * size : (i + 1) * size].reset_index(drop=True)
-            for i, name in enumerate(("base", "scenario", "change"))
-        }
-        table = WideFrame({name: part["estimate"] for name, part in parts.items()})
-        table["base_count"] = table["base"] * base.weight.sum()
-        table["scenario_count"] = table["scenario"] * changed.weight.sum()
-        table["change_count"] = table["scenario_count"] - table["base_count"]
-        table["change_se"] = parts["change"]["std_err"]
-        for name, part in parts.items():
-            table[[f"{name}_lower", f"{name}_upper"]] = part[["lower", "upper"]]
-        self.table = table.set_axis(label_index(changed.alternatives, "alternative"))
-        self._alpha = alpha
+    def __init__(
+        self,
+        fit: FittedModel,
+        bases: Sequence[Population],
+        changed: Sequence[Population],
+        alpha: float,
+        **uncertainty: Any,
+    ) -> None:
+        warn(changed[0].notes)
+        pairs = zip(bases, changed, strict=True)
+        tables = [_compare(fit, base, new.sample, alpha, uncertainty) for base, new in pairs]
+        self.table, self._alpha = labelled(bases, tables), alpha
 
     def summary(self) -> Report:
         """Shares in per cent, the interval of their change, and counts."""
@@ -93,125 +85,89 @@ class Scenario(Displayed):
         )
 
 
-def diversion_ratios(fit: FittedModel, variable: Any) -> pd.DataFrame:
-    fit.refuse_repeats()
-    spec, sample = fit.spec, fit.population.sample
-    size = len(sample.alternatives)
-    if variable is None:
-        changes = sum_predictors(spec, sample, fit.params, _after_each_removal).reshape(size, size)
-    else:
-        sensitivity = Sensitivity(spec.design_info, fit.population)
-        move = Move(sample, False, sensitivity.derivative(variable))
-        if sensitivity.is_case_level(variable):
+def _compare(
+    fit: FittedModel, base: Population, changed: Sample, alpha: float, uncertainty: dict[str, Any]
+) -> pd.DataFrame:
+    labels = label_index(_alternatives_of_both(base.sample, changed), "alternative")
+    samples, size = {"base": base.sample, "scenario": changed}, len(labels)
+    before, after = (share_function(fit.spec, sample, size) for sample in samples.values())
+
+    def shares(params: Quantity) -> Quantity:
+        old, new = before(params), after(params)
+        return dual.concatenate([old, new, new - old])
+
+    rows, n_rows = fit.intervals(shares, alpha, **uncertainty), size * changed.n_segments
+    parts = {
+        name: rows.iloc[i * n_rows : (i + 1) * n_rows].reset_index(drop=True)
+        for i, name in enumerate(("base", "scenario", "change"))
+    }
+    table = WideFrame({name: part["estimate"] for name, part in parts.items()})
+    for name, sample in samples.items():
+        totals = sample.segment_weights.repeat(size)
+        table[f"{name}_count"] = (table[name] * totals).where(totals > 0, 0.0)
+    table["change_count"] = table["scenario_count"] - table["base_count"]
+    table["change_se"] = parts["change"]["std_err"]
+    for name, part in parts.items():
+        table[[f"{name}_lower", f"{name}_upper"]] = part[["lower", "upper"]]
+    return table.set_axis(base.for_each_segment(labels))
+
+
+def _alternatives_of_both(base: Sample, changed: Sample) -> tuple[Any, ...]:
+    short, long = sorted((base.alternatives, changed.alternatives), key=len)
+    if long[: len(short)] != short:
+        raise DataError(
+            f"The base and the scenario have different new alternatives: {listing(short, 20)} "
+            f"against {listing(long, 20)}. Leave those of the scenario out of population=."
+        )
+    return long
+
+
+def diversion_ratios(
+    fit: FittedModel, populations: Sequence[Population], variable: Any, errors: bool
+) -> pd.DataFrame:
+    tables = []
+    for population in populations:
+        ratios, labels = _diversion(fit, population, variable), population.sample.alternatives
+        cells = fit.delta_method(ratios, len(labels) ** 2)[1] if errors else ratios(fit.params)
+        rows = population.for_each_segment(label_index(labels, "from"))
+        table = cells.reshape(len(rows), -1) + 0.0
+        table[np.arange(len(rows)), np.arange(len(rows)) % len(labels)] = 0.0
+        tables.append(pd.DataFrame(table, rows, label_index(labels, "to")))
+    return labelled(populations, tables)
+
+
+def _diversion(fit: FittedModel, population: Population, variable: Any) -> Function:
+    sample, work = population.sample, _after_each_removal
+    if variable is not None:
+        changes = Sensitivity(fit, population)
+        move = Move(sample, False, changes.derivative(variable))
+        if changes.kinds[variable].is_case_level:
             raise SpecificationError(
                 f"{quote(variable)} belongs to the case. Diversion needs an attribute of the "
                 "alternatives."
             )
-        changes = sum_predictors(
-            spec, sample, fit.params, lambda block: Responses(block, True).total(move)
-        ).reshape(size, size)
-    ratios = ratio(changes, -np.diag(changes)[:, None]) + 0.0
-    np.fill_diagonal(ratios, 0.0)
-    return pd.DataFrame(
-        ratios, label_index(sample.alternatives, "from"), label_index(sample.alternatives, "to")
-    )
+
+        def work(block: Predictor) -> Quantity:
+            return Responses(block, True).total(move)
+
+    size = len(sample.alternatives)
+    row = np.arange(sample.n_cells).repeat(size)
+
+    def ratios(params: Quantity) -> Quantity:
+        changes = sum_predictors(fit.spec, sample, params, work)
+        return ratio(changes, -changes[row * size + row % size])
+
+    return ratios
 
 
-def _after_each_removal(block: Predictor) -> Array:
+def _after_each_removal(block: Predictor) -> Quantity:
     """The change in each count, by (removed, responds). A lone alternative has nowhere to go."""
     sample, sets = block.sample, block.sample.sets
     weight, position = sets.spread(sample.weight), sets.position
 
-    def change(nth: int) -> Array:
+    def change(nth: int) -> Quantity:
         kept = (position != nth) | (sets.spread(sets.sizes) == 1)
-        after = np.zeros(sets.n_rows)
-        after[kept] = Predictor(block.spec, sample.keep_rows(kept), block.params).prob
-        return weight * (after - block.prob)
+        after = Predictor(block.spec, sample.keep_rows(kept), block.params).prob
+        return (after[np.maximum(kept.cumsum() - 1, 0)] * kept - block.prob) * weight
 
-    return PairSums(sets, len(sample.alternatives)).by_place(map(change, range(sets.sizes.max())))
-
-
-def recalibrate(fit: FittedModel, shares: Any, sample: Sample) -> Estimate:
-    """The estimate with its constants moved until the sample's predicted shares are these."""
-    spec, labels = fit.spec, fit.spec.alternatives
-    target = _read_shares(shares, labels)
-    is_constant = depends_on_alternative_only(fit.sample) & spec.utility.has_design
-    names = np.array(spec.design_info.names)[is_constant]
-    # A class's constants move together, by one shift for each alternative.
-    shifts = np.array(
-        [
-            [
-                p.name == name
-                or (
-                    spec.maximises_likelihood
-                    and p.coefficient == spec.design_info.names.index(name)
-                )
-                for name in names
-            ]
-            for p in spec.parameters
-        ],
-        float,
-    )
-    constants = np.flatnonzero(shifts.any(axis=0))
-    if len(constants) != len(labels) - 1:
-        raise SpecificationError(
-            "Matching shares needs a constant for every alternative but the base."
-        )
-    counts = count_function(spec, sample)
-
-    def moved(values: Array) -> Array:
-        return fit.params + shifts @ values
-
-    def gap(params: Quantity) -> Quantity:
-        log_ratio = dual.log(counts(params)[: len(labels)] / target)
-        return log_ratio[1:] - log_ratio[:1]
-
-    solution = optimize.least_squares(
-        lambda v: gap(moved(v)),
-        np.zeros(len(constants)),
-        method="lm",
-        xtol=1e-14,
-        ftol=1e-14,
-        gtol=1e-14,
-    )
-    if np.abs(solution.fun).max() > 1e-8:
-        raise SpecificationError(
-            "No constants give these shares. An alternative's share cannot exceed that of the "
-            "cases that offer it, nor fall below that of the cases with no other choice."
-        )
-    params = moved(solution.x)
-    # The constants now follow from the other estimates, and so does their uncertainty.
-    factor = fit.estimate.covariance.factor.copy()
-    if factor.size:
-        own = gap(Dual(params, shifts)).tangent
-        factor -= shifts @ np.linalg.solve(own, gap(Dual(params, factor)).tangent)
-    value, gradient, _ = fit.estimator.likelihood(params).evaluate(params, 1)
-    note = Note(
-        "The constants were recalibrated to given shares, which are taken as exact. This is not "
-        "the maximum."
-    )
-    return replace(
-        fit.estimate,
-        params=params,
-        covariance=fit.estimate.covariance._replace(factor=factor),
-        llf=value,
-        gradient=gradient,
-        status="recalibrated",
-        notes=[*fit.estimate.notes, note],
-        uncorrected=None,
-        information=None,
-    )
-
-
-def _read_shares(shares: Any, labels: tuple[Any, ...]) -> Array:
-    if isinstance(shares, (Mapping, pd.Series)):
-        given = {labels[position(label, labels)]: share for label, share in shares.items()}
-        if absent := [label for label in labels if label not in given]:
-            raise SpecificationError(f"No share is given for {listing(absent)}.")
-        shares = [given[label] for label in labels]
-    target = np.asarray(shares, dtype=float)
-    if target.shape != (len(labels),) or not (target > 0).all() or abs(target.sum() - 1) > 1e-6:
-        raise SpecificationError(
-            f"Give a positive share for each of {listing(labels, 12)}, as fractions that sum to 1."
-        )
-    return target
+    return pair_sums(sample).by_place(map(change, range(sets.sizes.max())))

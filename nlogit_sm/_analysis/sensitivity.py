@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.sample import Sample
 from .._fitting.predictor import Predictor
-from .._formula.design_info import ChoiceData, DesignInfo
 from .._kernels.arrays import Array, offsets_of, sum_by
 from .._kernels.sets import ChoiceSets
-from .._messages import quote, unknown
+from .._messages import Note, listing, quote, unknown, warn
 from ..exceptions import SpecificationError
+from .fitted import FittedModel
+from .population import Population
+from .variable_kinds import Kinds
 
 _STEP = 1e-5
-_PROBED_CASES = 200
 
 
 class Change(NamedTuple):
@@ -44,41 +47,32 @@ class Change(NamedTuple):
         return values
 
 
-class Sensitivity:
-    """Changes of the features on a sample's rows or, ``at_means``, for its average case."""
+class Jump(NamedTuple):
+    """A discrete change, and in words what it starts from."""
 
-    def __init__(
-        self, design_info: DesignInfo, choice_data: ChoiceData, at_means: bool = False
-    ) -> None:
-        self._design_info, self._rows = design_info, choice_data.sample
-        self._variables = design_info.variables(choice_data)
+    label: str
+    origin: Change
+    end: Change
+    reference: str
+
+
+class Sensitivity:
+    """Changes of the features on a population's rows or, ``at_means``, for its average cases."""
+
+    def __init__(self, fit: FittedModel, population: Population, at_means: bool = False) -> None:
+        self._design_info, self._rows = fit.spec.design_info, population.sample
+        self._variables = self._design_info.variables(population.choice_data)
+        is_fitted = fit.loaded is not None and population.choice_data.table is fit.choice_data.table
+        self.kinds = Kinds(fit, population.observed, self._variables if is_fitted else None)
         self._held: dict[Any, Array] = {}
-        self._columns: dict[Any, pd.Series] = {}
-        self._at_means = at_means
-        self.sample = choice_data.sample
+        self._at_means, self.sample = at_means, population.sample
         if at_means:
             self._held = {
-                name: self._means(self.column(name).to_numpy(float))[self._rows.sets.alt]
-                for name in design_info.features.variables
-                if self.is_numeric(name) and not (self.is_dummy(name) or self._is_code(name))
+                name: self._means(self.column(name).to_numpy(float))[self._rows.cell]
+                for name in self._design_info.features.variables
+                if self.kinds[name].has_mean
             }
-            self.sample = self._average_case()
-
-    def _is_code(self, name: Any) -> bool:
-        """Whether these are whole numbers that the terms only compare, as in ``I(zone == 2)``."""
-        values, columns = (
-            self.column(name).to_numpy(),
-            self._design_info.features.columns_of([name]),
-        )
-        if all(f.is_column for f in self._factors(name)) or (np.nan_to_num(values) % 1).any():
-            return False
-        try:
-            near, far = (
-                self._variables.some_values(columns, {name: values + step}) for step in (1e-3, 2e-3)
-            )
-        except SpecificationError:
-            return False
-        return np.array_equal(near, far)
+            self.sample = self._average_cases()
 
     def check(self, name: Any, others: Sequence[str] = ()) -> None:
         """``others`` are further names that the caller would have taken."""
@@ -90,49 +84,36 @@ class Sensitivity:
             )
 
     def column(self, name: Any) -> pd.Series:
-        if name not in self._columns:
-            self._columns[name] = self._variables.column(name)
-        return self._columns[name]
-
-    def _factors(self, name: Any) -> list[Any]:
-        return [f for f in self._design_info.features.factors.values() if name in f.inputs.values()]
-
-    def is_numeric(self, name: Any) -> bool:
-        """Whether the model takes values between the observed ones."""
-        as_levels = any(
-            f.levels not in (None, (False, True)) or any(f.inputs[n] == name for n in f.integers)
-            for f in self._factors(name)
-        )
-        return self.column(name).dtype.kind == "f" and not as_levels
+        return self._variables.column(name)
 
     def can_move(self, name: Any) -> bool:
-        return all(factor.levels != () for factor in self._factors(name))
+        return all(factor.levels != () for factor in self._design_info.features.factors_of(name))
 
-    def is_dummy(self, name: Any) -> bool:
-        column = self._variables.column(name, blank_fillers=True)
-        if not column.head(_PROBED_CASES).dropna().isin([0, 1]).all():
-            return False
-        return bool(column.dropna().isin([0, 1]).all() and column.nunique() == 2)
+    def is_discrete(self, name: Any, dummy: bool = True) -> bool:
+        """Whether its effect is a jump. ``dummy`` says so for a 0/1 variable."""
+        kind = self.kinds[name]
+        return not kind.is_numeric or (dummy if kind.is_dummy else kind.levels is not None)
 
-    def is_case_level(self, name: Any) -> bool:
-        column = self.column(name)
-        few, rows = self._rows.sets.take(slice(0, min(self._rows.sets.n_cases, _PROBED_CASES)))
-        if few.differences(pd.factorize(column.iloc[rows])[0]).any():
-            return False
-        # Codes compare any labels and gaps, but hashing a long column of numbers is slow.
-        is_plain = column.dtype.kind == "f" and np.isfinite(column.to_numpy()).all()
-        return self._is_case_level(column.to_numpy() if is_plain else pd.factorize(column)[0])
-
-    def _is_case_level(self, per_row: Array) -> bool:
-        return not self._rows.sets.differences(per_row).any()
-
-    def levels(self, name: Any) -> list[Any]:
-        """The values of a discrete variable, the reference first."""
-        seen = self._variables.column(name, blank_fillers=True).dropna().unique().tolist()
-        coded = next(
-            (f.levels for f in self._factors(name) if f.levels and set(f.levels) >= set(seen)), None
-        )
-        return [level for level in coded if level in seen] if coded else sorted(seen, key=str)
+    def jumps(self, name: Any) -> Iterator[Jump]:
+        """From the reference to each other level. The dummies that a dummy excludes stay at 0."""
+        (reference, start), *others = self.kinds.levels(name)
+        is_dummy, zeros, origin = self.kinds[name].is_dummy, {}, {name: start}
+        if is_dummy:
+            rivals, doubtful, cover_all = self.kinds.rivals(name)
+            zeros = dict.fromkeys(rivals, 0)
+            origin = {**zeros, **dict.fromkeys(rivals[: int(cover_all)], 1), name: start}
+            reference = f"{rivals[0]} = 1" if cover_all else str(int(start))
+            if rivals:
+                reference += f", with {', '.join(map(str, rivals))} {'otherwise ' * cover_all}at 0"
+            if doubtful:
+                text = (
+                    f"{quote(name)} is never 1 beside {listing(doubtful)}, which may be chance. It "
+                    "is changed alone. If they are levels of one category, make them one column."
+                )
+                warn([Note(text, EstimationWarning)])
+        for level, value in others:
+            label = str(name) if is_dummy and value else f"{name}[{level}]"
+            yield Jump(label, self._set(origin), self._set({**zeros, name: value}), reference)
 
     def in_logs(self, name: Any) -> Change:
         """The derivative with respect to the log of the variable."""
@@ -140,12 +121,17 @@ class Sensitivity:
         values = self._held.get(name, self.column(name).to_numpy(float))
         return derivative._replace(scale=self._collapse(values))
 
-    def with_level(self, name: Any, level: Any) -> Change:
-        column = self.column(name)
-        filled = np.full(
-            len(column), level, dtype=column.dtype if column.dtype.kind in "fb" else object
-        )
-        return self._change(name, self._values(name, filled))
+    def _set(self, levels: Mapping[Any, Any]) -> Change:
+        filled = {}
+        for name, level in levels.items():
+            dtype = self.column(name).dtype
+            is_kept = dtype.kind in "fb" or level in getattr(dtype, "categories", ())
+            filled[name] = pd.Series(
+                level, range(self._rows.sets.n_rows), dtype if is_kept else object
+            ).array
+        columns = self._design_info.features.columns_of(levels)
+        values = self._variables.some_values(columns, {**self._held, **filled})
+        return Change(columns, self._collapse(values))
 
     def _change(self, name: Any, values: Array) -> Change:
         return Change(self._design_info.features.columns_of([name]), self._collapse(values))
@@ -158,12 +144,20 @@ class Sensitivity:
     def derivative(self, name: Any) -> Change:
         """Each row's features differentiated with respect to that row's value of the variable."""
         self.check(name)
-        if not self.is_numeric(name):
+        kind = self.kinds[name]
+        if not kind.is_numeric:
             raise SpecificationError(
                 f"{quote(name)} is categorical, so it has no derivative. get_margeff() gives its "
                 "discrete changes."
             )
-        factor, *others = self._factors(name)
+        if not kind.has_slope:
+            text = (
+                f"{quote(name)} enters only through the thresholds of {listing(kind.steps)}, so "
+                f"its derivative is 0 whatever its effect. Compare shares at two values, as in "
+                f"scenario(at={{{quote(name)}: 1}}, replace={{{quote(name)}: 2}})."
+            )
+            warn([Note(text, EstimationWarning)])
+        factor, *others = self._design_info.features.factors_of(name)
         if factor.is_column and factor.levels is None and not others:
             # Each feature is proportional to the variable.
             features, n_rows = self._design_info.features, self._rows.sets.n_rows
@@ -173,7 +167,8 @@ class Sensitivity:
             return self._change(name, self._values(name, np.ones(n_rows)))
         observed = np.nan_to_num(self.column(name).to_numpy(float), posinf=0.0, neginf=0.0)
         at, size = self._held.get(name, self.column(name).to_numpy(float)), np.abs(observed)
-        spread = observed.std() or size.max() or 1.0
+        # Set values have no spread but their rounding error.
+        spread = (observed.std() if np.ptp(observed) else size.max()) or 1.0
         step = np.maximum(
             np.clip(_STEP * np.abs(at), 1e-3 * _STEP * spread, _STEP * spread), 1e-13 * np.abs(at)
         )
@@ -199,7 +194,7 @@ class Sensitivity:
         sets, rng = self._rows.sets, np.random.default_rng(0)
         moved = (
             sets.spread(rng.random(sets.n_cases) < 0.5)
-            if self.is_case_level(name)
+            if self.kinds[name].is_case_level
             else rng.random(sets.n_rows) < 0.5
         )
         original = self.column(name).to_numpy(float)
@@ -207,7 +202,7 @@ class Sensitivity:
         columns = self._design_info.features.columns_of([name])
         if not np.allclose(
             self._variables.some_values(columns, {name: changed})[~moved],
-            self._rows.values[:, columns][~moved],
+            self._rows.columns(columns)[~moved],
             rtol=1e-12,
             atol=0,
         ):
@@ -218,51 +213,61 @@ class Sensitivity:
             )
 
     def _means(self, per_row: Array) -> Array:
-        """By alternative, over the cases that offer it. A case-level variable has one mean."""
-        rows, size = self._rows, len(self._rows.alternatives)
-        if self._is_case_level(per_row):
-            return np.full(size, np.average(per_row[rows.sets.starts], weights=rows.weight))
-        weight = rows.sets.spread(rows.weight) * np.isfinite(per_row)
-        totals = np.bincount(rows.sets.alt, weight, size)
-        return sum_by(np.nan_to_num(per_row), rows.sets.alt, size, weight) / np.where(
-            totals > 0, totals, 1.0
-        )
+        """By segment and alternative, over the cases that offer it. A trait has one mean."""
+        rows, sets = self._rows, self._rows.sets
+        if not sets.differences(per_row).any():
+            totals = sum_by(per_row[sets.starts], rows.segments, rows.n_segments, rows.weight)
+            return _mean(totals, rows.segment_weights).repeat(len(rows.alternatives))
+        weight, cell = sets.spread(rows.weight) * np.isfinite(per_row), rows.cell
+        totals = sum_by(np.nan_to_num(per_row), cell, rows.n_cells, weight)
+        return _mean(totals, np.bincount(cell, weight, rows.n_cells))
 
     def _collapse(self, per_row: Array) -> Array:
         if not self._at_means:
             return per_row
-        return np.apply_along_axis(self._means, 0, per_row)[self._average_sets().alt]
+        return np.apply_along_axis(self._means, 0, per_row)[self._average_cells[0]]
 
-    def _average_sets(self) -> ChoiceSets:
-        labels, design_info = self._rows.alternatives, self._design_info
-        groups = design_info.groups.values() if design_info.censored else [labels]
-        members = [[j for j, label in enumerate(labels) if label in group] for group in groups]
-        members = [group for group in members if group]
-        return ChoiceSets(
-            offsets_of(np.array([len(group) for group in members])), np.concatenate(members)
-        )
-
-    def _average_case(self) -> Sample:
-        sets, rows = self._average_sets(), self._rows
-        example = np.zeros(len(rows.alternatives), dtype=int)
-        example[rows.sets.alt] = np.arange(rows.sets.n_rows)
-        for name in (
-            self._design_info.features.variables if self._design_info.features.is_raw else ()
+    @cached_property
+    def _average_cells(self) -> tuple[Array, Array]:
+        """Each row's cell and case. There is a case for each segment and censored group."""
+        rows, design_info = self._rows, self._design_info
+        labels, group = rows.alternatives, np.zeros(len(rows.alternatives), dtype=int)
+        for number, members in enumerate(
+            design_info.groups.values() if design_info.censored else ()
         ):
+            group[[label in members for label in labels]] = number
+        cells = np.flatnonzero(np.bincount(rows.cell, rows.sets.spread(rows.weight)))
+        case = cells // len(labels) * len(labels) + group[cells % len(labels)]
+        order = np.argsort(case, kind="stable")
+        return cells[order], pd.factorize(case[order])[0]
+
+    def _average_cases(self) -> Sample:
+        rows, features, (cells, case) = self._rows, self._design_info.features, self._average_cells
+        example = np.zeros(rows.n_cells, dtype=int)
+        example[rows.cell] = np.arange(rows.sets.n_rows)
+        for name in features.variables if features.is_raw else ():
             codes = pd.factorize(self.column(name))[0]
-            if not self.is_numeric(name) and (codes != codes[example][rows.sets.alt]).any():
+            if not self.kinds[name].is_numeric and (codes != codes[example][rows.cell]).any():
                 raise SpecificationError(
                     f"The utility reads {quote(name)}, whose levels have no mean, so there is no "
                     "average case. Take the mean over the cases instead."
                 )
+        segment, alt = np.divmod(cells, len(rows.alternatives))
+        sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
         return replace(
-            self._rows,
+            rows,
             sets=sets,
             values=self._collapse(self._variables.values(self._held)),
+            edits=None,
             case_labels=pd.Index(["mean"] * sets.n_cases),
-            source=rows.source[example[sets.alt]],
+            source=rows.source[example[cells]],
             outcome=None,
+            correction=None,
             freq_weights=None,
-            sampling_weights=None,
-            person=None if self._rows.person is None else np.zeros(sets.n_cases, dtype=int),
+            person=None if rows.person is None else np.zeros(sets.n_cases, dtype=int),
+            segment=None if rows.segment is None else segment[sets.starts],
         )
+
+
+def _mean(totals: Array, weights: Array) -> Array:
+    return totals / np.where(weights > 0, weights, 1.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,49 @@ from .._data.sample import Sample
 from .._fitting.predictor import Predictor, map_predictors, sum_predictors
 from .._kernels import dual
 from .._kernels.dual import Quantity
+from .._kernels.pairs import sum_by_cell
 from .._messages import Note, listing, quote, warn
 from ..exceptions import DataError
 from .fieller import money_intervals, warn_of_a_weak_cost
 from .fitted import FittedModel
 from .money_values import Cost
+from .population import Population, labelled
+from .responses import ratio
 from .sensitivity import Sensitivity
 
 
 def consumer_surplus(
-    fit: FittedModel, changed: Sample, cost: Any, alpha: float, **uncertainty: Any
+    fit: FittedModel,
+    bases: Sequence[Population],
+    changed: Sequence[Population],
+    cost: Any,
+    alpha: float,
+    **uncertainty: Any,
 ) -> pd.DataFrame:
-    spec, base = fit.spec, fit.population.sample
+    pairs = zip(bases, changed, strict=True)
+    tables = [_gain(fit, base, new.sample, cost, alpha, uncertainty) for base, new in pairs]
+    warn(changed[0].notes)
+    return labelled(bases, tables)
+
+
+def _gain(
+    fit: FittedModel,
+    population: Population,
+    changed: Sample,
+    cost: Any,
+    alpha: float,
+    uncertainty: dict[str, Any],
+) -> pd.DataFrame:
+    spec, base = fit.spec, population.sample
     match = changed.case_labels.get_indexer(base.case_labels)
     if (match < 0).any() or changed.sets.n_cases != base.sets.n_cases:
         different = base.case_labels.symmetric_difference(changed.case_labels, sort=False)
         raise DataError(
             "Consumer surplus compares each case with itself, but the base and the scenario do "
-            f"not both have the cases {listing(different)}."
+            f"not both have the cases {listing(different)}. For other people, pass them unchanged "
+            "as population=. A case that loses every alternative has no surplus."
         )
-    found = Cost(fit, Sensitivity(spec.design_info, fit.population), cost)
+    found = Cost(fit, Sensitivity(fit, population), cost)
     found.require_means()
     warn_of_a_weak_cost(fit, found, uncertainty["method"])
     money, slope = found.change, found.slope
@@ -64,10 +88,14 @@ def consumer_surplus(
         # Each person keeps the same tastes, so the gain is taken point by point.
         after = block.in_scenario(changed.take(match[block.span]))
         gain = (after.by_point.logsum() - block.by_point.logsum()) / value_of_money(block)[0]
-        return dual.times(after.sample.weight[None], block.mean(gain, by_case=True))
+        total = block.mean(gain, by_case=True) * after.sample.weight
+        return sum_by_cell(total, block.sample.segments, base.n_segments)
+
+    in_turn = np.arange(2 * base.n_segments).reshape(2, -1).T.ravel()
 
     def surplus(params: Quantity) -> Quantity:
         total = sum_predictors(spec, base, params, work)
-        return dual.concatenate([total / changed.weight.sum(), total])
+        return dual.concatenate([ratio(total, changed.segment_weights), total])[in_turn]
 
-    return money_intervals(fit, surplus, found, alpha, **uncertainty).set_axis(["mean", "total"])
+    table = money_intervals(fit, surplus, found, alpha, **uncertainty)
+    return table.set_axis(population.for_each_segment(pd.Index(["mean", "total"])))

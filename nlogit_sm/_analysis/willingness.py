@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.rows import case_groups
 from .._fitting.predictor import Predictor
 from .._kernels import dual
-from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
 from .._kernels.pairs import sum_by_cell
 from .fieller import money_intervals, warn_of_a_weak_cost
-from .fitted import FittedModel
+from .fitted import FittedModel, in_order, label_index
 from .money_values import Cost, MoneyValues, targets
+from .population import Population, labelled
 from .responses import ratio
 from .sensitivity import Sensitivity
 
@@ -38,30 +38,39 @@ def moment(values: MoneyValues, params: Quantity, centre: Quantity = None) -> Qu
 
 
 def willingness_to_pay(
-    fit: FittedModel, names: list[Any], cost: Any, by: Any, alpha: float, **uncertainty: Any
+    fit: FittedModel,
+    populations: Sequence[Population],
+    names: list[Any],
+    cost: Any,
+    alpha: float,
+    **uncertainty: Any,
 ) -> pd.DataFrame:
-    changes = Sensitivity(fit.spec.design_info, fit.population)
-    money, tables = Cost(fit, changes, cost), []
-    money.require_means()
-    warn_of_a_weak_cost(fit, money, uncertainty["method"])
-    segment, labels = (None, None) if by is None else _segments(fit, by)
-    for target in targets(fit, changes, names):
-        values = MoneyValues(fit, target, money, segment)
-        index = values.names
-        if labels is not None:
-            index = pd.MultiIndex.from_product([labels, index], names=[labels.name, "variable"])
-        mean = partial(moment, values)
-        tables.append(money_intervals(fit, mean, money, alpha, **uncertainty).set_axis(index))
-    table = pd.concat(tables)
-    if labels is None:
-        return table
-    return table.droplevel(1) if len(table) == len(labels) else table.swaplevel()
+    tables = []
+    for population in populations:
+        changes, own = Sensitivity(fit, population), []
+        money = Cost(fit, changes, cost)
+        money.require_means()
+        warn_of_a_weak_cost(fit, money, uncertainty["method"])
+        for target in targets(fit, changes, names):
+            values = MoneyValues(fit, target, money)
+            table = money_intervals(fit, partial(moment, values), money, alpha, **uncertainty)
+            own.append(table.set_axis(population.for_each_segment(label_index(values.names))))
+        tables.append(by_segment(population, own))
+    if not (depth := populations[0].segments.shape[1]):
+        return labelled(populations, tables)
+    # With by=, a lone variable has no level, and several stand outside the segments.
+    table = labelled(populations, [table.rename_axis("variable") for table in tables])
+    *outer, variable = map(table.index.get_level_values, range(table.index.nlevels))
+    if variable.nunique() == 1:
+        return table.droplevel(-1)
+    setting = np.arange(len(tables)).repeat(list(map(len, tables)))
+    order = np.lexsort((variable.factorize()[0], setting))
+    levels = [*outer[:-depth], variable, *outer[-depth:]]
+    return table.iloc[order].set_axis(in_order([level[order] for level in levels]))
 
 
-def _segments(fit: FittedModel, by: Any) -> tuple[Array, pd.Index]:
-    """Each case's segment, numbered in the order of their labels."""
-    sample = fit.sample
-    column = fit.choice_data.table.resolve("by", by).take(sample.source)
-    case_groups(column, sample.sets, sample.case_labels, "segment")
-    codes, labels = pd.factorize(column.take(sample.sets.starts), sort=True)
-    return codes, pd.Index(list(labels), name=column.name, tupleize_cols=False)
+def by_segment(population: Population, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Tables that each run through the segments, as one that does so once."""
+    count = len(population.segments)
+    segment = np.concatenate([np.arange(len(table)) * count // len(table) for table in tables])
+    return pd.concat(tables).iloc[np.argsort(segment, kind="stable")]

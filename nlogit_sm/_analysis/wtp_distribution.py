@@ -17,10 +17,11 @@ from .._kernels.dual import Dual, Quantity
 from .._messages import Note, warn
 from ..exceptions import SpecificationError
 from .fieller import warn_of_a_weak_cost
-from .fitted import FittedModel, critical_value
+from .fitted import FittedModel, critical_value, in_order, label_index
 from .money_values import Cost, MoneyValues, targets
+from .population import Population, labelled
 from .sensitivity import Sensitivity
-from .willingness import moment
+from .willingness import by_segment, moment
 
 # A percentile's derivative is the mean over the points within this much probability of it.
 _WINDOW = 0.005
@@ -29,6 +30,7 @@ _MOST_POINTS = 400_000
 
 def wtp_distribution(
     fit: FittedModel,
+    populations: Sequence[Population],
     name: Any,
     cost: Any,
     percentiles: Sequence[float],
@@ -38,11 +40,26 @@ def wtp_distribution(
     levels = np.atleast_1d(np.asarray(percentiles, dtype=float))
     if not ((levels > 0) & (levels < 100)).all():
         raise SpecificationError(f"percentiles must lie between 0 and 100, not {percentiles!r}.")
-    changes = Sensitivity(fit.spec.design_info, fit.population)
-    money, tables = Cost(fit, changes, cost), {}
+    tables = [_table(fit, each, name, cost, levels, alpha, uncertainty) for each in populations]
+    if pd.concat(tables).index.get_level_values("variable").nunique() == 1:
+        tables = [table.droplevel("variable") for table in tables]
+    return labelled(populations, tables)
+
+
+def _table(
+    fit: FittedModel,
+    population: Population,
+    name: Any,
+    cost: Any,
+    levels: Array,
+    alpha: float,
+    uncertainty: dict[str, Any],
+) -> pd.DataFrame:
+    changes, tables = Sensitivity(fit, population), []
+    money = Cost(fit, changes, cost)
     if not money.obstacle:
         warn_of_a_weak_cost(fit, money, uncertainty["method"], has_fieller=False)
-    index = ["mean", "sd", *(f"{level:g}%" for level in levels)]
+    statistics = pd.Index(["mean", "sd", *(f"{level:g}%" for level in levels)])
     for target in targets(fit, changes, [name]):
         values = MoneyValues(fit, target, money)
         table = fit.intervals(
@@ -51,12 +68,15 @@ def wtp_distribution(
         if fit.spec.mixing.classes and str(uncertainty["method"]).casefold() == "delta":
             ends = _across_classes(fit, values, levels / 100, alpha)
             table.loc[2 * values.n_groups :, ["lower", "upper"]] = ends
-        for i, label in enumerate(values.names):
-            tables[label] = table.iloc[i :: values.n_groups].set_axis(index)
-    table = pd.concat(tables, names=["variable", None]) if len(tables) > 1 else tables[label]
+        group, statistic = np.divmod(np.arange(len(table)), len(statistics))
+        variable = label_index(values.names, "variable")[group % len(values.names)]
+        table = table.iloc[statistic * values.n_groups + group]
+        tables.append(table.set_axis(in_order([variable, statistics[statistic]])))
+    table = by_segment(population, tables)
     if money.obstacle:
         warn([Note(money.obstacle, EstimationWarning)])
-        table["reason"] = np.where(table["estimate"].isna(), "the cost coefficient reaches 0", "")
+        reason = np.where(table["estimate"].isna(), "the cost coefficient reaches 0", "")
+        table = table.assign(reason=reason)
     return table
 
 
@@ -91,7 +111,12 @@ def _support(values: MoneyValues, params: Quantity) -> Iterator[tuple[Quantity, 
     value, weight, group = map(
         dual.concatenate, zip(*values.map(params, "percentiles", work), strict=True)
     )
-    for own in map(np.flatnonzero, group == np.arange(values.n_groups)[:, None]):
+    counts = np.flatnonzero(dual.value_of(weight) > 0)
+    order = counts[np.argsort(group[counts], kind="stable")]
+    for own in np.split(order, np.bincount(group[counts], minlength=values.n_groups).cumsum()[:-1]):
+        if not len(own):  # nobody in this segment has the alternative, or any weight
+            yield np.full(1, np.nan), np.ones(1)
+            continue
         own = own[np.argsort(dual.value_of(value)[own])]
         yield value[own], weight[own] / dual.value_of(weight)[own].sum()
 

@@ -14,6 +14,7 @@ from .._kernels.arrays import Array, first_of_each
 from .._messages import listing, quote, unknown
 from ..exceptions import DataError, SpecificationError
 
+LONGEST_FLOAT = 2**53  # from here on, floats skip whole numbers
 _INVISIBLE = re.compile(r"[\u200b-\u200f\ufeff]")
 
 
@@ -28,7 +29,7 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
         # An empty row turns a column of integers into floats.
         if (
             numbers.dtype.kind == "f"
-            and (np.abs(numbers) < 2**53).all()
+            and (np.abs(numbers) < LONGEST_FLOAT).all()
             and not (numbers % 1).any()
         ):
             numbers = numbers.astype(np.int64)

@@ -48,6 +48,8 @@ class Sample:
     # taken from this sample, which spares a copy of the whole.
     edits: tuple[Array, Array] | None = None
     correction: Array | None = None  # for the sampling: added to log probabilities in the fit
+    segment: Array | None = None  # by case, where a figure is wanted for each group
+    n_segments: int = 1
 
     @property
     def design(self) -> Design:
@@ -65,6 +67,34 @@ class Sample:
     @property
     def people(self) -> Array:
         return np.arange(self.sets.n_cases) if self.person is None else self.person
+
+    @property
+    def segments(self) -> Array:
+        return np.zeros(self.sets.n_cases, np.intp) if self.segment is None else self.segment
+
+    @property
+    def cell(self) -> Array:
+        """Each row's place in a table of segments by alternatives."""
+        if self.segment is None:
+            return self.sets.alt
+        return self.sets.spread(self.segment) * len(self.alternatives) + self.sets.alt
+
+    @property
+    def n_cells(self) -> int:
+        return self.n_segments * len(self.alternatives)
+
+    @property
+    def segment_weights(self) -> Array:
+        return np.bincount(self.segments, self.weight, self.n_segments)
+
+    def columns(self, which: Array) -> Array:
+        """Some columns of the values, with any edits."""
+        which = np.arange(self.values.shape[1])[which]
+        values = self.values[:, which]
+        if self.edits is not None:
+            _, mine, edited = np.intersect1d(which, self.edits[0], return_indices=True)
+            values[:, mine] = self.edits[1][:, edited]
+        return values
 
     @cached_property
     def weight(self) -> Array:
@@ -119,6 +149,7 @@ class Sample:
             freq_weights=pick(self.freq_weights, cases),
             sampling_weights=pick(self.sampling_weights, cases),
             person=pick(self.person, cases),
+            segment=pick(self.segment, cases),
         )
 
     def blocks(self) -> list[Sample]:

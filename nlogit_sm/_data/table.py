@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -15,7 +16,7 @@ from pandas.api.extensions import ExtensionArray
 from .._kernels.arrays import Array
 from .._messages import listing, near_match, quote
 from ..exceptions import DataError
-from .labels import combined
+from .labels import LONGEST_FLOAT, combined
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -220,6 +221,13 @@ class Table:
         self.frame[name] = values.array
         return name
 
+    def with_columns(self, columns: Mapping[Any, pd.Series]) -> Table:
+        twin = copy.copy(self)
+        twin.frame = self.frame.copy(deep=False)
+        for name, column in columns.items():
+            twin.frame[name] = column.array
+        return twin
+
     def units_row(self) -> str:
         """A sentence if the first row is text above columns of numbers, or nothing."""
         found = {}
@@ -284,6 +292,12 @@ def tidy(column: pd.Series) -> pd.Series:
             return column.astype(float)
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
     return column
+
+
+def exact(column: pd.Series) -> pd.Series:
+    """As ``tidy``, but for whole numbers so long that floats would merge them."""
+    floats = tidy(column)
+    return column if is_integer(column) and floats.abs().max() >= LONGEST_FLOAT else floats
 
 
 def is_integer(column: pd.Series) -> bool:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
 from .._kernels.arrays import Array
 from .._messages import Note
 from .covariance import Covariance
@@ -14,7 +16,10 @@ from .restrictions import Restrictions
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """``start`` may have NaN where the model should choose."""
+    """The record of a fit, from which every refit is made. It outlives the data.
+
+    ``start`` may have NaN where the model should choose.
+    """
 
     restrictions: Restrictions
     cov_type: str = "nonrobust"
@@ -29,6 +34,14 @@ class FitOptions:
     report: Callable[[int, float, Array], None] | None = None
     use_t: bool | None = None  # by default, with few clusters
     tolerance: float | None = None  # of a climb that is only one of several
+    # The shares that the constants were then made to match, and on whom if not on the sample.
+    shares: Array | None = None
+    market: pd.DataFrame | None = None
+
+    def again(self, held: Restrictions | None = None, **search: Any) -> FitOptions:
+        """For another search of the same problem, with plain errors and more restrictions."""
+        restrictions = self.restrictions if held is None else self.restrictions + held
+        return FitOptions(restrictions, seed=self.seed, **search)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +62,7 @@ class Estimate:
     information: Array | None = None  # minus the Hessian, along the covariance's factor
     # With adaptive draws: their number, each person's centre, and the simulation error.
     integration: dict[str, Any] | None = None
+    plain_factor: Array | None = None  # to judge robust errors against; it is not saved
 
     @property
     def converged(self) -> bool:

@@ -91,6 +91,13 @@ class Restrictions:
         noise = _ROUNDING * (np.abs(self.above) @ np.abs(params) + np.abs(self.floor))
         return np.where(np.abs(slack) <= noise, 0.0, slack)
 
+    def binding(self, params: Array) -> Restrictions:
+        """The equalities, with the bounds that this point lies on as more of them."""
+        is_on = self.slack(params) == 0
+        return Restrictions.equalities(
+            np.vstack([self.equal, self.above[is_on]]), np.append(self.target, self.floor[is_on])
+        )
+
     def allow(self, params: Array) -> bool:
         """Whether the point meets them all, as far as it is known: NaN meets none."""
         if self.touches(unknown := np.isnan(params)):

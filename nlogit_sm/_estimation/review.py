@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import (
@@ -11,13 +12,16 @@ from statsmodels.tools.sm_exceptions import (
     HessianInversionWarning,
 )
 
+from .._data.sampling_design import SamplingDesign
 from .._kernels.arrays import Array
 from .._messages import Note, count, listing
-from .covariance import ROBUST_TYPES, Sampling
+from .covariance import Covariance
 from .estimate import Estimate
 
 # A standard error this many times a parameter's natural size means that the data do not fix it.
 _RIDGE = 5.0
+# A robust error this small against the plain one is rounding error.
+_NO_ERROR = 1e-6
 
 
 def review(
@@ -25,7 +29,7 @@ def review(
     names: Sequence[str],
     sizes: Array,
     moving: Array,
-    sampling: Sampling,
+    design: SamplingDesign,
     n_starts: int | None,
 ) -> Iterator[Note]:
     """``sizes`` are natural sizes (inf for none), and ``moving`` is the last step, relatively.
@@ -73,10 +77,7 @@ def review(
             EstimationWarning,
         )
     if n_starts is not None:
-        yield from _review_maxima(
-            np.array(estimate.maxima), sampling.mean_sampling_weight, n_starts
-        )
-    yield from review_sampling(sampling, estimate.n_free)
+        yield from _review_maxima(np.array(estimate.maxima), design.mean_sampling_weight, n_starts)
 
 
 def _review_maxima(maxima: Array, weight: float, n_starts: int) -> Iterator[Note]:
@@ -95,21 +96,46 @@ def _review_maxima(maxima: Array, weight: float, n_starts: int) -> Iterator[Note
     )
 
 
-def review_sampling(sampling: Sampling, n_free: int) -> Iterator[Note]:
-    if sampling.cluster is not None and sampling.n_clusters <= n_free:
-        yield Note(
-            f"With {sampling.n_clusters} clusters for {n_free} parameters the covariance is "
-            "singular and the errors are unreliable. Cluster at a finer level.",
-            EstimationWarning,
+def with_honest_errors(
+    estimate: Estimate, names: Sequence[str], design: SamplingDesign
+) -> Estimate:
+    """Without the errors that the sample cannot give, and with remarks on any that are in doubt.
+
+    The scores sum to 0 at the estimates, so too few draws show no scatter at all.
+    """
+    (factor, unknown), notes = estimate.covariance, list(estimate.notes)
+    uses_scores = design.cov_type != "nonrobust"
+    is_short, lost = uses_scores and design.n_draws <= estimate.n_free, np.zeros(len(names), bool)
+    if uses_scores and estimate.plain_factor is not None:
+        errors, plain = (np.linalg.norm(f, axis=1) for f in (factor, estimate.plain_factor))
+        has_none = design.n_draws < 2 or (is_short and not design.is_robust)
+        lost = (plain > 0) & ~unknown & ((errors < _NO_ERROR * plain) | has_none)
+    remedy = (
+        "Cluster at a finer level."
+        if design.draw == "cluster"
+        else "If the outcome counts independent choices, pass cov_type='nonrobust'."
+        if design.has_counts
+        else "Use more cases, or fewer parameters."
+    )
+    if lost.any():
+        text = (
+            f"The standard errors of {listing(np.array(names)[lost].tolist(), 8)} are NaN. "
+            f"cov_type={design.cov_type!r} takes them from the scatter between independent draws, "
+            f"and the model leaves none in {design.describe()}. {remedy}"
         )
-    weighted = sampling.weight > 0
-    if (
-        sampling.cov_type not in ROBUST_TYPES
-        and np.ptp(sampling.weight[weighted] / sampling.frequency[weighted])
-        > 1e-9 * sampling.mean_sampling_weight
-    ):
-        yield Note(
-            f"cov_type={sampling.cov_type!r} is not valid under sampling weights (it treats them "
-            "as frequencies with mean 1). Leave cov_type out for the sandwich.",
-            EstimationWarning,
+        notes.append(Note(text, EstimationWarning))
+    elif is_short:
+        text = (
+            f"With {design.describe()} for {estimate.n_free} parameters the covariance is "
+            f"singular and the errors are unreliable. {remedy}"
         )
+        notes.append(Note(text, EstimationWarning))
+    weighted = design.weight > 0
+    spread = np.ptp(design.weight[weighted] / design.frequency[weighted])
+    if not design.is_robust and spread > 1e-9 * design.mean_sampling_weight:
+        text = (
+            f"cov_type={design.cov_type!r} is not valid under sampling weights (it treats them "
+            "as frequencies with mean 1). Leave cov_type out for the sandwich."
+        )
+        notes.append(Note(text, EstimationWarning))
+    return replace(estimate, covariance=Covariance(factor, unknown | lost), notes=notes)

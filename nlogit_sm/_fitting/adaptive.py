@@ -5,6 +5,7 @@ The draws stay fixed during a climb, so that the derivatives are exact, and move
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -101,20 +102,30 @@ class AdaptiveEstimator(Estimator):
         super().__init__(spec, sample, conditioning)
         assert isinstance(spec.mixing, RandomCoefficients)
         self._mixing = spec.mixing
-        self._anchors: list[tuple[Array, int, Centres]] = []
+        self._recent: deque[Estimate] = deque(maxlen=_MOST_ANCHORS)  # kept beyond their results
         self._last: tuple[Array, Surface] | None = None
 
     def remember(self, estimate: Estimate) -> None:
-        if (state := estimate.integration) and state["centres"] is not None:
-            anchor = estimate.params, state["draws"], Centres(*state["centres"])
-            self._anchors, self._last = [anchor, *self._anchors[:_MOST_ANCHORS]], None
+        super().remember(estimate)
+        self._recent.append(estimate)
+        self._last = None
+
+    def for_estimate(self, estimate: Estimate) -> Estimator:
+        own = self.on(self.sample)
+        own.remember(estimate)
+        return own
 
     def _distance(self, first: Array, second: Array) -> float:
         return float(np.max(np.abs(first - second) / (self.surface.sizes + np.abs(second))))
 
     def _anchor_near(self, params: Array) -> tuple[int, Centres] | None:
-        found = min(self._anchors, key=lambda a: self._distance(params, a[0]), default=None)
-        return found[1:] if found and self._distance(params, found[0]) < _NEAR else None
+        anchors = [
+            (self._distance(params, estimate.params), state)
+            for estimate in list(self._estimates)
+            if (state := estimate.integration) and state["centres"] is not None
+        ]
+        distance, state = min(anchors, key=lambda anchor: anchor[0], default=(np.inf, {}))
+        return (state["draws"], Centres(*state["centres"])) if distance < _NEAR else None
 
     def surface_at(self, params: Array) -> Surface:
         last, anchor = self._last, self._anchor_near(params)
@@ -157,7 +168,7 @@ class AdaptiveEstimator(Estimator):
         working, value = come_near(
             problem,
             working,
-            noise * self.sampling(options).mean_sampling_weight,
+            noise * self.spec.sampling_design(self.sample).mean_sampling_weight,
             report and (lambda step, value, point: report(step, value, surface.to_params(point))),
         )
         return value, self._lifted(to_reported(surface.to_params(working)), options), centres
@@ -190,8 +201,8 @@ class AdaptiveEstimator(Estimator):
         most = max(
             min(_MOST_DRAWS, 2 ** int(np.log2(_MOST_WORK / self.sample.sets.n_rows))), number
         )
-        weight, iterations = self.sampling(options).mean_sampling_weight, 0
-        is_second_try = False
+        weight = self.spec.sampling_design(self.sample, options).mean_sampling_weight
+        iterations, is_second_try = 0, False
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             on = self._on(number, centres)
             estimate = on.estimate(replace(options, start=params, n_starts=1, tolerance=1e-9))

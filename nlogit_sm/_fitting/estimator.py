@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._data.sample import Sample
+from .._data.sampling_design import SamplingDesign
 from .._estimation.collinearity import Conditioning
-from .._estimation.covariance import Covariance, Sampling, covariance
+from .._estimation.covariance import Covariance, covariance
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.newton import Problem, Report, SearchResult
-from .._estimation.review import review
-from .._kernels.arrays import Array, first_of_each
+from .._estimation.review import review, with_honest_errors
+from .._kernels.arrays import Array
 from .._kernels.likelihood import Likelihood, jacobian
 from .._messages import Note
-from ..exceptions import DataError
 from .predictor import Predictor
 from .search import Search, best_of
 from .specification import Specification
@@ -36,8 +37,25 @@ class Estimator:
         self.surface = Surface(spec, sample, conditioning)
         self.conditioning = self.surface.conditioning
 
+    @cached_property
+    def _estimates(self) -> WeakKeyDictionary[Estimate, None]:
+        """Those of the results that are still in use, oldest first."""
+        return WeakKeyDictionary()
+
     def remember(self, estimate: Estimate) -> None:
-        """Take note of a finished fit, if the likelihood near it depends on how it was found."""
+        """Take note of a finished fit, for the model's methods that get its parameters alone."""
+        self._estimates[estimate] = None
+
+    def estimate_at(self, params: Array) -> Estimate | None:
+        return next((e for e in list(self._estimates) if np.array_equal(e.params, params)), None)
+
+    def for_estimate(self, estimate: Estimate) -> Estimator:
+        """One that no other fit can affect."""
+        return self
+
+    def on(self, sample: Sample) -> Estimator:
+        """Of other cases or weights, to evaluate the likelihood there."""
+        return type(self)(self.spec, sample, self.conditioning)
 
     def surface_at(self, params: Array) -> Surface:
         return self.surface
@@ -47,12 +65,17 @@ class Estimator:
         return self.surface_at(params).likelihood
 
     def estimate(self, options: FitOptions) -> Estimate:
-        sampling = self.sampling(options)
+        design = self.spec.sampling_design(self.sample, options)
+        if design.cov_type == "opg" and design.draw == "chooser":
+            return self.on(design.itemised().sample).estimate(options)
+        return with_honest_errors(self._estimate(options, design), self.spec.names, design)
+
+    def _estimate(self, options: FitOptions, design: SamplingDesign) -> Estimate:
         surface, own_options, to_reported = self._search_form(options)
         search = Search(surface, own_options)
         found = search.run()
         best = self._with_final_hessian(surface, best_of(found))
-        estimate = _at_the_peak(surface, search.problem, best, sampling)
+        estimate = _at_the_peak(surface, search.problem, best, design)
         estimate = replace(
             estimate, maxima=[each.evaluation.value for each in found if each.converged]
         )
@@ -63,8 +86,8 @@ class Estimator:
         notes = [
             *surface.conditioning.notes,
             *search.notes,
-            *self.spec.remarks(),
-            *review(estimate, self.spec.names, sizes, moving, sampling, search.reviews_maxima),
+            *self.spec.remarks(self.sample),
+            *review(estimate, self.spec.names, sizes, moving, design, search.reviews_maxima),
             *self.review_parts(estimate),
             *self._review_effects(estimate),
         ]
@@ -129,22 +152,6 @@ class Estimator:
         effects = spec.utility.effects(coefficients) / self.surface.conditioning.units[:, None]
         return spec.mixing.review_effects(own, effects)
 
-    def sampling(self, options: FitOptions) -> Sampling:
-        frequency, weight, cluster = self.sample.frequency, self.sample.weight, options.cluster
-        owner = self.spec.mixing.people(self.sample)
-        if owner is not None:
-            first = first_of_each(owner)
-            if cluster is not None and (cluster != cluster[first][owner]).any():
-                raise DataError(
-                    "The clusters split a panel member's cases. Cluster by the panel or above it."
-                )
-            frequency, weight = frequency[first], weight[first]
-            cluster = None if cluster is None else cluster[first]
-        sampling = Sampling(options.cov_type, frequency, weight, cluster, options.use_correction)
-        if cluster is not None and sampling.n_clusters < 2:
-            raise DataError("Cluster errors need at least two clusters, and all cases are in one.")
-        return sampling
-
 
 def _report_as(report: Report, to_reported: Map, step: int, value: float, params: Array) -> None:
     report(step, value, to_reported(params))
@@ -160,21 +167,21 @@ def _on_slots(function: Map, slots: Array) -> Map:
 
 
 def _at_the_peak(
-    surface: Surface, problem: Problem, best: SearchResult, sampling: Sampling
+    surface: Surface, problem: Problem, best: SearchResult, design: SamplingDesign
 ) -> Estimate:
     restrictions, hessian = problem.restrictions, best.evaluation.hessian
     free = surface.basis(restrictions.equal)
     basis = surface.basis(np.vstack([restrictions.equal, restrictions.above[best.active]]))
-    factor, flat = basis[:, :0], basis
+    factor, plain, flat = basis[:, :0], basis[:, :0], basis
     if hessian.size and np.isfinite(hessian).all():
-        factor, flat = covariance(
-            hessian, lambda: problem.likelihood.scores(best.params), sampling, basis, problem.flat
+        factor, plain, flat = covariance(
+            hessian, lambda: problem.likelihood.scores(best.params), design, basis, problem.flat
         )
     fixed = ~surface.moves(free)
     on_bound = ~surface.moves(basis) & ~fixed
     information = -factor.T @ hessian @ factor if factor.size else np.zeros((0, 0))
-    factor = surface.to_params(factor)
-    factor[fixed | on_bound] = 0.0
+    factor, plain = (surface.to_params(each) for each in (factor, plain))
+    factor[fixed | on_bound] = plain[fixed | on_bound] = 0.0
     return Estimate(
         params=surface.to_params(best.params),
         covariance=Covariance(factor, surface.moves(flat, 1e-4) | on_bound),
@@ -187,7 +194,8 @@ def _at_the_peak(
         on_bound=on_bound,
         notes=[],
         maxima=[],
-        n_clusters=sampling.n_clusters,
+        n_clusters=design.n_clusters,
+        plain_factor=plain,
         information=information,
     )
 
@@ -203,6 +211,7 @@ def _transformed(estimate: Estimate, to_reported: Map, sizes: Array) -> Estimate
         estimate,
         params=to_reported(params),
         covariance=Covariance(slopes @ factor, singular | on_bound),
+        plain_factor=slopes @ estimate.plain_factor,
         gradient=np.linalg.lstsq(slopes.T, estimate.gradient, rcond=None)[0],
         on_bound=on_bound,
     )

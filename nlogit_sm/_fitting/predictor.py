@@ -104,6 +104,12 @@ class Predictor:
     def prob(self) -> Quantity:
         return self.mean(self.by_point.prob)
 
+    def prob_in_sample(self) -> Array:
+        """Given how the sample was drawn, as the likelihood has it."""
+        if (correction := self.sample.correction) is None:
+            return self.prob
+        return self.sample.sets.groups.softmax(self.log_prob() + correction)[1]
+
     def log_prob(self, level: int = 0) -> Quantity:
         """Of each row, or of its nest at some level."""
         found = self.by_point

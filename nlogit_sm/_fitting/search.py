@@ -231,8 +231,7 @@ class Search:
 
     @property
     def _mean_sampling_weight(self) -> float:
-        sample = self._surface.sample
-        return float(sample.weight.sum() / sample.frequency.sum())
+        return self._spec.sampling_design(self._surface.sample).mean_sampling_weight
 
     def _worthy(self, best: SearchResult, rivals: list[SearchResult]) -> list[SearchResult]:
         """A rival that the errors do not admit is reported, but does not displace one they do."""

@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.sample import Sample
+from .._data.sampling_design import SamplingDesign
+from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
@@ -117,6 +120,14 @@ class Specification:
     def is_scale(self) -> Array:
         return np.array([parameter.is_scale for parameter in self.parameters], dtype=bool)
 
+    @property
+    def grows_with_scale(self) -> Array:
+        """The parameters that double if the errors do. A utility function's are not known."""
+        price, size = self.utility.price, len(self.utility.coefficients)
+        grows = np.full(size, self.utility.is_linear) if price is None else np.arange(size) == price
+        own = [p.units_of is not None and grows[p.units_of] for p in self.parameters]
+        return np.array(own) | np.isin(self.names, self.mixing.components)
+
     def sizes(self, of_coefficients: Array) -> Array:
         """The typical size of every parameter."""
         return np.array(
@@ -134,6 +145,18 @@ class Specification:
         is_positive = [p.coefficient == price and p.link != "log" for p in self.parameters]
         lower = np.where(is_positive, 0.0, -np.inf)
         return limits + Restrictions.box(lower, np.full(len(lower), np.inf))
+
+    def sampling_design(self, sample: Sample, options: FitOptions | None = None) -> SamplingDesign:
+        options = options or FitOptions(Restrictions.none(0))
+        return SamplingDesign(
+            sample,
+            options.cov_type,
+            options.cluster,
+            options.use_correction,
+            self.mixing.people(sample),
+            self.design_info.kind == "counts",
+            self.mixing.is_mixture,
+        )
 
     def logit(self) -> Specification:
         """The same utility, with logit errors and one taste for all."""
@@ -180,18 +203,20 @@ class Specification:
     def option_notes(self) -> list[Note]:
         return [note for part in self.parts.values() for note in part.option_notes()]
 
-    def remarks(self) -> list[Note]:
-        if self.design_info.keys.sampling_correction is None:
+    def remarks(self, sample: Sample) -> list[Note]:
+        if sample.correction is None:
             return []
         text = (
-            "The sampling correction enters the fit only. If alternatives were sampled, predict "
-            "and take elasticities on the full choice sets."
+            "The sampling correction enters the fit only. For shares, effects and surplus, give "
+            "the people and their full choice sets as population=."
         )
-        nested = (
+        if not self.errors.nests:
+            return [Note(text)]
+        text += (
             " With nests the correction is right for a choice-based sample, but not for sampled "
             "alternatives, whose log-sums are incomplete."
         )
-        return [Note(text + nested * bool(self.errors.nests))]
+        return [Note(text, SpecificationWarning if sample.sets.has_repeats else None)]
 
     def describe(self) -> list[tuple[str, str]]:
         lines = [line for part in self.parts.values() for line in part.describe()]

@@ -12,11 +12,11 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from .._data.sample import Sample
+from .._data.sampling_design import SamplingDesign
 from .._estimation.collinearity import Conditioning, condition
-from .._estimation.covariance import Covariance, Sampling, covariance
+from .._estimation.covariance import Covariance, covariance
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.logit import equal_shares_loglike
-from .._estimation.review import review_sampling
 from .._estimation.separation import refuse_unchosen
 from .._kernels.arrays import Array, dense
 from .._kernels.likelihood import Likelihood
@@ -101,8 +101,7 @@ class StepEstimator(Estimator):
                 f"Step {height + 1} is not identified. {error}{remedy}"
             ) from None
 
-    def estimate(self, fit_options: FitOptions) -> Estimate:
-        sampling = self.sampling(fit_options)
+    def _estimate(self, fit_options: FitOptions, design: SamplingDesign) -> Estimate:
         params, steps = self._run(fit_options)
 
         def joined(part: Callable[[Estimate], Array]) -> Array:
@@ -112,18 +111,15 @@ class StepEstimator(Estimator):
         unknown, fixed = joined(lambda e: e.covariance.unknown), joined(lambda e: e.fixed)
         found = [step.estimate for step in steps]
         notes = [*self.conditioning.notes, *(note for each in found for note in each.notes)]
-        factors = self._factors(params, steps, sampling)
+        factors = self._factors(params, steps, design)
         if factors is None:
-            factors, unknown = [np.zeros((len(params), 0))] * 2, ~fixed
+            factors, unknown = [np.zeros((len(params), 0))] * 3, ~fixed
             text = (
                 "The standard errors are NaN, because a variable's offset is so large against its "
                 "spread that the correction loses its digits. Subtract the offset with center()."
             )
             notes.append(Note(text, HessianInversionWarning))
-        notes += [
-            *review_sampling(sampling, len(params)),
-            *functional_form_note(self.sample),
-        ]
+        notes += functional_form_note(self.sample)
         estimate = Estimate(
             params=params,
             covariance=Covariance(factors[0], unknown),
@@ -136,7 +132,8 @@ class StepEstimator(Estimator):
             on_bound=joined(lambda e: e.on_bound),
             notes=notes,
             maxima=[],
-            n_clusters=sampling.n_clusters,
+            n_clusters=design.n_clusters,
+            plain_factor=factors[2],
             uncorrected=Covariance(factors[1], unknown),
         )
         estimate.notes.extend(self.review_parts(estimate))
@@ -148,8 +145,10 @@ class StepEstimator(Estimator):
         samples = (self.spec.step_sample(self.sample, height, params) for height in heights)
         return sum(map(equal_shares_loglike, samples))
 
-    def _factors(self, params: Array, steps: list[_Step], sampling: Sampling) -> list[Array] | None:
-        """Of the corrected and of the naive covariance, or None if rounding has spoilt them."""
+    def _factors(
+        self, params: Array, steps: list[_Step], design: SamplingDesign
+    ) -> list[Array] | None:
+        """Of the corrected, naive and plain covariance, or None if rounding has spoilt them."""
         spec, size = self.spec, len(params)
         to_params, columns = np.eye(size), []
         for own, estimator, estimate in steps:
@@ -174,7 +173,8 @@ class StepEstimator(Estimator):
         def scores() -> Array:
             return np.sum([dense(part.scores(point)) * own for own, part in pairs], axis=0)
 
-        return [
-            to_params @ covariance(matrix, scores, sampling, basis, 1e-12, spec.step)[0]
+        corrected, naive = (
+            covariance(matrix, scores, design, basis, 1e-12, spec.step)
             for matrix in (slope, diagonal)
-        ]
+        )
+        return [to_params @ factor for factor in (corrected.factor, naive.factor, naive.plain)]

@@ -48,7 +48,7 @@ def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> 
             ValueWarning,
         )
     yield from _stray_labels(sample)
-    yield from _stray_values(sample, table, features)
+    yield from stray_values(sample, table, features)
     if keys.available is None:
         yield from _unused_availability(sample, table, [*keys, *features.variables])
 
@@ -71,10 +71,10 @@ def _unused_availability(sample: Sample, table: Table, used: list[Any]) -> Itera
             return
 
 
-def _stray_values(sample: Sample, table: Table, features: Features) -> Iterator[Note]:
+def stray_values(sample: Sample, table: Table, features: Features) -> Iterator[Note]:
     """A code such as 99999 on a few available rows can decide a coefficient or a mean alone."""
     for name in features.variables:
-        factors = [f for f in features.factors.values() if name in f.inputs.values()]
+        factors = features.factors_of(name)
         codes = {factor.code for factor in factors if factor.levels is None}
         if not codes or (column := tidy(table.column(name))).dtype.kind != "f":
             continue

@@ -40,6 +40,7 @@ class ChoiceData(NamedTuple):
     table: Table
     void: Array
     notes: list[Note]
+    keys: Keys
 
     def by_case(self, name: Any) -> pd.Series:
         """A column's value on the first row of each case."""
@@ -258,7 +259,7 @@ class DesignInfo:
             self.frame_for_utility(rows.table),
             correction=rows.correction(sets, source),
         )
-        return ChoiceData(sample, rows.table, np.flatnonzero(rows.void), rows.notes)
+        return ChoiceData(sample, rows.table, np.flatnonzero(rows.void), rows.notes, rows.keys)
 
     def frame_for_utility(self, table: Table) -> pd.DataFrame | None:
         if not self.features.is_raw:

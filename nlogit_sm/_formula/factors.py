@@ -102,6 +102,9 @@ class Factor:
     def handles_missing(self) -> bool:
         return not self.is_column and bool(_HANDLES_MISSING.search(self.code))
 
+    def needs_integers(self, variable: Any) -> bool:
+        return any(self.inputs[name] == variable for name in self.integers)
+
     @cached_property
     def _patsy(self) -> tuple[Any, dict[str, Any], int]:
         factor, state = patsy.EvalFactor(self.expression or self.code), dict[str, Any]()

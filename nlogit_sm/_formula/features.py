@@ -139,6 +139,20 @@ class Features:
         """The table's columns that the features read."""
         return list(dict.fromkeys(n for f in self.factors.values() for n in f.inputs.values()))
 
+    def factors_of(self, variable: Any) -> list[Factor]:
+        return [factor for factor in self.factors.values() if variable in factor.inputs.values()]
+
+    def raw_factors_of(self, variable: Any) -> list[Factor]:
+        return [factor for factor in self.factors_of(variable) if factor.code in self._raw]
+
+    def reference_of(self, factor: Factor) -> int:
+        """The code of the level that treatment coding leaves out, or else of the first."""
+        pieces = [dict(column.pieces).get(factor.code) for column in self.columns]
+        coding = np.array([piece for piece in pieces if isinstance(piece, np.ndarray)])
+        if factor.code in self._raw or not coding.size or not np.isin(coding, (0, 1)).all():
+            return 0
+        return int(coding.sum(axis=0).argmin())
+
     def columns_of(self, variables: Collection[Any]) -> Array:
         """The columns that read any of these variables."""
         codes = {

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._data.labels import renumber
-from .._data.table import Table, tidy
+from .._data.table import Table, exact, tidy
 from .._kernels.arrays import Array
 from .._kernels.sets import ChoiceSets
 from .factors import Scope
@@ -33,6 +34,7 @@ class Variables:
     ) -> None:
         self._features, self._n_rows = features, len(source)
         self._order: Array | None = None
+        self._columns: dict[tuple[Any, bool], pd.Series] = {}
         rows = source
         if not (source[1:] > source[:-1]).all():
             used = np.zeros(len(table), dtype=bool)
@@ -48,23 +50,36 @@ class Variables:
     def _unsorted(self, per_row: Array) -> Array:
         if self._order is None:
             return per_row
-        result = np.empty_like(per_row)
-        result[self._order] = per_row
-        return result
+        return per_row.take(self._places)
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where each row of the table stands in the sample."""
+        places = np.empty(self._n_rows, dtype=np.intp)
+        places[self._order] = np.arange(self._n_rows)
+        return places
 
     def column(self, name: Any, blank_fillers: bool = False) -> pd.Series:
         """A variable in the sample's order. A filler is on a row that ``among`` leaves out."""
+        if (name, blank_fillers) not in self._columns:
+            self._columns[name, blank_fillers] = self._read(name, blank_fillers)
+        return self._columns[name, blank_fillers]
+
+    def _read(self, name: Any, blank_fillers: bool) -> pd.Series:
         features, scope = self._features, self._scope
-        factors = [f for f in features.factors.values() if name in f.inputs.values()]
+        factors = features.factors_of(name)
         masks = [features.rows_used(factor.code, scope) for factor in factors]
         used = None if not masks or any(m is None for m in masks) else np.any(np.array(masks), 0)
         if used is not None and not any(f.has_text_levels for f in factors):
             scope = factors[0].without_text_fillers(scope, used)
-        column = tidy(scope.columns[name])
-        column = column.where(used) if blank_fillers and used is not None else column
+        column = (exact if any(f.needs_integers(name) for f in factors) else tidy)(
+            scope.columns[name]
+        )
+        if blank_fillers and used is not None:
+            column = (column.astype(object) if column.dtype.kind in "iu" else column).where(used)
         return column if self._order is None else column.take(self._order).reset_index(drop=True)
 
-    def _changed(self, changed: Mapping[Any, Array]) -> Scope:
+    def _changed(self, changed: Mapping[Any, Any]) -> Scope:
         own = {name: pd.Series(self._unsorted(rows), name=name) for name, rows in changed.items()}
         return self._scope._replace(columns={**self._scope.columns, **own})
 
@@ -82,13 +97,19 @@ class Variables:
         factors, cancelling = self._features.learn(self._scope, is_trait)
         return self._sorted(self._features.multiply(factors, self._n_rows)), cancelling
 
-    def values(self, changed: Mapping[Any, Array] | None = None) -> Array:
+    def values(self, changed: Mapping[Any, Any] | None = None) -> Array:
         """The features in the sample's order, with some variables replaced."""
         factors = self._features.evaluate(self._changed(changed or {}))
         return self._sorted(self._features.multiply(factors, self._n_rows))
 
-    def some_values(self, columns: Array, changed: Mapping[Any, Array]) -> Array:
+    def some_values(self, columns: Array, changed: Mapping[Any, Any]) -> Array:
         """As ``values``, for these columns alone."""
         features = self._features.only(columns)
         factors = features.evaluate(self._changed(changed))
         return self._sorted(features.multiply(factors, self._n_rows))
+
+    def factor_values(self, code: str, changed: Mapping[Any, Any]) -> Array:
+        """One factor's numbers or level codes, with a row for each of the sample's."""
+        scope, features = self._changed(changed), self._features
+        values = features.factors[code].evaluate(scope, features.rows_used(code, scope))
+        return self._sorted(values).reshape(self._n_rows, -1)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from . import dual
-from .arrays import Array
+from .arrays import Array, run_starts
 from .dual import Dual, Quantity
 from .sets import ChoiceSets
 
@@ -24,11 +24,33 @@ def sum_by_cell(amounts: Quantity, cell: Array, n_cells: int) -> Quantity:
 
 
 class PairSums:
-    """Rows of the result are the first row's alternative, and columns the second's."""
+    """Rows of the result are the first row's alternative, and columns the second's.
 
-    def __init__(self, sets: ChoiceSets, size: int) -> None:
-        self._sets, self._size = sets, size
+    ``segment`` numbers the cases. Each segment has such a table, one below the other.
+    """
+
+    def __init__(
+        self, sets: ChoiceSets, size: int, segment: Array | None = None, n_segments: int = 1
+    ) -> None:
+        self._sets, self._size, self._n_segments = sets, size, n_segments
         self.is_dense = sets.n_cases * size**2 <= _BLAS_SPEED * (sets.sizes**2).sum()
+        self._cell = sets.alt
+        self._members: list[tuple[int, Array]] | None = None
+        if segment is not None:
+            self._cell, order = (
+                sets.spread(segment) * size + sets.alt,
+                np.argsort(segment, kind="stable"),
+            )
+            starts = run_starts(segment[order])
+            self._members = list(
+                zip(segment[order[starts]], np.split(order, starts[1:]), strict=True)
+            )
+
+    def in_each_segment(self, table: Quantity) -> Quantity:
+        """A table by pairs, repeated to match the sums."""
+        if self._n_segments == 1 or len(np.atleast_1d(dual.value_of(table))) == 1:
+            return table
+        return table[np.tile(np.arange(self._size), self._n_segments)]
 
     def _by_alternative(self, per_row: Array) -> Array:
         sets, shape = self._sets, (self._sets.n_cases, self._size, *per_row.shape[1:])
@@ -41,15 +63,12 @@ class PairSums:
     def _product(self, left: Array, right: Array) -> Array:
         """The sum over cases and points. Either side may have an axis of directions."""
         left, right = self._by_alternative(left), self._by_alternative(right)
-        n_cases, n_points = len(left), left.shape[-1]
-        flat = [side.reshape(n_cases, -1, n_points) for side in (left, right)]
-        if n_points == 1:
-            product = np.dot(flat[0][..., 0].T, flat[1][..., 0])
-        elif n_points >= self._size:
-            product = (flat[0] @ flat[1].transpose(0, 2, 1)).sum(axis=0)
-        else:
-            product = np.tensordot(flat[0], flat[1], axes=([0, 2], [0, 2]))
-        return product.reshape(*left.shape[1:-1], *right.shape[1:-1])
+        if self._members is None:
+            return _over_cases(left, right)
+        product = np.zeros((self._n_segments, *left.shape[1:-1], *right.shape[1:-1]))
+        for segment, cases in self._members:
+            product[segment] = _over_cases(left.take(cases, axis=0), right.take(cases, axis=0))
+        return product.reshape(-1, *product.shape[2:])
 
     def gram(self, left: Quantity, right: Quantity) -> Quantity:
         """The sum of left[j] * right[k] over a case's pairs and the points of a mixture."""
@@ -64,7 +83,7 @@ class PairSums:
     def diagonal(self, left: Quantity, right: Quantity) -> Quantity:
         """As ``gram``, for each row with itself. It is a column."""
         return dual.as_column(
-            sum_by_cell(dual.dot_columns(left, right), self._sets.alt, self._size)
+            sum_by_cell(dual.dot_columns(left, right), self._cell, self._n_segments * self._size)
         )
 
     def offered_with(self, weight: Quantity) -> Quantity:
@@ -80,14 +99,28 @@ class PairSums:
         last = sets.sizes.max() - 1
         for nth, amount in enumerate(amounts):
             rows = np.flatnonzero(sizes > nth)
-            batch.append((amount[rows], sets.alt[starts[rows] + nth] * self._size + sets.alt[rows]))
+            batch.append(
+                (amount[rows], self._cell[starts[rows] + nth] * self._size + sets.alt[rows])
+            )
             if (
                 nth == last
                 or len(batch) * sets.n_rows * (dual.n_directions(amount) + 1) > _BATCH_CELLS
             ):
                 parts, cells = zip(*batch, strict=True)
                 total = total + sum_by_cell(
-                    dual.concatenate(parts), np.concatenate(cells), self._size**2
+                    dual.concatenate(parts), np.concatenate(cells), self._n_segments * self._size**2
                 )
                 batch = []
         return total
+
+
+def _over_cases(left: Array, right: Array) -> Array:
+    n_cases, size, n_points = len(left), left.shape[1], left.shape[-1]
+    flat = [side.reshape(n_cases, -1, n_points) for side in (left, right)]
+    if n_points == 1:
+        product = np.dot(flat[0][..., 0].T, flat[1][..., 0])
+    elif n_points >= size:
+        product = (flat[0] @ flat[1].transpose(0, 2, 1)).sum(axis=0)
+    else:
+        product = np.tensordot(flat[0], flat[1], axes=([0, 2], [0, 2]))
+    return product.reshape(*left.shape[1:-1], *right.shape[1:-1])

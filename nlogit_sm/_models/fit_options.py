@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.clusters import read_clusters
+from .._analysis.case_columns import read_clusters
 from .._estimation.covariance import COV_TYPES
 from .._estimation.estimate import FitOptions
 from .._estimation.other_methods import METHODS
@@ -77,9 +77,7 @@ def read_fit_options(
     return FitOptions(
         restrictions,
         cov_type,
-        read_clusters(choice_data, spec.design_info.keys.case, cov_kwds["groups"])
-        if cov_type == "cluster"
-        else None,
+        read_clusters(choice_data, cov_kwds["groups"]) if cov_type == "cluster" else None,
         check_flag("use_correction", cov_kwds.get("use_correction", True)),
         start,
         method,

@@ -10,18 +10,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._analysis.fitted import require
+from .._analysis.refits import carried_over
 from .._analysis.tasks import run_all
 from .._data.sample import Sample
 from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import Restrictions
 from .._fitting.estimator import Estimator
 from .._fitting.specification import Specification
-from .._formula.design_info import DesignInfo
 from .._limits import TREES
-from .._messages import check_count
+from .._messages import Note, check_count, listing, warn
+from .._parts.errors import Errors
+from .._parts.logit import Logit
 from .._parts.nested import Nested
+from .._parts.scaled import ScaledErrors
 from .._report import WideFrame
 from .._results.results import ChoiceResults
 from .._types import Bounds
@@ -47,7 +51,8 @@ def search_nests(
     Parameters
     ----------
     model : model or results
-        Supplies the utility and the sample.
+        Supplies the utility, any scale formula and the sample. Results also supply their
+        constraints and bounds. One that names a nest of theirs is left out, with a warning.
     candidates : list or dict of trees, optional
         Each as in ``nests=``. By default, every way to group the alternatives into a two-level
         tree.
@@ -125,17 +130,15 @@ def search_nests(
             sample,
             sampling_weights=sample.sampling_weights * sample.frequency.sum() / sample.weight.sum(),
         )
-    logit = Estimator(Specification(design_info), sample).estimate(
-        FitOptions(Restrictions.none(len(design_info.names)))
-    )
-    rows = run_all(
-        "Trees",
-        _Trial(design_info, sample, options, bounds, check_count("n_starts", n_starts)),
-        trees,
-        executor,
-        disp,
-    )
-    table, penalty = WideFrame(rows, columns=_COLUMNS), np.log(sample.frequency.sum())
+    given = Restrictions.none(len(source._spec.names))
+    if isinstance(model, ChoiceResults):
+        given = model._fit_options.restrictions
+    trial = _Trial(source._spec, given, sample, options, bounds, check_count("n_starts", n_starts))
+    _warn_of_what_is_left_out(trial, trees[0])
+    spec = trial.specify(Logit())
+    logit = Estimator(spec, sample).estimate(FitOptions(trial.restrictions(spec)[0]))
+    table = WideFrame(run_all("Trees", trial, trees, executor, disp), columns=_COLUMNS)
+    penalty = np.log(spec.sampling_design(sample).n_choices)
     table.insert(3, "aic", -2 * table["llf"] + 2 * table["n_params"])
     table.insert(4, "bic", -2 * table["llf"] + penalty * table["n_params"])
     table.insert(5, "bic_vs_mnl", table["bic"] + 2 * logit.llf - penalty * logit.n_free)
@@ -159,24 +162,34 @@ _COLUMNS = [
 
 @dataclass(frozen=True)
 class _Trial:
-    design_info: DesignInfo
+    source: Specification
+    given: Restrictions
     sample: Sample
     options: dict[str, Any]
     bounds: Any
     n_starts: int
 
+    def specify(self, errors: Errors) -> Specification:
+        design_info, utility = self.source.design_info, self.source.utility
+        if isinstance(self.source.errors, ScaledErrors):
+            errors = ScaledErrors(design_info, errors)
+        spec = Specification(design_info, errors, utility if utility.price is not None else None)
+        return spec.adopt(spec.plan_for(self.sample))
+
+    def restrictions(self, spec: Specification) -> tuple[Restrictions, list[str]]:
+        return carried_over(self.source, self.given, spec)
+
     def __call__(self, nests: Any) -> tuple[Any, ...]:
-        errors = Nested(self.design_info, nests, **self.options)
-        spec = Specification(self.design_info, errors)
-        tree, fit_options = (
-            errors.describe()[-1][1],
-            FitOptions(read_fit_bounds(spec, self.bounds), n_starts=self.n_starts),
-        )
+        errors = Nested(self.source.design_info, nests, **self.options)
+        spec, tree = self.specify(errors), errors.describe()[-1][1]
+        restrictions = self.restrictions(spec)[0] + read_fit_bounds(spec, self.bounds)
+        fit_options = FitOptions(restrictions, n_starts=self.n_starts)
         try:
             estimate = Estimator(spec, self.sample).estimate(fit_options)
         except IdentificationError:
             return tree, np.nan, len(spec.names), np.nan, np.nan, False, False, "not identified"
-        lambdas = spec.error_params(estimate.params) if errors.parameters else np.ones(1)
+        lambdas = spec.error_params(estimate.params)[: len(errors.parameters)]
+        lambdas = lambdas if len(lambdas) else np.ones(1)
         consistent = all(nest.agrees_with_utility_maximisation(lambdas) for nest in errors.nests)
         note = (
             "on a bound"
@@ -195,6 +208,20 @@ class _Trial:
             estimate.converged,
             note,
         )
+
+
+def _warn_of_what_is_left_out(trial: _Trial, nests: Any) -> None:
+    source = trial.source
+    spec = trial.specify(Nested(source.design_info, nests, **trial.options))
+    texts = []
+    if lost := trial.restrictions(spec)[1]:
+        texts.append(
+            f"The trees do not keep the constraints or bounds on {listing(lost, 8)}. For every "
+            "lambda, pass bounds={'lambda': (0, 1)}."
+        )
+    if source.mixing.is_mixture:
+        texts.append("The trees have fixed coefficients, unlike this model.")
+    warn(Note(text, SpecificationWarning) for text in texts)
 
 
 def _count_trees(n_alternatives: int) -> int:

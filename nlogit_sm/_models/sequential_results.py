@@ -190,6 +190,7 @@ class SequentialResults(ChoiceResults):
         if "cov_type" not in options:
             options["cov_type"] = self.cov_type
             options.setdefault("cov_kwds", self.cov_kwds)
+        options.setdefault("use_t", self._fit_options.use_t)
         options.setdefault("start_params", start)
         equal = [
             read_constraints(f"{a} = {b}", model.exog_names)

@@ -67,6 +67,12 @@ class Heteroscedastic(IntegratedErrors):
         refuse_new_nests(sample, "its scale")
         return partial(_HeteroscedasticProbabilities, self, sample)
 
+    def mean_log_scale(self, params: Quantity, centre: Array) -> Quantity:
+        logs = dual.concatenate([dual.log(params[: self.n_scales]), params[self.n_scales :]])
+        return dual.times(
+            np.append(np.full(self.n_scales, 1 / len(self._labels)), centre)[None], logs
+        )
+
     def contains(self, other: Errors) -> bool:
         if isinstance(other, Heteroscedastic):
             return other._laguerre == self._laguerre and self.terms.contains(other.terms)

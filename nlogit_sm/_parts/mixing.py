@@ -85,6 +85,7 @@ class Mixing(Part):
     adapts = False  # whether its draws follow each person's posterior
     has_many_peaks = False
     classes: Sequence[str] = ()
+    components: Sequence[str] = ()  # the names of the spreads of its error components
     terms: Sequence[str] = ()  # the names of those that each person has a value of
 
     def __init__(self, coefficients: Sequence[str]) -> None:

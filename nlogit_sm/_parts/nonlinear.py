@@ -33,7 +33,7 @@ class NonlinearUtility(Utility):
         self.design_info, self.function, self.is_random = design_info, function, is_random
         self.coefficients = list(function.start)
         self._start = np.array(list(function.start.values()))
-        self.units = np.abs(self._start) + 1.0
+        self.units, self._is_conditioned = np.abs(self._start) + 1.0, False
 
     def on(self, sample: Sample) -> _FunctionRows:
         self.function.refuse_if_changed()
@@ -84,8 +84,10 @@ class NonlinearUtility(Utility):
         steps = _FIRST_STEP * np.where(self._start == 0, 1e-3, np.abs(self._start))
         slopes = jacobian(lambda point: sets.differences(rows.at(point)), self._start, steps)
         spread = np.sqrt(np.mean(np.nan_to_num(slopes) ** 2, axis=0))
-        self.units = np.where(spread > 1e-9, 1 / np.maximum(spread, 1e-9), np.abs(self._start) + 1)
-        return Conditioning(self.units)
+        units = np.where(spread > 1e-9, 1 / np.maximum(spread, 1e-9), np.abs(self._start) + 1)
+        if not self._is_conditioned:  # a refit on a resample must not change the model's steps
+            self.units, self._is_conditioned = units, True
+        return Conditioning(units)
 
     def is_like(self, other: Utility) -> bool:
         if not isinstance(other, NonlinearUtility):

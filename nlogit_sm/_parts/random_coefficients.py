@@ -66,6 +66,7 @@ class RandomCoefficients(Mixture):
         )
         self._components = _read_components(error_components, design_info)
         self.terms = [*self.random, *map(str, self._components)]
+        self.components = [f"sd:{name}" for name in self._components]
         if not self.terms:
             raise SpecificationError(
                 "random= names no coefficient. Write, say, random={'cost': 'normal'}."

@@ -62,6 +62,9 @@ class ScaledErrors(WrappedErrors):
     def log_scale(self, values: Array, params: Quantity) -> Quantity:
         return dual.times(self.terms.of(values), dual.as_column(params[self.n_inner :]))
 
+    def mean_log_scale(self, params: Quantity, centre: Array) -> Quantity:
+        return dual.times(centre[None], params[self.n_inner :])
+
     def _chain(
         self, sample: Sample, scaled: Array, multiplier: Array, by_scaled: Array, by_inner: Array
     ) -> tuple[Array, Array]:

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from .._analysis import scenarios
-from .._analysis.changes import changed_sample
 from .._analysis.elasticities import Elasticities
 from .._analysis.margins import MarginalEffects
-from .._messages import check_option
+from .._analysis.population_options import PopulationOptions
+from .._analysis.recalibration import recalibrate
+from .._messages import check_flag, check_option
 from .._progress import shows_progress
 from .._types import (
     Additions,
     Changes,
+    Column,
     Frame,
     Label,
     Labels,
     Seed,
     Self,
+    Settings,
 )
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
@@ -30,7 +33,17 @@ class ResultsWithEffects(LikelihoodResults):
     """Elasticities, marginal effects, scenarios and diversion."""
 
     @shows_progress("Elasticities")
-    def elasticities(self, variable: Label, average: str = "mean") -> Elasticities:
+    def elasticities(
+        self,
+        variable: Label,
+        average: str = "mean",
+        *,
+        population: Frame | None = None,
+        weights: Column = None,
+        by: Column = None,
+        at: Settings | None = None,
+        shift: Changes | None = None,
+    ) -> Elasticities:
         """Own and cross elasticities of the probabilities, taken through the formula.
 
         Parameters
@@ -40,6 +53,8 @@ class ResultsWithEffects(LikelihoodResults):
         average : {"mean", "weighted", "at_means"}
             The mean over cases, the same weighted by the responding alternative's probability, or
             the value at the means of the variables. Each result also has ``.by_case``.
+        population, weights, by, at, shift
+            Who the figure is about, as in `get_prediction`.
 
         Returns
         -------
@@ -60,33 +75,49 @@ class ResultsWithEffects(LikelihoodResults):
         bus       0.19   0.33 -1.89  0.33
         car       0.33   0.63  0.63 -1.21
         """
-        return Elasticities(self._fit, variable, average)
+        options = PopulationOptions(population, weights, by, at, shift)
+        return Elasticities(self._fit, options.read(self._fit, needs="pairs"), variable, average)
 
     @shows_progress("Marginal effects")
     def get_margeff(
         self,
-        at: str = "overall",
+        at: str | Settings = "overall",
         method: str = "dydx",
         *,
         variables: Labels = None,
         dummy: bool = True,
-        atexog: None = None,
+        atexog: Settings | None = None,
         count: bool = False,
+        cases: Literal["offered", "all"] = "offered",
+        population: Frame | None = None,
+        weights: Column = None,
+        by: Column = None,
+        shift: Changes | None = None,
     ) -> MarginalEffects:
         """Marginal effects on the probabilities, taken through the formula.
 
         Parameters
         ----------
-        at : {"overall", "mean"}
-            The mean of the effects, or the effects at the means.
+        at : {"overall", "mean"} or dict
+            The mean of the effects, the effects at the means, or their mean with some variables
+            set for everyone, as in `get_prediction`.
         method : {"dydx"}
             As in statsmodels. For the other forms, see `elasticities`.
         variables : list of column names, optional
             By default, all that the model uses.
         dummy : bool
-            Whether a 0/1 variable gets the discrete change. A categorical one always does.
-        atexog, count
-            statsmodels' options, which are refused. `scenario` gives shares at set values.
+            Whether a 0/1 variable gets the discrete change. A categorical one always does, from the
+            formula's reference level, and so does one that enters only through thresholds. Dummies
+            that exclude each other move as the levels of one variable.
+        atexog : dict, optional
+            The same as a dict for `at`. With ``at="mean"``, the other variables are at their means.
+        count : bool
+            statsmodels' option, which is refused. ``scenario(shift=)`` gives the effect of a step.
+        cases : {"offered", "all"}
+            With unequal choice sets, whether the mean is over the cases that offer both
+            alternatives, or over all. The latter is the effect on the shares, which sums to 0.
+        population, weights, by, shift
+            Who the figure is about, as in `get_prediction`.
 
         Returns
         -------
@@ -105,13 +136,26 @@ class ResultsWithEffects(LikelihoodResults):
                  car    0.0056  0.0058  0.0036 -0.0150
         hinc     all    0.0020 -0.0052 -0.0003  0.0035
         """
-        if atexog is not None or count:
+        if count:
             raise SpecificationError(
-                "get_margeff has no atexog= or count=. For shares at set values or after a step, "
-                "use scenario(replace={'x': 10}), or get_prediction on a frame with those values."
+                "get_margeff has no count=. For shares after a step of one unit, use "
+                "scenario(shift={'x': 1})."
             )
         check_option("method", method, ("dydx",))
-        return MarginalEffects(self._fit, at, variables, dummy)
+        if isinstance(at, Mapping):
+            if atexog is not None:
+                raise SpecificationError("at= and atexog= both set variables. Put all in one.")
+            atexog, at = dict(at), "overall"
+        variables_used = self._fit.spec.design_info.features.variables
+        if any(isinstance(key, int) and key not in variables_used for key in atexog or ()):
+            raise SpecificationError(
+                "A variable may enter several columns here, so atexog= takes its name and not a "
+                "position, as in atexog={'x': 10} or scenario(replace={'x': 10})."
+            )
+        populations = PopulationOptions(population, weights, by, atexog, shift).read(
+            self._fit, needs="pairs"
+        )
+        return MarginalEffects(self._fit, populations, at, variables, dummy, cases)
 
     @shows_progress("Scenario")
     def scenario(
@@ -121,26 +165,35 @@ class ResultsWithEffects(LikelihoodResults):
         remove: Labels = None,
         *,
         replace: Changes | None = None,
+        shift: Changes | None = None,
         add: Additions | None = None,
+        population: Frame | None = None,
+        weights: Column = None,
+        by: Column = None,
+        at: Settings | None = None,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
         seed: Seed = 0,
     ) -> scenarios.Scenario:
-        """Predicted shares after a change, beside those of the estimation sample.
+        """Predicted shares after a change, beside those of the same people before it.
 
         Parameters
         ----------
         data : DataFrame, optional
-            Changed data. The other changes apply on top of it.
-        scale, replace : dict, optional
-            ``{"gc": {"bus": 1.5}}`` for some alternatives, or ``{"gc": 1.5}`` for all.
+            The changed frame. The other changes apply on top of it. It warns if its cases or choice
+            sets differ from the base's.
+        replace, scale, shift : dict, optional
+            Set, multiply and add to variables, in that order: ``{"gc": {"bus": 1.5}}`` for some
+            alternatives, or ``{"gc": 1.5}`` for all.
         remove : label or list, optional
             Alternatives or nests that nobody can choose any more.
         add : dict, optional
             ``{"red": {"like": "bus"}}`` adds an alternative with the coefficients and nest of
             another, and with its rows unless `data` has some. ``"nest"`` puts it in another nest,
             and ``"lambda"`` makes a new nest of the pair.
+        population, weights, by, at
+            The base, as in `get_prediction`. By default, the estimation sample.
         alpha : float
             One minus the coverage of the intervals.
         method : {"delta", "krinsky-robb"}
@@ -165,8 +218,11 @@ class ResultsWithEffects(LikelihoodResults):
         bus          0.145     0.115  -0.030      0.010
         car          0.279     0.291   0.013      0.005
         """
-        changed = changed_sample(self._fit, data, scale, remove, replace, add)
-        return scenarios.Scenario(self._fit, changed, alpha, method=method, draws=draws, seed=seed)
+        edits = {"replace": replace, "scale": scale, "shift": shift}
+        pair = PopulationOptions(population, weights, by, at).read_pair(
+            self._fit, data, edits, remove, add
+        )
+        return scenarios.Scenario(self._fit, *pair, alpha, method=method, draws=draws, seed=seed)
 
     @shows_progress("Recalibration")
     def recalibrate(
@@ -197,17 +253,30 @@ class ResultsWithEffects(LikelihoodResults):
         car      0.64
         Name: prob, dtype: float64
         """
-        estimate = scenarios.recalibrate(self._fit, shares, changed_sample(self._fit, data))
-        return type(self)(self.model, self._fit_options, estimate)
+        return type(self)(self.model, *recalibrate(self._fit, shares, data))
 
     @shows_progress("Diversion ratios")
-    def diversion_ratios(self, variable: Label = None) -> pd.DataFrame:
+    def diversion_ratios(
+        self,
+        variable: Label = None,
+        *,
+        errors: bool = False,
+        population: Frame | None = None,
+        weights: Column = None,
+        by: Column = None,
+        at: Settings | None = None,
+        shift: Changes | None = None,
+    ) -> pd.DataFrame:
         """Where the choices that an alternative loses go.
 
         Parameters
         ----------
         variable : column name, optional
             For a small change in this attribute. By default, when the alternative is removed.
+        errors : bool
+            Give the ratios' delta-method standard errors in their place.
+        population, weights, by, at, shift
+            Who the figure is about, as in `get_prediction`.
 
         Returns
         -------
@@ -224,4 +293,9 @@ class ResultsWithEffects(LikelihoodResults):
         bus    0.18   0.40  0.00  0.41
         car    0.37   0.39  0.24  0.00
         """
-        return scenarios.diversion_ratios(self._fit, variable)
+        populations = PopulationOptions(population, weights, by, at, shift).read(
+            self._fit, needs="pairs"
+        )
+        return scenarios.diversion_ratios(
+            self._fit, populations, variable, check_flag("errors", errors)
+        )

@@ -14,13 +14,11 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._analysis import design_effects, goodness, likelihood_ratio, null_model, people
+from .._analysis import design_effects, goodness, likelihood_ratio, nesting, null_model, people
 from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
 from .._analysis.hypothesis import (
     FEW_CLUSTERS,
     ChiSquaredTest,
-    has_sampling_weights,
-    why_not_a_likelihood,
 )
 from .._analysis.profile import profile_intervals
 from .._data.labels import as_list
@@ -35,6 +33,10 @@ from ..exceptions import SpecificationError
 # What is worked out from the data on first use, and is kept when the data is removed.
 FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "nobs": lambda fit: float(fit.sample.frequency.sum()),
+    "n_choices": lambda fit: fit.design.n_choices,
+    "n_draws": lambda fit: fit.design.n_draws,
+    "scale_centre": lambda fit: fit.scale_centre,
+    "column_prints": nesting.column_prints,
     "llnull": null_model.null_loglike,
     "llzero": null_model.equal_shares_loglike,
     "null_has_constants": lambda fit: not null_model.labels_seldom_repeat(fit.spec, fit.sample),
@@ -45,11 +47,11 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "inverse_information": design_effects.inverse_information,
     "null_effects": null_model.design_effects_against_null,
     "class_shares": people.shares_of_classes,
-    "hit_rate": goodness.hit_rate,
-    "has_sampling_weights": has_sampling_weights,
-    "set_sizes": lambda fit: goodness.set_sizes(fit.sample),
+    "hit_rate": lambda fit: goodness.hit_rate(fit.spec, fit.sample, fit.params),
+    "has_sampling_weights": lambda fit: fit.design.has_sampling_weights,
+    "set_sizes": lambda fit: goodness.set_sizes(fit.design),
     "fingerprint": lambda fit: goodness.fingerprint(fit.sample),
-    "not_a_likelihood": why_not_a_likelihood,
+    "not_a_likelihood": lambda fit: fit.design.why_not_a_likelihood,
     "against_logit": likelihood_ratio.for_summary,
     "data_notes": goodness.data_notes,
     "simulation_error": goodness.simulation_error,
@@ -90,19 +92,23 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             "n_starts": fit_options.n_starts,
         }
 
-    @property
-    def _fit(self) -> FittedModel:
-        return replace(self._bare_fit, df=self.df_resid_inference) if self.use_t else self._bare_fit
-
     @cached_property
-    def _bare_fit(self) -> FittedModel:
-        return FittedModel(self.model._spec, self.model._loaded, self._fit_options, self._estimate)
+    def _fit(self) -> FittedModel:
+        model = self.model
+        fit = FittedModel(
+            model._spec, model._loaded, self._fit_options, self._estimate, facts=self._facts
+        )
+        return replace(fit, df=self._df_of(fit)) if self.use_t else fit
 
     def _fact(self, name: str) -> Any:
-        if name not in self._facts:
-            with Progress("Measures of fit"):
-                self._facts[name] = FACTS[name](self._bare_fit)
-        return self._facts[name]
+        with Progress("Measures of fit"):
+            return self._fit.fact(name, FACTS[name])
+
+    def _df_of(self, fit: FittedModel) -> float:
+        if self._estimate.n_clusters:
+            return self._estimate.n_clusters - 1
+        size = max(fit.fact(name, FACTS[name]) for name in ("nobs", "n_draws"))
+        return (int(size) if size.is_integer() else size) - self.df_modelwc
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.model.exog_names)
@@ -119,12 +125,15 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @use_t.setter
     def use_t(self, value: bool) -> None:
         self._fit_options = replace(self._fit_options, use_t=check_flag("use_t", value))
-        self.__dict__.pop("_bare_fit", None)
+        self.__dict__.pop("_fit", None)
 
     @property
     def df_resid_inference(self) -> float:
-        """Student's t's degrees of freedom: one less than the clusters, or else `df_resid`."""
-        return self._estimate.n_clusters - 1 if self._estimate.n_clusters else self.df_resid
+        """Student's t's degrees of freedom: one less than the clusters, or else `df_resid`.
+
+        Where counted choosers are independent, it is their number less the free parameters.
+        """
+        return self._df_of(self._fit)
 
     @property
     def endog(self) -> Array | None:
@@ -178,7 +187,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         if not self._fact("null_is_nested") or self.df_model <= 0:
             return np.nan
         reference = None
-        if self._estimate.n_clusters:
+        if self._estimate.n_clusters or self._fact("not_a_likelihood"):
             if (effects := self._fact("null_effects")) is None:
                 return np.nan
             reference = design_effects.rao_scott(effects, self._estimate.n_clusters)
@@ -222,8 +231,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def bic(self) -> float:
-        """-2 `llf` + k log(`nobs`), for k free parameters."""
-        return float(-2 * self.llf + np.log(self.nobs) * self.df_modelwc)
+        """-2 `llf` + k log(n), for k free parameters. n is `nobs`, or the choices counted."""
+        return float(-2 * self.llf + np.log(self._fact("n_choices")) * self.df_modelwc)
 
     @cached_property
     def bse(self) -> pd.Series:
@@ -506,8 +515,13 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         )
 
     def _covariance_as(self, cov_type: str) -> pd.DataFrame:
-        fit_options = FitOptions(
-            self._fit_options.restrictions, cov_type, start=self._estimate.params, maxiter=0
+        if self._estimate.status == "recalibrated":
+            raise SpecificationError(
+                "Recalibrated results have only their own covariance. Fit with "
+                f"cov_type={cov_type!r}, and recalibrate that."
+            )
+        fit_options = self._fit_options.again(
+            cov_type=cov_type, start=self._estimate.params, maxiter=0
         )
         return self._square(self._fit.estimator.estimate(fit_options).covariance.matrix())
 

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import pandas as pd
 from statsmodels.iolib import summary2
 
 from .._analysis import people, prediction
 from .._analysis.bootstrap import Bootstrap, bootstrap
-from .._analysis.case_weights import with_case_weights
-from .._analysis.clusters import read_clusters
+from .._analysis.case_columns import read_clusters
 from .._analysis.nest_table import nest_parameters
+from .._analysis.population_options import PopulationOptions
 from .._analysis.validation import cross_validate
+from .._data.sampling_design import SamplingDesign
 from .._estimation.other_methods import METHODS
-from .._kernels.arrays import Array
 from .._messages import check_flag, check_option
 from .._progress import shows_progress
 from .._report import Report
-from .._types import Column, File, Frame, Seed
+from .._types import Changes, Column, File, Frame, Seed, Settings
 from .effects import ResultsWithEffects
 from .saving import Saveable
 from .specification_tests import ResultsWithTests
@@ -167,6 +168,11 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         which: str = "prob",
         *,
         average: bool = False,
+        population: Frame | None = None,
+        weights: Column = None,
+        by: Column = None,
+        at: Settings | None = None,
+        shift: Changes | None = None,
         **keys: Column,
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and intervals.
@@ -177,6 +183,19 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
             As in `predict`.
         average : bool
             Give each alternative's mean over the cases, which for probabilities is its share.
+        population : DataFrame, optional
+            The cases to average over, with their full choice sets, in place of the estimation
+            sample. It needs no outcome, and works after `remove_data`.
+        weights : column name or array, optional
+            Case weights for this figure, in place of the fit's sampling weights, or 1 for none.
+            Frequencies and market sizes still multiply them. The estimates stay as they are.
+        by : column name, list of them or array, optional
+            A trait of the case. Each of its values gets the figure, under an outer index level.
+        at : dict, optional
+            Sets variables for everyone: ``{"hinc": [20, 50], "gc": {"bus": 80}}``. Each list adds
+            an outer index level, before those of `by`.
+        shift : dict, optional
+            Then adds an amount: ``{"gc": {"bus": 20}}``, or ``{"gc": 20}`` for all alternatives.
 
         Returns
         -------
@@ -192,19 +211,16 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         train      0.301  0.024     0.256     0.349
         bus        0.145  0.020     0.110     0.188
         car        0.279  0.027     0.228     0.335
+        >>> shares = results.get_prediction(average=True, at={"hinc": [20, 60]}).predicted
+        >>> shares.unstack().round(2)
+               air  train   bus   car
+        hinc
+        20    0.24   0.38  0.16  0.22
+        60    0.33   0.16  0.13  0.38
         """
-        fit, which = self._fit, prediction.check_which(which)
-        choice_data = prediction.data_to_predict(fit.spec, fit.loaded, exog, which, keys)
-        if check_flag("average", average):
-            is_fitted = fit.loaded is not None and choice_data is fit.choice_data
-            case = keys.get("case", fit.spec.design_info.keys.case)
-            own_keys = fit.spec.design_info.keys._replace(
-                case=choice_data.table.attach("case", case)
-            )
-            choice_data = (
-                fit.population if is_fitted else with_case_weights(fit, choice_data, own_keys)
-            )
-        return prediction.Prediction(fit, choice_data, which, average)
+        which, average = prediction.check_which(which), check_flag("average", average)
+        options = PopulationOptions(population, weights, by, at, shift)
+        return prediction.predict_for(self._fit, exog, which, average, options, keys)
 
     def cross_validate(
         self,
@@ -222,7 +238,8 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
             How many parts to split the sample into.
         groups, seed, executor
             As in `bootstrap`. A person or cluster stays in one fold. Two models have the same folds
-            if they have the same cases, seed and groups.
+            if they have the same cases, seed and groups. The people behind a frequency or a
+            count are dealt out one by one.
 
         Returns
         -------
@@ -239,12 +256,14 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         2     70.0 -57.06      0.77       True
         3     70.0 -58.24      0.74       True
         """
-        return cross_validate(self._fit, self._clusters(groups), folds, seed, executor)
+        return cross_validate(self._fit, self._design(groups), folds, seed, executor)
 
-    def _clusters(self, groups: Column) -> Array | None:
+    def _design(self, groups: Column) -> SamplingDesign:
+        """The fit's, or the same with these clusters."""
+        fit = self._fit
         if groups is None:
-            return self._fit_options.cluster
-        return read_clusters(self._fit.choice_data, self._fit.spec.design_info.keys.case, groups)
+            return fit.design
+        return replace(fit.design, cluster=read_clusters(fit.choice_data, groups))
 
     @shows_progress("Conditional means")
     def conditional_means(self) -> pd.DataFrame:
@@ -300,7 +319,10 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         seed: Seed = None,
         executor: Executor | None = None,
     ) -> Bootstrap:
-        """Refit on resamples of whole cases, or of panel members or clusters.
+        """Refit on resamples of what the fit's errors take as independent.
+
+        Those are its clusters, panel members, cases or counted choosers. Each refit keeps the
+        constraints, the bounds and any recalibration.
 
         Parameters
         ----------
@@ -337,9 +359,9 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         """
         result = bootstrap(
             self._fit,
+            self._design(groups),
             nrep,
             check_option("method", method, METHODS),
-            self._clusters(groups),
             rng if seed is None else seed,
             executor,
             disp,

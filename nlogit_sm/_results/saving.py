@@ -13,6 +13,7 @@ from statsmodels.iolib.openfile import get_file_obj
 from statsmodels.iolib.smpickle import load_pickle
 
 from .._analysis.goodness import data_notes
+from .._analysis.variable_kinds import Kinds
 from .._portable import pack
 from .._restore import FORMAT, restore
 from .._types import File
@@ -47,15 +48,16 @@ class Saveable(LikelihoodResults):
         _refuse_hidden_data(self.model)
         for name in FACTS:
             self._fact(name)
+        Kinds(self._fit, self._fit.choice_data).learn_all()
         self._facts["data_notes"] = data_notes(self._fit, anonymous=True)
         self.model = self.model._without_data()
-        self._fit_options = dataclasses.replace(self._fit_options, cluster=None)
+        self._fit_options = dataclasses.replace(self._fit_options, cluster=None, market=None)
         self.cov_kwds.pop("groups", None)
         if (draws := self._estimate.integration) is not None:  # the centres are people's own
             self._estimate = dataclasses.replace(
                 self._estimate, integration={**draws, "centres": None}
             )
-        self.__dict__.pop("_bare_fit", None)
+        self.__dict__.pop("_fit", None)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Save to a path or binary file, in a format that later releases will read.
@@ -95,6 +97,7 @@ class Saveable(LikelihoodResults):
     def __copy__(self) -> Any:
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self), cov_kwds=dict(self.cov_kwds), _facts=dict(self._facts))
+        twin.__dict__.pop("_fit", None)
         return twin
 
     def _state(self) -> state.State:
@@ -112,7 +115,7 @@ class Saveable(LikelihoodResults):
     @classmethod
     def _from_state(cls, model: Any, saved: state.State) -> Any:
         results = cls(model, *state.load_fit(saved["fit"]))
-        results._facts = saved["facts"]
+        results._facts.update(saved["facts"])
         if saved["bootstrap"] is not None:
             results.bootstrap_results = pd.DataFrame(saved["bootstrap"], columns=model.exog_names)
         return results

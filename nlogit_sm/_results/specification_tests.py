@@ -57,7 +57,7 @@ class ResultsWithTests(LikelihoodResults):
             self._fit,
             self._fact("fingerprint"),
             self._fact("not_a_likelihood"),
-            self.nobs,
+            self._fact("n_choices"),
             self._fact("inverse_information"),
         )
 

@@ -76,6 +76,7 @@ _FIT_OPTIONS = (
     "seed",
     "method_options",
     "use_t",
+    "shares",
 )
 _ESTIMATE = (
     "params",
@@ -130,25 +131,19 @@ def load_design_info(state: State) -> DesignInfo:
 
 
 def dump_data(choice_data: ChoiceData) -> State:
-    sample, frame = choice_data.sample, choice_data.table.frame
-    index = frame.index
+    sample = choice_data.sample
     return {
         **_fields(sample, _SAMPLE),
         **_fields(sample.sets, ("offsets", "alt")),
         "case_labels": _dump_column(sample.case_labels),
         "void": choice_data.void,
         "notes": _dump_notes(choice_data.notes),
-        "index": [_dump_column(index.get_level_values(level)) for level in range(index.nlevels)],
-        "columns": [_dump_column(column) for _, column in frame.items()],
+        **_dump_frame(choice_data.table.frame),
     }
 
 
 def load_data(state: State, design_info: DesignInfo) -> ChoiceData:
-    levels = [_load_column(level) for level in state["index"]]
-    frame = pd.concat([_load_column(column) for column in state["columns"]], axis=1)
-    frame.columns = pd.Index([column["name"] for column in state["columns"]], tupleize_cols=False)
-    frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
-    table = Table(frame)
+    table = Table(_load_frame(state))
     sample = Sample(
         sets=ChoiceSets(state["offsets"], state["alt"]),
         layout=design_info.layout,
@@ -157,7 +152,23 @@ def load_data(state: State, design_info: DesignInfo) -> ChoiceData:
         **_items(state, _SAMPLE),
         frame=design_info.frame_for_utility(table),
     )
-    return ChoiceData(sample, table, state["void"], _load_notes(state["notes"]))
+    return ChoiceData(sample, table, state["void"], _load_notes(state["notes"]), design_info.keys)
+
+
+def _dump_frame(frame: pd.DataFrame) -> State:
+    index = frame.index
+    return {
+        "index": [_dump_column(index.get_level_values(level)) for level in range(index.nlevels)],
+        "columns": [_dump_column(column) for _, column in frame.items()],
+    }
+
+
+def _load_frame(state: State) -> pd.DataFrame:
+    levels = [_load_column(level) for level in state["index"]]
+    frame = pd.concat([_load_column(column) for column in state["columns"]], axis=1)
+    frame.columns = pd.Index([column["name"] for column in state["columns"]], tupleize_cols=False)
+    frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    return frame
 
 
 def _dump_column(column: Any) -> State:
@@ -208,12 +219,15 @@ def dump_fit(fit_options: FitOptions, estimate: Estimate) -> State:
         **_fields(estimate, _ESTIMATE),
         **{name: c and _fields(c, ("factor", "unknown")) for name, c in covariances.items()},
         "notes": _dump_notes(estimate.notes),
+        "market": None if fit_options.market is None else _dump_frame(fit_options.market),
     }
 
 
 def load_fit(state: State) -> tuple[FitOptions, Estimate]:
     fit_options = FitOptions(
-        Restrictions(**_items(state, _RESTRICTIONS)), **_items(state, _FIT_OPTIONS)
+        Restrictions(**_items(state, _RESTRICTIONS)),
+        market=state["market"] and _load_frame(state["market"]),
+        **_items(state, _FIT_OPTIONS),
     )
     estimate = Estimate(
         covariance=Covariance(**state["covariance"]),

@@ -125,7 +125,10 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
             f"freedom{why}."
         )
     spec = results.model._spec
-    is_small = results.nobs < _SMALL_SAMPLE or 0 < results._estimate.n_clusters < _SOME_CLUSTERS
+    is_small = (
+        results._fact("n_choices") < _SMALL_SAMPLE
+        or 0 < results._estimate.n_clusters < _SOME_CLUSTERS
+    )
     if is_small and spec.is_scale.any() and spec.maximises_likelihood:
         lines.append(
             "With this few cases or clusters, the Wald interval of a lambda or scale can cover too "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._analysis.fitted import FittedModel, z_test
 from .._analysis.goodness import refuse_different_samples
 from .._analysis.hypothesis import FEW_CLUSTERS
 from .._analysis.nesting import is_nested
-from .._estimation.covariance import Sampling
+from .._data.sampling_design import SamplingDesign
 from .._kernels.arrays import Array, first_of_each
 from .._messages import check_option
 from .._report import Displayed, Report, Table, number
@@ -89,44 +90,53 @@ def vuong_test(
     if not (isinstance(first, ChoiceResults) and isinstance(second, ChoiceResults)):
         raise SpecificationError("vuong_test takes the results of two fits, as from model.fit().")
     refuse_different_samples(first._fact("fingerprint"), second._fact("fingerprint"))
-    penalties = {"none": 0.0, "aic": 1.0, "bic": np.log(first.nobs) / 2}
+    penalties = {"none": 0.0, "aic": 1.0, "bic": np.log(first._fact("n_choices")) / 2}
     penalty = penalties[check_option("correction", correction, penalties)]
     fits = first._fit, second._fit
-    cases = fits[0].sample.weighted_cases()
-    labels, tables = cases.case_labels.astype(str), [_by_case(fit) for fit in fits]
-    one, other = (table.loc[labels] for table in tables)
-    groupings = pd.concat([table.drop(columns="llf") for table in (one, other)], axis=1)
-    unit = pd.factorize(groupings.iloc[:, groupings.nunique().argmin()])[0]
-    if any(
-        (pd.Series(unit).groupby(g.to_numpy()).nunique() > 1).any() for _, g in groupings.items()
-    ):
-        raise DataError("The two fits' clusters or panels cross. Give both the same clusters.")
-    gap, weight = (np.bincount(unit, each) for each in (one["llf"] - other["llf"], cases.weight))
-    is_clustered = any(fit.estimate.n_clusters for fit in fits)
-    frequency = np.bincount(unit, cases.frequency) / np.bincount(unit)
-    sampling = Sampling("HC1", np.ones(len(gap)) if is_clustered else frequency, weight)
-    centred: Array = (gap - weight * gap.sum() / weight.sum())[:, None]
-    error = np.sqrt(sampling.meat(centred, 1).item())
+    design, gap = _paired(*fits)
+    cases = design.sample
+    centred = gap - cases.weight * gap.sum() / cases.weight.sum()
+    error = np.sqrt(design.variance_of_total(centred[:, None], is_centred=True).item())
     penalty *= (first.df_modelwc - second.df_modelwc) * cases.weight.sum() / cases.frequency.sum()
-    df = len(gap) - 1 if is_clustered and len(gap) < FEW_CLUSTERS else np.inf
+    df = design.n_clusters - 1 if 0 < design.n_clusters < FEW_CLUSTERS else np.inf
     reason = ""
     if not all(fit.estimate.converged and fit.spec.maximises_likelihood for fit in fits):
         reason = "one of the fits is not at a maximum of its likelihood."
+    elif design.n_draws < 2:
+        reason = "one independent draw cannot show how the difference varies."
     elif is_nested(*fits) or is_nested(*fits[::-1]):
         reason = "one model is a special case of the other. Use lr_test."
     remark = (
-        f"It compares {len(gap):,} independent units, with the correction {correction!r}. If the "
-        "models predict nearly alike, the p-value is too large."
+        f"It compares {design.n_draws:,.0f} independent units, with the correction "
+        f"{correction!r}. If the models predict nearly alike, the p-value is too large."
     )
     return VuongTest(*z_test(gap.sum() - penalty, error, df), reason, remark)
 
 
-def _by_case(fit: FittedModel) -> pd.DataFrame:
+def _paired(first: FittedModel, second: FittedModel) -> tuple[SamplingDesign, Array]:
+    """The coarser of the two designs, and the gap in log likelihood on each of its cases."""
+    designs = [first.design, second.design]
+    if all(design.draw == "chooser" for design in designs):
+        designs = [design.itemised() for design in designs]
+    designs = [replace(d, cov_type="HC0") if d.draw == "chooser" else d for d in designs]
+    coarse = min(designs, key=lambda d: (d.draw != "cluster", np.count_nonzero(d.copies)))
+    labels, counts = coarse.sample.case_labels.astype(str), coarse.sample.weight > 0
+    one, other = (
+        _by_case(fit, design).reindex(labels, fill_value=0)
+        for fit, design in zip((first, second), designs, strict=True)
+    )
+    for table in (one, other):
+        units = pd.Series(coarse.unit[counts]).groupby(table["unit"].to_numpy()[counts])
+        if (units.nunique() > 1).any():
+            raise DataError("The two fits' clusters or panels cross. Give both the same clusters.")
+    return coarse, (one["llf"] - other["llf"]).to_numpy()
+
+
+def _by_case(fit: FittedModel, design: SamplingDesign) -> pd.DataFrame:
     """A person's log likelihood stands on that person's first case."""
-    sample, person = fit.sample, fit.spec.mixing.people(fit.sample)
-    unit = np.arange(sample.sets.n_cases) if person is None else person
-    llf = np.zeros(len(unit))
-    llf[first_of_each(unit)] = fit.estimator.likelihood(fit.params).contributions(fit.params)
-    cluster = unit if fit.fit_options.cluster is None else fit.fit_options.cluster
-    columns = {"llf": llf, "unit": unit, "cluster": cluster}
-    return pd.DataFrame(columns, sample.case_labels.astype(str))
+    sample = design.sample
+    estimator = fit.estimator if sample is fit.sample else fit.estimator.on(sample)
+    llf = np.zeros(sample.sets.n_cases)
+    first = slice(None) if design.person is None else first_of_each(design.person)
+    llf[first] = estimator.likelihood(fit.params).contributions(fit.params)
+    return pd.DataFrame({"llf": llf, "unit": design.unit}, sample.case_labels.astype(str))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from .._analysis import surplus, willingness
-from .._analysis.changes import changed_sample
+from .._analysis.population_options import PopulationOptions
 from .._analysis.wtp_distribution import wtp_distribution
 from .._data.labels import as_list
 from .._progress import shows_progress
@@ -19,6 +19,7 @@ from .._types import (
     Label,
     Labels,
     Seed,
+    Settings,
 )
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
@@ -33,7 +34,11 @@ class ResultsWithWelfare(LikelihoodResults):
         variable: Labels,
         cost: Label,
         *,
+        population: Frame | None = None,
+        weights: Column = None,
         by: Column = None,
+        at: Settings | None = None,
+        shift: Changes | None = None,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
@@ -49,8 +54,8 @@ class ResultsWithWelfare(LikelihoodResults):
             A coefficient, such as ``"Intercept:car"``, gives the value of that constant or level.
         cost : column name
             The result is in its units.
-        by : column name or array, optional
-            A trait of the case. Each of its values gets its own mean.
+        population, weights, by, at, shift
+            Who the figure is about, as in `get_prediction`.
         alpha, method, draws, seed
             As in `scenario`. ``method="fieller"`` stays right when the cost coefficient is weak.
             Its interval may be unbounded, less a gap from ``excluded_from`` to ``excluded_to``.
@@ -60,6 +65,8 @@ class ResultsWithWelfare(LikelihoodResults):
         DataFrame
             The mean over cases and tastes as ``estimate``, ``std_err``, ``lower`` and ``upper``.
             A variable has one row, or one for each alternative if the ratio differs between them.
+            With `by`, the rows are the segments, under a level for the variables if there are
+            several.
 
         Examples
         --------
@@ -69,8 +76,17 @@ class ResultsWithWelfare(LikelihoodResults):
               estimate  std_err  lower  upper
         ttme     -5.77      2.2 -10.09  -1.45
         """
+        options = PopulationOptions(population, weights, by, at, shift)
+        populations = options.read(self._fit, needs="rows")
         return willingness.willingness_to_pay(
-            self._fit, as_list(variable), cost, by, alpha, method=method, draws=draws, seed=seed
+            self._fit,
+            populations,
+            as_list(variable),
+            cost,
+            alpha,
+            method=method,
+            draws=draws,
+            seed=seed,
         )
 
     @shows_progress("Willingness to pay")
@@ -80,6 +96,11 @@ class ResultsWithWelfare(LikelihoodResults):
         cost: Label,
         *,
         percentiles: Sequence[float] = (5, 25, 50, 75, 95),
+        population: Frame | None = None,
+        weights: Column = None,
+        by: Column = None,
+        at: Settings | None = None,
+        shift: Changes | None = None,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
@@ -95,6 +116,8 @@ class ResultsWithWelfare(LikelihoodResults):
             As in `scenario`.
         percentiles : sequence
             Each between 0 and 100.
+        population, weights, by, at, shift
+            Who the figure is about, as in `get_prediction`.
 
         Returns
         -------
@@ -120,8 +143,18 @@ class ResultsWithWelfare(LikelihoodResults):
         75%     -4.0
         Name: estimate, dtype: float64
         """
+        options = PopulationOptions(population, weights, by, at, shift)
+        populations = options.read(self._fit, needs="rows")
         return wtp_distribution(
-            self._fit, variable, cost, percentiles, alpha, method=method, draws=draws, seed=seed
+            self._fit,
+            populations,
+            variable,
+            cost,
+            percentiles,
+            alpha,
+            method=method,
+            draws=draws,
+            seed=seed,
         )
 
     @shows_progress("Consumer surplus")
@@ -133,7 +166,12 @@ class ResultsWithWelfare(LikelihoodResults):
         scale: Changes | None = None,
         remove: Labels = None,
         replace: Changes | None = None,
+        shift: Changes | None = None,
         add: Additions | None = None,
+        population: Frame | None = None,
+        weights: Column = None,
+        by: Column = None,
+        at: Settings | None = None,
         alpha: float = 0.05,
         method: str = "delta",
         draws: int = 1000,
@@ -143,8 +181,8 @@ class ResultsWithWelfare(LikelihoodResults):
 
         Parameters
         ----------
-        data, scale, remove, replace, add
-            As in `scenario`. The cases must be those of the estimation sample.
+        data, scale, remove, replace, shift, add, population, weights, by, at
+            As in `scenario`. The cases of `data` must be those of the base.
         alpha, method, draws, seed
             As in `wtp`.
         cost : column name
@@ -171,7 +209,10 @@ class ResultsWithWelfare(LikelihoodResults):
             raise SpecificationError(
                 "consumer_surplus needs cost=, the variable that gives utility its money value."
             )
-        changed = changed_sample(self._fit, data, scale, remove, replace, add)
+        edits = {"replace": replace, "scale": scale, "shift": shift}
+        pair = PopulationOptions(population, weights, by, at).read_pair(
+            self._fit, data, edits, remove, add
+        )
         return surplus.consumer_surplus(
-            self._fit, changed, cost, alpha, method=method, draws=draws, seed=seed
+            self._fit, *pair, cost, alpha, method=method, draws=draws, seed=seed
         )

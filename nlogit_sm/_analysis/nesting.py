@@ -22,8 +22,8 @@ def is_nested(big: FittedModel, small: FittedModel) -> bool:
     if not _has_the_same_columns(big, small, ("scale", "membership")):
         return False
     point = _as_a_point_of(big, small, coefficients)
-    is_log = [parameter.link == "log" for parameter in big.spec.parameters]
-    return bool(not np.isnan(point[is_log]).any() and big.fit_options.restrictions.allow(point))
+    is_known = not np.isnan(point[big.spec.is_log]).any()
+    return is_known and big.fit_options.restrictions.allow(point)
 
 
 def column_prints(fit: FittedModel) -> list[float]:

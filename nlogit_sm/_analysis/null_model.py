@@ -118,7 +118,7 @@ def null_is_nested(fit: FittedModel) -> bool:
         and spec.utility.is_linear
         and spec.contains(spec.logit())
         and not spec.irregularity(spec.logit())
-        and all(parameter.link == "identity" for parameter in spec.parameters)
+        and not spec.is_log.any()
         and not (fit.design.has_sampling_weights or fit.design.has_shares)
     ):
         return False

@@ -152,8 +152,27 @@ def free_directions(rows: Array) -> Array:
     return basis
 
 
+def by_name(given: Any, names: Sequence[str]) -> Any:
+    """Labelled rows of weights in the parameters' order, with 0 for those left out."""
+    labels = given.columns if isinstance(given, pd.DataFrame) else getattr(given, "index", None)
+    if isinstance(given, list) and all(isinstance(row, pd.Series) for row in given):
+        return [by_name(row, names) for row in given]
+    if not isinstance(labels, pd.Index) or pd.api.types.is_integer_dtype(labels):
+        return given
+    if not labels.isin(names).any() and len(labels) == len(names):
+        return given  # its labels are not names, so its order counts
+    if len(strangers := labels[~labels.isin(names)]):
+        raise SpecificationError(unknown("parameter", strangers[0], names))
+    if labels.has_duplicates:
+        raise SpecificationError(f"{quote(labels[labels.duplicated()][0])} has two weights.")
+    table = pd.DataFrame(np.atleast_2d(given), columns=labels).reindex(columns=names, fill_value=0)
+    return table.to_numpy(float).reshape(*given.shape[:-1], -1)
+
+
 def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of R params = q, from anything that ``t_test`` takes."""
+    is_pair = isinstance(given, tuple) and len(given) == 2
+    given = (by_name(given[0], names), given[1]) if is_pair else by_name(given, names)
     try:
         parsed = patsy.DesignInfo(list(names)).linear_constraint(given)
     except (patsy.PatsyError, ValueError, TypeError, KeyError) as error:
@@ -171,6 +190,8 @@ def read_bounds(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
     if given is None:
         return lower, upper
+    if isinstance(given, (pd.Series, pd.DataFrame)) and given.index.isin(names).any():
+        given = dict(zip(given.index, given.to_numpy(), strict=True))
     if not isinstance(given, Mapping):
         if not pd.api.types.is_list_like(given) or len(given) != len(names):
             raise SpecificationError(

@@ -102,16 +102,13 @@ class Search:
     @cached_property
     def _peaks(self) -> list[tuple[Array, int]]:
         spec, options = self._spec, self._options
-        own = self.problem.restrictions.only(spec.is_mixing)
-        own = own if spec.utility.is_linear else Restrictions.none(len(spec.mixing.parameters))
-        units = self._surface.conditioning.units
         return spec.mixing.explore(
             Exploration(
                 self._stages,
-                self._logit_start,
-                units,
-                own,
-                spec.utility.start,
+                spec.utility.start(self._logit_start),
+                spec.taste_params(self._surface.sizes),
+                self.problem.restrictions.only(spec.is_mixing),
+                spec.utility.price,
                 options.n_starts - 1,
                 options.seed,
             )

@@ -68,6 +68,7 @@ class StepErrors(NestedErrors):
     def adopt(self, plan: Any) -> None:
         self._plan, tree = plan, self.padded
         self._slots: dict[tuple[int, Any], int] = {}
+        self._borrowers: dict[Any, Any] = {}
         self.nests, self.steps, names = list[NestParameter](), list[int](), list[str]()
         keys = _keys(tree, self._design_info.alternatives)
         for node, key in sorted(enumerate(keys), key=lambda pair: -pair[1][0]):
@@ -88,7 +89,7 @@ class StepErrors(NestedErrors):
 
     def _lambda_name(self, node: int, height: int, owner: tuple[str, Any]) -> str | None:
         """A lone alternative's utility enters the next step through the lambda of its level, or
-        through its own if that level has several."""
+        through its own if that level has several and the data can tell it."""
         proper, tree = self._proper_nests(height), self.padded
         is_proper = tree.nests[node] in proper
         if self.separate and not is_proper:
@@ -101,8 +102,11 @@ class StepErrors(NestedErrors):
         has_utility = any(
             step["map"][alt, slots[slots >= 0]].any() for step in self._plan[: height + 1]
         )
-        if is_proper or (len(proper) > 1 and parent and len(parent.members) > 1 and has_utility):
+        is_apart = len(proper) > 1 and parent and len(parent.members) > 1 and has_utility
+        if is_proper or (is_apart and alt not in self._plan[height].get("absorbed", ())):
             return f"lambda:{owner[1]}"
+        if is_apart:
+            self._borrowers[owner[1]] = proper[0].name
         return f"lambda:{proper[0].name}"
 
     def topology(self, tree: Tree | None = None, labels: Any = None) -> Topology:
@@ -130,6 +134,11 @@ class StepErrors(NestedErrors):
             text += (
                 " Within a nest only differences count, and these are measured from a higher "
                 f"step's: {shown}."
+            )
+        for label, nest in self._borrowers.items():
+            text += (
+                f" {quote(label)} has no lambda, since nothing of its own varies. The effect of a "
+                f"change in its attributes is not identified, and is given lambda:{nest}."
             )
         return [Note(text), *super().review(params, converged, sample, utility)]
 

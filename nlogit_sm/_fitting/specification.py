@@ -19,7 +19,7 @@ from .._formula.design_info import DesignInfo
 from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
 from .._limits import check_parameters
-from .._messages import Note, listing
+from .._messages import Note, listing, warn
 from .._parts.errors import Errors
 from .._parts.logit import Logit
 from .._parts.mixing import Mixing
@@ -117,6 +117,26 @@ class Specification:
         return np.array([np.nan if p.null is None else p.null for p in self.parameters], float)
 
     @property
+    def is_log(self) -> Array:
+        """Which parameters are the logs of lognormal coefficients."""
+        return np.array([parameter.link == "log" for parameter in self.parameters], dtype=bool)
+
+    @property
+    def tested_values(self) -> Array:
+        """What a table tests each parameter against. No value of a log means no effect."""
+        return np.where(self.is_log, np.nan, np.nan_to_num(self.nulls))
+
+    def warn_of_logs(self, rows: Array, values: Array) -> None:
+        """For a hypothesis, constraint or bound that puts a log at 0, as if that removed it."""
+        is_alone = (np.count_nonzero(rows, axis=1) == 1) & (values == 0)
+        if (logs := rows[is_alone].any(axis=0) & self.is_log).any():
+            text = (
+                f"{listing(np.array(self.names)[logs].tolist())} is the mean of the log of a "
+                "lognormal coefficient. At 0 the coefficient's median is 1, and not 0."
+            )
+            warn([Note(text, SpecificationWarning)])
+
+    @property
     def is_scale(self) -> Array:
         return np.array([parameter.is_scale for parameter in self.parameters], dtype=bool)
 
@@ -184,7 +204,7 @@ class Specification:
         if not restrictions:
             return Restrictions.none(size), True
         own = restrictions.only(is_location, self.nulls[~is_location] if at_null else None)
-        is_log = np.array([p.link == "log" for p in self.parameters], dtype=bool)[is_location]
+        is_log = self.is_log[is_location]
         equal, target, above, floor = (
             part
             for rows, level in ((own.equal, own.target), (own.above, own.floor))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data.sample import Sample
-from .._estimation.collinearity import find_dependence, triangle_of
+from .._estimation.collinearity import find_dependence, redundant, triangle_of
 from .._kernels.arrays import Array
 from .._kernels.network import Network
 from .._limits import check_cells
@@ -80,7 +80,38 @@ def plan_steps(
         left = (np.abs(apply_map(design[leaves], alt[leaves], remaining)) > noise).any(axis=0)
         remaining, noise = remaining[:, :, left], noise[left]
         names = [name for name, is_left in zip(names, left, strict=True) if is_left]
-    return [*steps, {"names": names, "map": remaining, "contrasts": []}]
+    steps.append({"names": names, "map": remaining, "contrasts": []})
+    for height, step in enumerate(steps[:-1]):
+        step["absorbed"] = _absorbed(network, design, alt, steps, height, tree)
+    return steps
+
+
+def _absorbed(
+    network: Network,
+    design: Array,
+    alt: Array,
+    steps: list[dict[str, Any]],
+    height: int,
+    tree: Tree,
+) -> list[int]:
+    """The lone alternatives whose utility so far tells the next step nothing that its terms do not.
+
+    An outside option is one: its attributes are 0, or the same for everyone.
+    """
+    level, leaves = network.levels[height + 1], first_leaves(network)[height + 1]
+    design, alt, nodes = design[leaves], alt[leaves], tree.ancestors[height]
+    lone = tree.leaf_alt[np.bincount(nodes)[nodes] == 1]
+    below = np.hstack([apply_map(design, alt, step["map"]) for step in steps[: height + 1]])
+    sizes = np.abs(below).max(axis=0, initial=1e-300)
+    utility = below / sizes @ np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+    terms, own = (
+        columns - columns[level.starts][level.parent]
+        for columns in (
+            apply_map(design, alt, steps[height + 1]["map"]),
+            utility[:, None] * (alt[:, None] == lone),
+        )
+    )
+    return list(map(int, redundant(terms, own, list(map(str, lone)))))
 
 
 def _order(names: list[str], specific: set[str]) -> list[int]:

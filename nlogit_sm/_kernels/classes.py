@@ -104,3 +104,41 @@ class ClassBlock:
             return Evaluation(self.contributions(params).sum())
         values, scores, complete, lost = self.derivatives(params, order)
         return Evaluation(values.sum(), scores.sum(axis=0), *[complete + lost] * (order == 2))
+
+
+@dataclass(frozen=True)
+class MoneyMap:
+    """From parameters in willingness-to-pay space to each class's coefficients, then membership.
+
+    ``slots`` has the parameter of each (column, class). The price's multiplies the others.
+    """
+
+    slots: Array
+    price: int
+
+    def _values(self, params: Array) -> Array:
+        values = params[self.slots]
+        values[self.price] = -1.0
+        return values
+
+    def __call__(self, params: Array) -> Array:
+        coefficients = self._values(params) * params[self.slots[self.price]]
+        return np.append(coefficients, params[self.slots.max() + 1 :])
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        """For each coefficient: its own parameter, its class's scale, and whether they differ."""
+        own, scale = self.slots.ravel(), np.tile(self.slots[self.price], len(self.slots))
+        return own, scale, own != scale
+
+    def jacobian(self, params: Array) -> Array:
+        (own, scale, is_value), first = self._pairs, self.slots.max() + 1
+        slope, rows = np.zeros((len(own), len(params))), np.arange(len(own))
+        slope[rows, own] = params[scale] * is_value
+        slope[rows, scale] += self._values(params).ravel()
+        return np.vstack([slope, np.eye(len(params))[first:]])
+
+    def curvature(self, params: Array, gradient: Array) -> Array:
+        (own, scale, is_value), cross = self._pairs, np.zeros((len(params), len(params)))
+        np.add.at(cross, (own, scale), gradient[: len(own)] * is_value)
+        return cross + cross.T

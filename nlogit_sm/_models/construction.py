@@ -55,7 +55,8 @@ _DATA_OPTIONS = {
     "unranked",
 }
 _OWN_ATTRIBUTES = {
-    "formula", "k_constant", "k_extra", "nparams", "endog", "exog", "_options", "_spec", "_loaded"
+    "formula", "k_constant", "k_extra", "nparams", "endog", "exog", "freq_weights", "_options",
+    "_spec", "_loaded",
 }  # fmt: skip
 
 

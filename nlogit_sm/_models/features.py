@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._data.labels import as_list
 from .._data.rows import Keys
@@ -14,6 +15,7 @@ from .._data.table import Table, as_frame, as_numbers
 from .._formula.factors import Factor
 from .._formula.features import Features
 from .._formula.parse import Term, parse_formula, parse_outcome, parse_terms
+from .._limits import check_cells
 from ..exceptions import DataError, SpecificationError
 
 _FORMULA_OPTIONS = {"scale_formula": "scale", "membership": "membership"}
@@ -87,6 +89,10 @@ def _table_of_arrays(
     endog: Any, exog: Any, options: Mapping[str, Any]
 ) -> tuple[Table, Any, list[Any]]:
     """The table, the outcome's column, and the design's columns."""
+    if sparse.issparse(exog):
+        check_cells("the design, which is kept dense", *np.shape(exog))
+        names = getattr(getattr(exog, "model_spec", None), "column_names", None)
+        exog = exog.toarray() if names is None else pd.DataFrame(exog.toarray(), columns=names)
     if isinstance(exog, pd.Series):
         frame = exog.to_frame("x1" if exog.name is None else exog.name)
     elif hasattr(exog, "columns"):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._analysis.case_columns import read_clusters
 from .._estimation.covariance import COV_TYPES
@@ -51,11 +52,21 @@ def read_fit_options(
     names, others = spec.names, dict(others)
     restrictions = read_fit_bounds(spec, bounds)
     if "_constraints" in others:
-        restrictions += Restrictions.equalities(
-            *read_constraints(others.pop("_constraints"), names)
-        )
+        constraints = others.pop("_constraints")
+        if isinstance(constraints, pd.Series) and len(constraints) < len(names):
+            raise SpecificationError(
+                "A Series could be the values to fix, or the weights of one constraint. For values "
+                "pass its .to_dict(); for weights, write the constraint out."
+            )
+        restrictions += Restrictions.equalities(*read_constraints(constraints, names))
+    spec.warn_of_logs(
+        np.vstack([restrictions.equal, restrictions.above]),
+        np.append(restrictions.target, restrictions.floor),
+    )
     method = check_option("method", method, METHODS)
     check_keywords(f"fit(method={method!r})", others, (*METHODS[method], *_FIT_KEYWORDS))
+    if "seed" in METHODS[method]:
+        others["seed"] = check_count("seed", seed, 0)
     if start is not None:
         start = read_params(start, names, np.full(len(names), np.nan))
         if np.isinf(start).any():

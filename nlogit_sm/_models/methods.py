@@ -14,6 +14,7 @@ import pandas as pd
 from .._analysis import prediction
 from .._analysis.fitted import require
 from .._analysis.null_model import n_null_parameters
+from .._data.sampling_design import SamplingDesign
 from .._estimation.restrictions import Restrictions, read_params
 from .._fitting.simulation import simulate
 from .._kernels.arrays import Array, dense
@@ -24,6 +25,7 @@ from .._messages import check_flag, warn
 from .._progress import Progress, shows_progress
 from .._results.results import ChoiceResults
 from .._types import Bounds, Column, Constraints, Frame, Label, Params, Seed
+from ..exceptions import SpecificationError
 from .construction import Construction, naming_the_cause
 from .fit_options import read_fit_options
 from .overrides import refuse_another_likelihood, refuse_fixed_params
@@ -64,6 +66,10 @@ class LikelihoodMethods(Construction, Generic[Results]):
     def alternatives(self) -> list[Label]:
         """The alternatives, in the order that tables use."""
         return list(self._spec.alternatives)
+
+    @property
+    def _design(self) -> SamplingDesign:
+        return self._spec.sampling_design(require(self._loaded).choice_data.sample)
 
     @property
     def nobs(self) -> float:
@@ -142,6 +148,36 @@ class LikelihoodMethods(Construction, Generic[Results]):
         scores = likelihood.scores(point)
         check_cells("the scores", *scores.shape)
         return dense(scores)
+
+    @cached_property
+    def freq_weights(self) -> Array:
+        """How many observations each row of `score_obs` stands for, for statsmodels' sandwiches."""
+        # They divide by its root, so a row that counts for nothing has next to 0.
+        return np.maximum(self._design.frequency, np.finfo(float).tiny)
+
+    def jac(self, params: Params) -> Array:
+        """`score_obs` for statsmodels' sandwiches. It refuses where they would be wrong."""
+        point = read_params(params, self.exog_names)
+        found = require(self._loaded).estimator.estimate_at(point)
+        reason = ""
+        if not self._spec.maximises_likelihood:
+            reason = "these estimates come from several steps"
+        elif found is not None and (found.n_free < len(point) or found.on_bound.any()):
+            reason = "this fit has constraints, or is on a bound"
+        elif found is not None and found.status == "recalibrated":
+            reason = "these results were recalibrated"
+        if reason:
+            raise SpecificationError(
+                f"statsmodels' sandwiches take a free maximum of one likelihood, and {reason}. "
+                "Pass cov_type='HC0' or 'cluster' to fit."
+            )
+        return self.score_obs(point)
+
+    def hessian_factor(self, *args: object, **kwargs: object) -> None:
+        """Not available: a case's Hessian is not one weight times its rows."""
+        raise NotImplementedError(
+            "A case has several rows, so its Hessian has no single factor. Use hessian(params)."
+        )
 
     def hessian(self, params: Params) -> Array:
         """The Hessian of `loglike`."""

@@ -25,6 +25,7 @@ from .logit import Logit, is_logit
 from .parameters import Parameter
 
 _STEP, _TOLERANCE = 1e-4, 1e-6
+_MOST_SETS, _HOPELESS = 100, -40.0
 
 
 class ErrorStructure:
@@ -74,7 +75,10 @@ class ErrorStructure:
         raise SpecificationError(f"{type(self).__name__} needs a probabilities method.")
 
     def logsum(self, utility: Array, params: Mapping[str, float]) -> Array:
-        """Each case's expected maximum utility, up to a constant."""
+        """Each case's expected maximum utility, up to a constant that is the same for every set.
+
+        Under a scale formula, the errors are taken to have the mean of a Gumbel.
+        """
         raise SpecificationError(
             f"{type(self).__name__} has no logsum method, so the expected maximum utility and "
             "consumer surplus are not known."
@@ -127,7 +131,7 @@ class CustomErrors(Errors):
         start = next(self.starts())[1]
         return self.call(self.structure.probabilities, self._trial_utilities, start + 1e-3)
 
-    def check_probabilities(self, table: Array, params: Array) -> None:
+    def _check_totals(self, table: Array, params: Array) -> Array:
         prob, name = self.call(self.structure.probabilities, table, params), self._name
         if prob.shape != table.shape:
             raise SpecificationError(
@@ -142,6 +146,10 @@ class CustomErrors(Errors):
                 f"alternatives, but some sum to {worst:.6g}. An "
                 "unavailable alternative has the utility -inf, and must get 0."
             )
+        return prob
+
+    def check_probabilities(self, table: Array, params: Array) -> None:
+        prob, name = self._check_totals(table, params), self._name
         alone = self.call(self.structure.probabilities, table[:1], params)
         if not np.allclose(alone[np.isfinite(table[:1])], prob[:1][np.isfinite(table[:1])]):
             raise SpecificationError(f"{name}.probabilities must work out each row on its own.")
@@ -150,20 +158,62 @@ class CustomErrors(Errors):
     def _name(self) -> str:
         return type(self.structure).__name__
 
-    def check_logsum(self, params: Array) -> None:
+    def _on_sets(self, offered: Array) -> Array:
+        """Trial utilities, on each of these choice sets."""
+        offered = np.unique(offered, axis=0)
+        offered = offered[:: len(offered) // _MOST_SETS + 1].repeat(4, axis=0)
+        return np.where(offered, np.resize(self._trial_utilities, offered.shape), -np.inf)
+
+    def refuse_short_sets(self, offered: Array, params: Array) -> None:
+        """Probabilities failed on these sets. If they hold on full ones, the code is at fault."""
+        prob = self.call(self.structure.probabilities, self._trial_utilities, params)
+        if np.allclose(prob.sum(axis=1), 1, rtol=0, atol=_TOLERANCE) and (prob >= 0).all():
+            self._check_totals(self._on_sets(offered), params)
+
+    def check_logsum(self, offered: Array, params: Array) -> None:
         """By the Williams-Daly-Zachary theorem, its derivatives are the probabilities."""
-        table, size = self._trial_utilities, len(self._labels)
+        size = len(self._labels)
+        table = np.vstack([self._trial_utilities, self._on_sets(offered)])
         slopes = jacobian(
             lambda shift: self.call(self.structure.logsum, table + shift, params).ravel(),
             np.zeros(size),
             np.full(size, _STEP),
         )
-        prob = self.call(self.structure.probabilities, table, params)
-        if slopes.shape != prob.shape or not np.allclose(slopes, prob, rtol=0, atol=1e-4):
+        prob, is_offered = (
+            self.call(self.structure.probabilities, table, params),
+            np.isfinite(table),
+        )
+        if slopes.shape != prob.shape or not np.allclose(slopes, prob * is_offered, 0, 1e-4):
             raise SpecificationError(
                 f"{self._name}.logsum is not the expected maximum utility of its probabilities: "
-                "its derivative by each utility must be that alternative's probability."
+                "its derivative by each utility must be that alternative's probability, also where "
+                "an unavailable alternative has the utility -inf."
             )
+        # If a hopeless alternative is as good as absent, the constant cannot depend on the set.
+        hopeless = np.where(is_offered, table, _HOPELESS)
+        is_alike = np.isclose(
+            self.call(self.structure.probabilities, hopeless, params), prob * is_offered
+        )
+        gap = np.subtract(*(self.call(self.structure.logsum, t, params) for t in (hopeless, table)))
+        if (np.abs(gap.ravel()[is_alike.all(axis=1)]) > 1e-4).any():
+            raise SpecificationError(
+                f"{self._name}.logsum has a constant that depends on the choice set, so removing "
+                "an alternative that nobody would choose changes it."
+            )
+
+    def logsum_constant(self, params: Quantity) -> Quantity:
+        """The mean over the alternatives, each alone or, failing that, far ahead."""
+
+        def constant(params: Array) -> Array:
+            alone, ahead = (
+                self.call(
+                    self.structure.logsum, np.where(np.eye(len(self._labels)), 0, low), params
+                )
+                for low in (-np.inf, _HOPELESS)
+            )
+            return np.full((1, 1), np.where(np.isfinite(alone), alone, ahead).mean())
+
+        return dual.by_differences(constant, params)
 
     def on(self, sample: Sample) -> ProbabilitiesAt:
         if not np.allclose(self._trial(), self._first_trial, rtol=1e-9, atol=0, equal_nan=True):
@@ -211,12 +261,18 @@ class _CustomProbabilities(Probabilities):
         table[sets.case, :, sets.alt] = utility
         return table.reshape(-1, size)
 
+    @cached_property
+    def _offered(self) -> Array:
+        return np.isfinite(self._table(np.zeros((self._sets.n_rows, 1))))
+
     def _log_prob(self, utility: Array, params: Array) -> Array:
         prob = self._errors.call(self._errors.structure.probabilities, self._table(utility), params)
         prob = prob.reshape(self._sets.n_cases, utility.shape[1], -1)
         prob = prob[self._sets.case, :, self._sets.alt]
         # A point where they are no distribution is outside the model.
         is_valid = np.abs(self._sets.total(prob) - 1) < _TOLERANCE
+        if not is_valid.all():
+            self._errors.refuse_short_sets(self._offered[~is_valid.all(axis=1)], params)
         with np.errstate(all="ignore"):
             log_prob = np.log(np.where(prob == 0, 1e-300, np.minimum(prob, 1.0)))
         return np.where(self._sets.spread(is_valid), log_prob, np.nan)
@@ -227,7 +283,7 @@ class _CustomProbabilities(Probabilities):
 
     def logsum(self) -> Quantity:
         errors = self._errors
-        errors.check_logsum(dual.value_of(self.params))
+        errors.check_logsum(self._offered, dual.value_of(self.params))
 
         def logsum(utility: Array, params: Array) -> Array:
             found = errors.call(errors.structure.logsum, self._table(utility), params)

@@ -159,6 +159,10 @@ class Errors(Part, ABC):
         """The lambda that sets the correlation of errors in the nest."""
         return float(params[nest.slot])
 
+    def logsum_constant(self, params: Quantity) -> Quantity:
+        """By how much the log-sum of a lone alternative exceeds its utility."""
+        return 0.0
+
     def mean_log_scale(self, params: Quantity, centre: Array) -> Quantity:
         """In an array of one number, where the terms of a scale formula are at ``centre``."""
         return np.zeros(1)

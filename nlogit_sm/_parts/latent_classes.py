@@ -12,18 +12,19 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._data.labels import as_list
 from .._data.sample import Sample
 from .._estimation.collinearity import redundant
+from .._estimation.newton import Problem
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
 from .._kernels.arrays import Array, first_of_each, run_starts
-from .._kernels.classes import ClassBlock
+from .._kernels.classes import ClassBlock, MoneyMap
 from .._kernels.dual import Quantity
 from .._kernels.groups import Groups
-from .._kernels.likelihood import BlockSum, Likelihood
+from .._kernels.likelihood import BlockSum, Likelihood, LinearMap, ParameterMap, Reparameterised
 from .._limits import check_cells, check_parameters
 from .._messages import Note, check_count, count, listing, quote, unknown
 from ..exceptions import DataError, IdentificationError, SpecificationError
-from .class_starts import find_peaks, is_same_peak
+from .class_starts import Terrain, find_peaks, is_same_peak
 from .mixing import Exploration, Mixing, Mixture, TasteGradient, Tastes
 from .parameters import Parameter
 
@@ -184,10 +185,19 @@ class LatentClasses(Mixture):
         prior = dual.exp(self._tastes(params, sample, person).log_weight)
         return dual.flatten(dual.times(weight[None] / weight.sum(), prior))
 
-    def _blocks(self, sample: Sample) -> list[tuple[ClassBlock, Array]]:
+    def _mapping(self, price: int | None) -> ParameterMap:
+        """From the parameters to the kernel's."""
+        if price is None:
+            return LinearMap(np.eye(len(self.parameters)))
+        return MoneyMap(self._slots, price)
+
+    def _blocks(self, sample: Sample, price: int | None) -> list[tuple[ClassBlock, Array]]:
         """Each with the ids of its people."""
         check_cells("the latent class design", sample.sets.n_rows, len(self.coefficients))
-        blocks = []
+        blocks, slots, trait_slots = [], self._slots, self._trait_slots
+        if price is not None:
+            trait_slots = np.where(trait_slots < 0, -1, trait_slots + slots.size - slots.max() - 1)
+            slots = np.arange(slots.size).reshape(slots.shape)
         for part in sample.blocks_of_people(self._person(sample), sample.sets.blocks()):
             person, sets = self._person(part), part.sets
             first = run_starts(person)
@@ -198,8 +208,8 @@ class LatentClasses(Mixture):
                 Groups(first, person),
                 self._traits_of(part.values, sets.starts[first]),
                 part.weight[first],
-                self._slots,
-                self._trait_slots,
+                slots,
+                trait_slots,
                 part.design.offset,
             )
             blocks.append((block, part.people[first]))
@@ -208,36 +218,34 @@ class LatentClasses(Mixture):
     def logit_likelihood(
         self, stages: Sample, owner: Array | None, price: int | None
     ) -> Likelihood | None:
-        return BlockSum([block for block, _ in self._blocks(stages)]) if price is None else None
+        blocks = BlockSum([block for block, _ in self._blocks(stages, price)])
+        return blocks if price is None else Reparameterised(blocks, self._mapping(price))
 
     def explore(self, task: Exploration) -> list[tuple[Array, int]]:
-        blocks, ids = zip(*self._blocks(task.sample), strict=True)
-        centre, sizes = np.zeros(len(self.parameters)), np.array([p.size for p in self.parameters])
-        centre[self._slots], sizes[self._slots] = task.logit[:, None], task.units[:, None]
+        blocks, ids = zip(*self._blocks(task.sample, task.price), strict=True)
+        centre, is_scale = np.zeros(len(self.parameters)), np.zeros(len(self.parameters), bool)
+        centre[self._slots] = task.start[:, None]
+        is_scale[self._slots[[] if task.price is None else [task.price]]] = True
+        is_specific = np.bincount(self._slots.ravel(), minlength=len(centre)) == 1
         n_classes, n_ids = len(self.classes), task.sample.people.max() + 1
 
         def partition(rng: np.random.Generator) -> list[Array]:
             drawn = np.eye(n_classes)[rng.integers(n_classes, size=n_ids)]
             return [drawn[own] for own in ids]
 
-        found = find_peaks(
-            blocks, centre, sizes, task.restrictions, partition, task.more_starts, task.seed
-        )
+        mapping = self._mapping(task.price)
+        likelihood = Reparameterised(BlockSum(blocks), mapping)
+        problem = Problem(likelihood, task.sizes, is_scale, task.restrictions)
+        terrain = Terrain(problem, blocks, mapping, centre, is_specific)
+        found = find_peaks(terrain, partition, task.more_starts, task.seed)
         peaks: list[list[Any]] = []
         for end in found:
             if peaks and is_same_peak(peaks[-1][0], end):
                 peaks[-1][1] += 1
             else:
                 peaks.append([end, 1])
-        kept = [(self._for_utility(end.params, task.convert), n) for end, n in peaks[:_PEAKS_KEPT]]
+        kept = [(end.params, n) for end, n in peaks[:_PEAKS_KEPT]]
         return [*kept, (np.zeros(0), sum(n for _, n in peaks[_PEAKS_KEPT:]))]
-
-    def _for_utility(self, params: Array, convert: Callable[[Array], Array]) -> Array:
-        table = np.column_stack([convert(column) for column in params[self._slots].T])
-        table[self._is_common] = np.median(table[self._is_common], axis=1, keepdims=True)
-        params = params.copy()
-        params[self._slots] = table
-        return params
 
     def relabelled(self, params: Array, sample: Sample, restrictions: Restrictions) -> Array:
         """By falling share, unless the restrictions treat the classes differently."""

@@ -66,13 +66,13 @@ class TasteGradient(NamedTuple):
 
 
 class Exploration(NamedTuple):
-    """What a search for many peaks works with: the logit on the design, and its typical sizes."""
+    """What a search for many peaks works with. It is on the mixing's own parameters."""
 
     sample: Sample
-    logit: Array
-    units: Array
+    start: Array  # the utility's coefficients in the logit
+    sizes: Array
     restrictions: Restrictions
-    convert: Callable[[Array], Array]  # from the design's coefficients to the utility's
+    price: int | None  # in willingness-to-pay space
     more_starts: int
     seed: int
 

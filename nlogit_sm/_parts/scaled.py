@@ -149,7 +149,8 @@ class _ScaledProbabilities(Probabilities):
     def logsum(self) -> Quantity:
         """In units of utility. A larger error also has a larger mean."""
         multiplier = self._multiplier[self.sample.sets.starts]
-        return (self._inner.logsum() + np.euler_gamma) / multiplier - np.euler_gamma
+        mean = np.euler_gamma - self._errors.inner.logsum_constant(self._inner.params)
+        return (self._inner.logsum() + mean) / multiplier - mean
 
     def inclusive(self) -> Quantity:
         return self._inner.inclusive()

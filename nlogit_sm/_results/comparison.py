@@ -15,6 +15,12 @@ from ..exceptions import SpecificationError
 from .results import ChoiceResults
 
 _LEVELS = (0.1, 0.05, 0.01)
+# What a parameter can be, other than what its name is in an MNL.
+_MEANINGS = {
+    "log": "a lognormal coefficient has the mean and sd of its log, and no test of that mean.",
+    "money": "the coefficients are in money, and the price's is minus its effect on utility.",
+    "by step": "each coefficient is on the scale of its own step.",
+}
 
 
 class Comparison(Displayed):
@@ -24,7 +30,8 @@ class Comparison(Displayed):
     ----------
     table : DataFrame
         The cells as text, with a column for each model. Each estimate has its standard error in the
-        row below, and the measures of fit come last.
+        row below, and the measures of fit come last. A name that is a log, or is in money in
+        some fits only, says so and has rows of its own.
     params, bse : DataFrame
         The same estimates and errors as numbers, with NaN where a model lacks the parameter.
     notes : list of str
@@ -38,8 +45,20 @@ class Comparison(Displayed):
             pd.DataFrame({label: getattr(fit, kind) for label, fit in fits.items()}).loc[names]
             for kind in ("params", "bse")
         )
-        columns = {label: _cells(fit, names, decimals, stars) for label, fit in fits.items()}
-        estimates = pd.DataFrame(columns, [row for name in names for row in (name, "")])
+        meanings = {label: _meanings(fit) for label, fit in fits.items()}
+        rows = {
+            name: list(dict.fromkeys(own[name] for own in meanings.values() if name in own))
+            for name in names
+        }
+        keys = [(name, meaning) for name in names for meaning in rows[name]]
+        titles = [f"{n} ({m})" if m and (len(rows[n]) > 1 or m == "log") else n for n, m in keys]
+        columns = {
+            label: _cells(
+                fit, [n if meanings[label].get(n) == m else None for n, m in keys], decimals, stars
+            )
+            for label, fit in fits.items()
+        }
+        estimates = pd.DataFrame(columns, [row for title in titles for row in (title, "")])
         measures = pd.DataFrame({label: _measures(fit) for label, fit in fits.items()})
         self.table = pd.concat([estimates, measures])
         self.notes = [
@@ -47,6 +66,9 @@ class Comparison(Displayed):
         ]
         if stars and (ones := [name for name in names if parameters[name].null == 1]):
             self.notes.append(f"Stars test {listing(ones, 8)} against 1, and the rest against 0.")
+        for meaning, text in _MEANINGS.items():
+            if labels := [label for label, own in meanings.items() if meaning in own.values()]:
+                self.notes.append(f"In {listing(labels, 8)}, {text}")
         if failed := [label for label, fit in fits.items() if not fit.converged]:
             self.notes.append(f"Not at a maximum: {listing(failed)}.")
         samples = {label: fit._fact("fingerprint") for label, fit in fits.items()}
@@ -86,16 +108,34 @@ def _fixed(value: float, decimals: int) -> str:
     return f"{value:.{max(decimals, needed)}f}" if needed <= decimals + 4 else f"{value:.1e}"
 
 
-def _cells(fit: ChoiceResults, names: list[str], decimals: int, stars: bool) -> list[str]:
-    nulls = np.nan_to_num(fit.model._spec.nulls)
-    pvalues, cells = z_test(fit.params - nulls, fit.bse, fit._fit.df)[1], []
+def _meanings(fit: ChoiceResults) -> dict[str, str]:
+    """Parameters of one name share a row only if they mean the same."""
+    spec = fit.model._spec
+    usual = (
+        "by step"
+        if not spec.maximises_likelihood
+        else ""
+        if spec.utility.price is None
+        else "money"
+    )
+    logs = [name for name, is_log in zip(spec.names, spec.is_log, strict=True) if is_log]
+    logs += [f"sd:{name}" for name in logs]
+    return {
+        p.name: "log" if p.name in logs else "" if p.units_of is None else usual
+        for p in spec.parameters
+    }
+
+
+def _cells(fit: ChoiceResults, names: list[str | None], decimals: int, stars: bool) -> list[str]:
+    params, errors, cells = fit.params, fit.bse, []
+    pvalues = z_test(params - fit.model._spec.tested_values, errors, fit._fit.df)[1]
     for name in names:
-        if name not in fit.params:
+        if name is None:
             cells += ["", ""]
             continue
         marks = "*" * sum(bool(pvalues[name] < level) for level in _LEVELS) * stars
-        error = "fixed" if fit.bse[name] == 0 else _fixed(fit.bse[name], decimals)
-        cells += [_fixed(fit.params[name], decimals) + marks, f"({error})"]
+        error = "fixed" if errors[name] == 0 else _fixed(errors[name], decimals)
+        cells += [_fixed(params[name], decimals) + marks, f"({error})"]
     return cells
 
 

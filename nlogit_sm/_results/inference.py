@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from .._analysis import design_effects, goodness, likelihood_ratio, nesting, null_model, people
 from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
@@ -23,9 +24,9 @@ from .._analysis.hypothesis import (
 from .._analysis.profile import profile_intervals
 from .._data.labels import as_list
 from .._estimation.estimate import Estimate, FitOptions
-from .._estimation.restrictions import read_constraints
+from .._estimation.restrictions import by_name, read_constraints
 from .._kernels.arrays import Array
-from .._messages import check_flag, check_option, listing, unknown
+from .._messages import Note, check_flag, check_option, listing, unknown, warn
 from .._progress import Progress
 from .._types import Constraints, Labels
 from ..exceptions import SpecificationError
@@ -57,6 +58,11 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "simulation_error": goodness.simulation_error,
 }
 
+_AT = (
+    "For results at other values, use model.fit(values, maxiter=0), with values from "
+    "results.params.copy()."
+)
+
 
 class LikelihoodResults(GenericLikelihoodModelResults):
     """Estimates, their uncertainty and measures of fit."""
@@ -71,7 +77,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         if model._loaded is not None:
             model._loaded.estimator.remember(estimate)
         self.k_constant = model.k_constant
-        self.params = self._series(estimate.params.copy())
+        self._shown = self._series(estimate.params.copy())
         self.cov_type = fit_options.cov_type
         self.cov_kwds: dict[str, Any] = {}
         if fit_options.cluster is not None:
@@ -115,6 +121,22 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     def _square(self, matrix: Array) -> pd.DataFrame:
         return pd.DataFrame(matrix, self.model.exog_names, self.model.exog_names)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name. Editing this Series does not change the results."""
+        shown = self._shown
+        is_named = shown.index.tolist() == self.model.exog_names
+        if not (is_named and np.array_equal(shown, self._estimate.params, equal_nan=True)):
+            warn(
+                [Note(f"params was edited, which does not change the results. {_AT}", ValueWarning)]
+            )
+            self._shown = self._series(self._estimate.params.copy())
+        return self._shown
+
+    @params.setter
+    def params(self, value: object) -> None:
+        raise SpecificationError(f"The estimates of a fit cannot be replaced. {_AT}")
 
     @property
     def use_t(self) -> bool:
@@ -234,7 +256,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         """-2 `llf` + k log(n), for k free parameters. n is `nobs`, or the choices counted."""
         return float(-2 * self.llf + np.log(self._fact("n_choices")) * self.df_modelwc)
 
-    @cached_property
+    @property
     def bse(self) -> pd.Series:
         """Standard errors: 0 for a fixed parameter, and NaN where `notes` gives a reason."""
         return self._series(self._estimate.covariance.errors())
@@ -246,7 +268,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values against 0."""
+        """Two-sided p-values against 0, which for a lambda or a log does not mean no effect."""
         return z_test(self.params, self.bse, self._fit.df)[1]
 
     @property
@@ -316,7 +338,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         gc    14.0   -3.6
         ttme  -3.6  226.3
         """
-        matrix = self._estimate.covariance.matrix() if cov_p is None else np.asarray(cov_p)
+        matrix = self._estimate.covariance.matrix() if cov_p is None else self._matrix(cov_p)
         matrix = matrix * (1.0 if scale is None else scale)
         if column is not None:
             names = self.model.exog_names
@@ -326,16 +348,24 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         if r_matrix is None:
             return self._square(matrix)
         left, right = (
-            np.asarray(side, float) for side in (r_matrix, r_matrix if other is None else other)
+            np.asarray(by_name(side, self.model.exog_names), float)
+            for side in (r_matrix, r_matrix if other is None else other)
         )
         spoilt = (left != 0) @ np.isnan(matrix).astype(float) @ (right != 0).T > 0
         return np.where(spoilt, np.nan, left @ np.nan_to_num(matrix) @ right.T)
+
+    def _matrix(self, given: Any) -> Array:
+        """A covariance, by its labels if it has them."""
+        names = self.model.exog_names
+        is_labelled = isinstance(given, pd.DataFrame) and set(names) <= set(given.index)
+        return np.asarray(given.loc[names, names] if is_labelled else given)
 
     def _contrasts(
         self, r_matrix: Constraints | ArrayLike, cov_p: Any
     ) -> tuple[Array, Array, Array]:
         """The estimate, null value and covariance of each linear combination."""
         rows, values = read_constraints(r_matrix, self.model.exog_names)
+        self.model._spec.warn_of_logs(rows, values)
         if cov_p is not None:
             return (
                 rows @ self._estimate.params,
@@ -462,7 +492,13 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             if k >= 0
         ]
         terms = np.array([term_of.get(name, name) for name in own])
-        testable = (self.bse > 0).to_numpy()[: len(terms)]
+        testable = ((self.bse > 0).to_numpy() & ~spec.is_log)[: len(terms)]
+        if len(logs := terms[spec.is_log[: len(terms)]]):
+            text = (
+                f"The lognormal coefficient of {listing(logs.tolist())} is left out: its parameter "
+                "is a log, and it cannot be 0. Compare the fit without it by BIC."
+            )
+            warn([Note(text, SpecificationWarning)])
         groups = [(term, terms == term) for term in dict.fromkeys(terms.tolist())]
         groups = [pair for pair in groups if pair[1].sum() > skip_single]
         groups += [(part, np.char.find(terms, part) >= 0) for part in combine_terms or ()]
@@ -492,6 +528,13 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         """Not available; give the differences to `t_test`."""
         raise NotImplementedError(
             "Give the differences to t_test, as in t_test('hinc:air = hinc:bus')."
+        )
+
+    def get_nlfun(self, fun: object) -> None:
+        """Not available."""
+        raise NotImplementedError(
+            "For a linear function of the parameters use t_test, for a ratio wtp, and for any "
+            "other apply it to the replicates of bootstrap()."
         )
 
     def pred_table(self) -> pd.DataFrame:

@@ -33,8 +33,6 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
 
     Attributes
     ----------
-    params : Series
-        The estimates, by name.
     cov_type : str
         The kind of standard errors.
     mle_retvals : dict

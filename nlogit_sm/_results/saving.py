@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import pickle
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.openfile import get_file_obj
 from statsmodels.iolib.smpickle import load_pickle
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._analysis.goodness import data_notes
 from .._analysis.variable_kinds import Kinds
+from .._messages import Note, listing, warn
 from .._portable import pack
 from .._restore import FORMAT, restore
 from .._types import File
 from .._user_objects import holds
-from ..exceptions import DataError
+from ..exceptions import DataError, SpecificationError
 from . import state
 from .inference import FACTS, LikelihoodResults
 
@@ -30,6 +35,7 @@ class Saveable(LikelihoodResults):
     """Pickles as one call of ``restore`` on plain data."""
 
     bootstrap_results: pd.DataFrame
+    _unsaved: Sequence[str] = ()  # the user's attributes that held data when it was removed
 
     def remove_data(self) -> None:
         """Drop the data from these results. The summary and predictions on new data still work.
@@ -45,7 +51,9 @@ class Saveable(LikelihoodResults):
         """
         if self.model._loaded is None:
             return
-        _refuse_hidden_data(self.model)
+        is_data = _data_detector(self.model)
+        _refuse_hidden_data(self.model, is_data)
+        self._unsaved = [n for n, value in self._saveable().items() if holds(value, is_data)]
         for name in FACTS:
             self._fact(name)
         Kinds(self._fit, self._fit.choice_data).learn_all()
@@ -98,14 +106,40 @@ class Saveable(LikelihoodResults):
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self), cov_kwds=dict(self.cov_kwds), _facts=dict(self._facts))
         twin.__dict__.pop("_fit", None)
+        twin._shown = self._shown.copy()
         return twin
 
+    @property
+    def _user_attributes(self) -> dict[str, Any]:
+        own = {"model", "k_constant", "cov_type", "cov_kwds", "mle_retvals", "mle_settings"}
+        own |= {"bootstrap_results", "_fit_options", "_estimate", "_facts", "_shown", "_unsaved"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in own and not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    def _saveable(self) -> dict[str, Any]:
+        kept = {}
+        for name, value in self._user_attributes.items():
+            with contextlib.suppress(SpecificationError):
+                pack(value, name)
+                kept[name] = value
+        return {name: value for name, value in kept.items() if name not in self._unsaved}
+
     def _state(self) -> state.State:
-        replicates = getattr(self, "bootstrap_results", None)
+        replicates, attributes = getattr(self, "bootstrap_results", None), self._saveable()
+        if lost := [name for name in self._user_attributes if name not in attributes]:
+            text = (
+                f"Your attribute {listing(lost)} is left out of the saved results: it cannot be "
+                "pickled, or it holds the data that was removed."
+            )
+            warn([Note(text, ValueWarning)])
         return {
             "model": self.model._state(),
             "fit": state.dump_fit(self._fit_options, self._estimate),
             "facts": self._facts,
+            "attributes": attributes,
             "bootstrap": None if replicates is None else replicates.to_numpy(),
         }
 
@@ -116,13 +150,13 @@ class Saveable(LikelihoodResults):
     def _from_state(cls, model: Any, saved: state.State) -> Any:
         results = cls(model, *state.load_fit(saved["fit"]))
         results._facts.update(saved["facts"])
+        results.__dict__.update(saved["attributes"])
         if saved["bootstrap"] is not None:
             results.bootstrap_results = pd.DataFrame(saved["bootstrap"], columns=model.exog_names)
         return results
 
 
-def _refuse_hidden_data(model: Any) -> None:
-    """The user's own functions are saved with whatever they use, which may be the data itself."""
+def _data_detector(model: Any) -> Callable[[Any], bool]:
     table, sample = model._loaded.choice_data.table, model._loaded.choice_data.sample
     sizes = {len(table), sample.sets.n_rows, sample.sets.n_cases, len(np.unique(sample.people))}
     case = model._spec.design_info.keys.case
@@ -135,6 +169,11 @@ def _refuse_hidden_data(model: Any) -> None:
         is_sized = is_container and not isinstance(part, type) and hasattr(part, "__len__")
         return is_sized and len(part) > _FEW and (len(part) in sizes or table.fits(part))
 
+    return is_data
+
+
+def _refuse_hidden_data(model: Any, is_data: Callable[[Any], bool]) -> None:
+    """The user's own functions are saved with whatever they use, which may be the data itself."""
     for name, value in model._user_objects():
         if holds(value, is_data):
             raise DataError(

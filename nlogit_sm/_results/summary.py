@@ -78,8 +78,7 @@ def _blocks(
         raise SpecificationError(
             f"xname must have a name for each of the {len(spec.names)} parameters."
         )
-    nulls = np.nan_to_num(spec.nulls)
-    frame = _frame(names, fit.params, results.bse.to_numpy(), nulls, alpha, fit.df)
+    frame = _frame(names, fit.params, results.bse.to_numpy(), spec.tested_values, alpha, fit.df)
     sections = itertools.groupby(range(len(names)), lambda i: spec.parameters[i].section)
     blocks = [(title, frame.iloc[list(rows)]) for title, rows in sections]
     for title, labels, function in spec.derived():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import keyword
 import numbers
 import os
 import re
@@ -44,6 +45,12 @@ def warn(notes: Iterable[Note]) -> None:
 
 def quote(item: Any) -> str:
     return repr(item.item() if isinstance(item, np.generic) else item)
+
+
+def as_term(name: Any) -> str:
+    """A column as a formula must name it."""
+    is_plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain else f"Q({quote(name)})"
 
 
 def listing(items: Collection[Any], most: int = 5) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._data.labels import sort_labels
 from .._data.rows import case_groups
-from .._data.table import as_numbers
+from .._data.table import Table, as_numbers
 from .._formula.design_info import ChoiceData
 from .._kernels.arrays import Array, first_of_each
 from .._messages import quote
@@ -29,7 +29,7 @@ def read_segments(choice_data: ChoiceData, by: Any) -> tuple[Array, pd.DataFrame
     sample, table = choice_data.sample, choice_data.table
     is_several = isinstance(by, list) and len(by) > 0 and all(map(table.fits, by))
     columns, segment = [], np.zeros(sample.sets.n_cases, dtype=np.intp)
-    for given in by if is_several or table.lists_columns(by) else [by]:
+    for given in by if is_several or _names_columns(table, by) else [by]:
         column = _on_rows(choice_data, "by", given)
         codes, labels = case_groups(column, sample.sets, sample.case_labels, "segment")
         columns.append(column.take(sample.sets.starts).reset_index(drop=True))
@@ -53,11 +53,16 @@ def read_weights(choice_data: ChoiceData, given: Any) -> Array:
     return per_row[sample.sets.starts]
 
 
+def _names_columns(table: Table, given: Any) -> bool:
+    """And is not a label for each of a few cases."""
+    return table.lists_columns(given) and any(name in table.names for name in given)
+
+
 def _on_rows(choice_data: ChoiceData, role: str, given: Any) -> pd.Series:
     """In the sample's order, from a column name or from an array by row or by case."""
     sample, table = choice_data.sample, choice_data.table
     is_flat = pd.api.types.is_list_like(given) and np.ndim(given) == 1
-    is_short = is_flat and not table.lists_columns(given) and not table.fits(given)
+    is_short = is_flat and not _names_columns(table, given) and not table.fits(given)
     if is_short and (column := _by_case(choice_data, role, given)) is not None:
         return column.rename(role).take(sample.sets.case)
     return table.resolve(role, given).take(sample.source)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._kernels.arrays import Array, first_of_each
-from .._messages import listing, quote, unknown
+from .._messages import Note, listing, quote, unknown
 from ..exceptions import DataError, SpecificationError
 
 LONGEST_FLOAT = 2**53  # from here on, floats skip whole numbers
@@ -41,6 +42,17 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
     if blank.any():
         return renumber(np.flatnonzero(~blank), len(labels))[codes], labels[~blank]
     return codes, labels
+
+
+def rounded_ids(name: Any, labels: pd.Index) -> list[Note]:
+    """One blank makes floats of a column of long ids as it is read."""
+    if labels.dtype.kind != "f" or not (np.abs(labels[np.isfinite(labels)]) >= LONGEST_FLOAT).any():
+        return []
+    text = (
+        f"{quote(name)} holds ids of over 15 digits as floats, which may have merged some. Read "
+        "that column with dtype=str or dtype='Int64'."
+    )
+    return [Note(text, ValueWarning)]
 
 
 def combined(columns: Sequence[pd.Series]) -> pd.Series:

@@ -76,12 +76,21 @@ def read_choice(
     if could_be_flags:
         return np.append(np.maximum(flags, 0), np.nan)[codes]
     strange = labels[matters & (flags < 0) & (named < 0)]
+    if differs.any():
+        remedy = "For quantities or shares pass outcome='counts'; for ranks use RankOrderedLogit."
+    elif (named[matters] >= 0).any():
+        strange = labels[matters & (named < 0)]
+        remedy = (
+            "If that is an answer such as 'none of these', give every case a row for it, with 0 "
+            "in each attribute. If it is a code for no answer, make it NaN."
+        )
+    else:
+        remedy = "If one of the two holds codes and the other their labels, map them to the same."
     raise DataError(
         f"The outcome {quote(column.name)} must be 0/1, boolean, yes/no, or the chosen "
         "alternative's label repeated down the case, but it holds "
         f"{listing(strange if len(strange) else labels)}. The alternatives are "
-        f"{listing(alternatives)}. For quantities or shares pass outcome='counts'; for ranks use "
-        "RankOrderedLogit."
+        f"{listing(alternatives)}. {remedy}"
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._kernels.arrays import Array, offsets_of
 from .._kernels.sets import ChoiceSets
-from .._messages import Note, count, listing, quote
+from .._messages import Note, as_term, count, listing, quote, warn
 from ..exceptions import DataError
 from . import outcomes
-from .labels import encode, lookalikes, refuse_lookalikes, renumber, used_levels
+from .labels import encode, lookalikes, refuse_lookalikes, renumber, rounded_ids, used_levels
 from .table import Table, as_numbers, is_missing
 
 MISSING_OPTIONS = ("drop", "raise", "drop_alternative")
@@ -106,7 +106,9 @@ class Rows:
             text += (
                 f" The ids {listing(pair)} differ only by case or spaces, which may be the cause."
             )
-        raise DataError(text)
+        raise DataError(
+            " ".join([text, *(n.text for n in rounded_ids(self.keys.case, self.case_labels))])
+        )
 
     def complain_of_rows(self, rows: Array, problem: str, remedy: str) -> None:
         self.complain(self._cases_of(rows), problem, remedy)
@@ -150,7 +152,7 @@ class Rows:
         self._uncensored = self.live.copy()
         self.live &= (own[self.case] == group) | (own[self.case] < 0) | (group < 0)
 
-    def drop_missing(self, variables: Mapping[Any, Array]) -> None:
+    def drop_missing(self, variables: Mapping[Any, Array], traits: Collection[Any]) -> None:
         """Apply the missing-value option. Only gaps in ``variables`` can spare the case."""
         structural, attribute = (
             {name: mask & self.live for name, mask in gaps.items() if (mask & self.live).any()}
@@ -160,7 +162,16 @@ class Rows:
             return
         names = listing({**attribute, **structural})
         every = np.any([*structural.values(), *attribute.values()], axis=0)
-        lacking = self._attributes_that_some_lack(attribute)
+        once = [name for name, blank in {**attribute, **structural}.items() if self._is_once(blank)]
+        advice = [
+            f"{quote(name)} is written once in each case. If it belongs to the case, fill it down: "
+            f"data[{quote(name)}] = data.groupby({self._case_columns})[{quote(name)}]"
+            ".transform('first')."
+            for name in once[:3]
+            if name in self.table.names
+        ]
+        others = {n: blank for n, blank in attribute.items() if not (n in once and n in traits)}
+        lacking = " ".join([*advice, self._attributes_that_some_lack(others)]).strip()
         if self._missing == "raise":
             remedy = lacking or "Fill them in, or pass missing='drop' to leave these cases out."
             self.complain_of_rows(every, f"missing values in {names}", remedy)
@@ -191,6 +202,15 @@ class Rows:
             text = f"Every case has missing values in {names}, so none is left. {lacking}"
             raise DataError(text.strip())
 
+    @property
+    def _case_columns(self) -> str:
+        case = self.keys.case
+        return repr(list(case)) if isinstance(case, tuple) else quote(case)
+
+    def _is_once(self, blank: Array) -> bool:
+        filled = np.bincount(self.case[self.live & ~blank], minlength=len(self.case_labels))
+        return bool(filled.max() == 1 and 2 * filled.sum() > self._cases_of(self.live).sum())
+
     def _attributes_that_some_lack(self, gaps: Mapping[Any, Array]) -> str:
         """Advice on the variables that are blank wherever some alternative is offered."""
         known = self.live & (self.alt >= 0)
@@ -203,7 +223,7 @@ class Rows:
                 advice.append(
                     f"{quote(name)} is blank on every row of {listing(self.alt_labels[lacks])}. If "
                     "it does not exist there, limit each of its terms to the others, as in "
-                    f"{name}:among({listing(self.alt_labels[filled], 12)})."
+                    f"{as_term(name)}:among({listing(self.alt_labels[filled], 100)})."
                 )
         return " ".join(advice[:3])
 
@@ -323,6 +343,7 @@ def case_groups(
                 f"The {role} {quote(column.name)} {problem} {count(len(cases), 'case')}: "
                 f"{listing(cases)}. {remedy}"
             )
+    warn(rounded_ids(column.name, labels))
     if labels.dtype.kind not in "iuf":
         # Generated ids may rightly differ by case alone, so only spaces count here.
         stripped = pd.Index([str(label).strip() for label in labels])

@@ -28,7 +28,8 @@ _PLACEHOLDER = re.compile(r"\s*(|\.[a-z]?|[-–—?*]+|#.*|n/?a|nan|null|none|mi
 # More numbers than this are measurements, even if they have units or are categories of text.
 _MOST_NUMBERED_LEVELS = 12
 _PROBED_ROWS = 200
-_IDS = ("case", "panel", "groups", "by")
+# These may be made of several columns.
+_IDS, _MOST_ID_COLUMNS = ("case", "alt", "panel", "groups", "by"), 10
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -81,6 +82,12 @@ class Table:
         self.frame = (
             frame.copy(deep=not _COPIES_ON_WRITE) if self._kept is None else frame.take(self._kept)
         )
+        for position, dtype in enumerate(self.frame.dtypes):
+            if (
+                dtype.kind == "O"
+                and (blanked := _without_stata_codes(self.frame.iloc[:, position])) is not None
+            ):
+                self.frame.isetitem(position, blanked)
         if not len(self.frame):
             raise DataError("The data has no rows" + ("." if subset is None else " in the subset."))
 
@@ -153,18 +160,17 @@ class Table:
         return is_sized and len(values) == len(self._full_index)
 
     def lists_columns(self, given: Any) -> bool:
-        """Whether this is the names of columns that together make an id."""
-        return (
-            isinstance(given, (list, tuple))
-            and len(given) not in (len(self), len(self._full_index))
-            and all(isinstance(name, str) for name in given)
-            and any(name in self.names for name in given)
-            and len(set(given)) == len(given)
-        )
+        """Whether this is the names of columns, or is meant to be."""
+        if not isinstance(given, (list, tuple, pd.Index)) or not 0 < len(given) <= _MOST_ID_COLUMNS:
+            return False
+        if not all(isinstance(name, str) for name in given) or len(set(given)) < len(given):
+            return False
+        is_by_row = len(given) in (len(self), len(self._full_index))
+        return all(name in self.names for name in given) or not is_by_row
 
     def resolve(self, role: str, given: Any) -> pd.Series:
         """The column that an argument names, or the array that it is."""
-        if not types.is_list_like(given) or (role in _IDS and self.lists_columns(given)):
+        if not types.is_list_like(given) or self.lists_columns(given):
             return self.column(self.attach(role, given))
         if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
             given = given.iloc[:, 0]
@@ -176,17 +182,9 @@ class Table:
             given = np.asarray(given)
             given = given[:, 0] if given.shape[1:] == (1,) else given
         if len(np.shape(given)) != 1 or len(given) not in (len(self), len(self._full_index)):
-            are_names = isinstance(given, (list, tuple)) and all(
-                isinstance(name, str) and name in self.names for name in given
-            )
-            hint = (
-                f" To combine columns, pass data.groupby({list(given)}).ngroup()."
-                if are_names
-                else ""
-            )
             raise DataError(
                 f"{role} must name a column or hold one value for each of the {len(self):,} rows, "
-                f"but its shape is {np.shape(given)}.{hint}"
+                f"but its shape is {np.shape(given)}."
             )
         column = pd.Series(given, name=role, copy=True)
         if self._kept is not None and len(column) != len(self):
@@ -210,7 +208,11 @@ class Table:
         """The name of a column that holds this argument; an array becomes a column."""
         if given is None or not types.is_list_like(given):
             return given
-        if role in _IDS and self.lists_columns(given):
+        if self.lists_columns(given):
+            for name in given:
+                self.column(name)  # a slip is named here
+            if len(given) > 1 and role not in _IDS:
+                raise DataError(f"{role} takes one column, not {list(given)}. Combine them first.")
             return given[0] if len(given) == 1 else tuple(given)
         values = self.resolve(role, given)
         # frame["x"] means the column x, so that new data is read from its own x.
@@ -253,6 +255,26 @@ class Table:
         for position in range(rows.shape[1]):
             blank &= is_missing(rows.iloc[:, position])
         return blank
+
+
+def _without_stata_codes(column: pd.Series) -> Any:
+    """With NaN for Stata's . and .a to .z, if read_stata has kept any as objects."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    values = column.dtype.categories if is_categorical else column
+    if (
+        values.dtype != object
+        or not len(values)
+        or (not is_categorical and isinstance(column.iloc[0], str))
+    ):
+        return None
+    if types.infer_dtype(values) not in ("mixed", "mixed-integer"):
+        return None
+    is_code = np.array([type(value).__name__ == "StataMissingValue" for value in values], bool)
+    if not is_code.any():
+        return None
+    if is_categorical:
+        return column.cat.remove_categories(values[is_code]).array
+    return column.mask(is_code).infer_objects().to_numpy()
 
 
 def _is_a_number_or_gap(text: str) -> bool:
@@ -352,7 +374,8 @@ def as_numbers(column: pd.Series, role: str) -> Array:
     )
 
 
-def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
+def refuse_numbers_as_text(name: Any, column: pd.Series, term: str = "") -> None:
+    """``term`` is the whole factor, if that could be a category."""
     if column.dtype.kind in "fbmM":
         return
     distinct = [str(value) for value in column.dropna().unique()[:2000]]
@@ -371,8 +394,13 @@ def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
         return
     unreadable = pd.to_numeric(pd.Series(distinct), errors="coerce").isna()
     examples = [text for text, bad in zip(distinct, unreadable, strict=True) if bad] or distinct
+    remedy = (
+        "If they are Stata's value labels, pass convert_categoricals=False to read_stata."
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else "Read the file with the decimal=, thousands= or na_values= that it needs."
+    )
     raise DataError(
-        f"Column {quote(name)} holds numbers as text, such as {listing(examples, 3)}. Read the "
-        "file with the decimal=, thousands= or na_values= that it needs, or clean the column and "
-        f"use pd.to_numeric. If the values really are categories, write C({name})."
+        f"Column {quote(name)} holds numbers as text, such as {listing(examples, 3)}. {remedy} Or "
+        "clean the column and use pd.to_numeric."
+        + (f" If the values really are categories, write C({term})." if term else "")
     )

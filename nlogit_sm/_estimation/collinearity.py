@@ -104,7 +104,9 @@ def redundant(earlier: Array, columns: Array, names: Sequence[str]) -> list[str]
     return [name for i, name in enumerate(names, both.shape[1] - len(names)) if i not in kept]
 
 
-def condition(sample: Sample, names: Sequence[str], untouched: Sequence[int] = ()) -> Conditioning:
+def condition(
+    sample: Sample, names: Sequence[str], untouched: Sequence[int] = (), terms: Sequence[str] = ()
+) -> Conditioning:
     """Check the design. The ``untouched`` columns are never recombined with others."""
     sample = sample.weighted_cases()
     thinned = sample.thinned(max(_PROBED_ROWS, 30 * len(names)))
@@ -132,7 +134,8 @@ def condition(sample: Sample, names: Sequence[str], untouched: Sequence[int] = (
                 return Conditioning(1 / spread)
     if constant.any():
         first = int(constant.argmax())
-        raise IdentificationError(_explain_constant(sample, first, names[first], size[first] == 0))
+        name, term = names[first], (terms or names)[first]
+        raise IdentificationError(_explain_constant(sample, first, name, term, size[first] == 0))
     check_cells("a design with nearly collinear terms", sample.sets.n_rows, len(names))
     triangle = within_case_triangle(sample)
     kept, weights = find_dependence(triangle)
@@ -207,7 +210,9 @@ def _explain_collinear(sample: Sample, involved: list[int], names: Sequence[str]
     return text
 
 
-def _explain_constant(sample: Sample, coefficient: int, name: str, all_zero: bool) -> str:
+def _explain_constant(
+    sample: Sample, coefficient: int, name: str, term: str, all_zero: bool
+) -> str:
     if all_zero:
         return (
             f"{quote(name)} is 0 on every available row, so it has no coefficient to estimate. "
@@ -221,6 +226,6 @@ def _explain_constant(sample: Sample, coefficient: int, name: str, all_zero: boo
         )
     return (
         f"{quote(name)} is the same for every alternative of a case, so it cancels out of every "
-        f"probability. Put it after the first bar (choice ~ ... | {name}) or limit it to some "
-        f"alternatives ({name}:among({quote(sample.alternatives[0])}))."
+        f"probability. Put it after the first bar (choice ~ ... | {term}) or limit it to some "
+        f"alternatives ({term}:among({quote(sample.alternatives[0])}))."
     )

@@ -244,6 +244,6 @@ def _too_few_draws(estimate: Estimate, error: tuple[float, Array], number: int) 
         f"With {number:,} draws the simulation error is {error[0]:.2g} in the log likelihood, and "
         f"up to {relative_error(estimate, error):.2g} standard errors in the estimates. So the "
         "fit may be off by more than 0.5 in the first, or by more than a fifth of a standard "
-        f"error. Refit with draws={4 * number} and start_params=results.params.",
+        f"error. Make the model with draws={4 * number}, and fit it from results.params.",
         PrecisionWarning,
     )

@@ -172,7 +172,7 @@ class Sequential(Specification):
     maximises_likelihood = False
 
     def __init__(self, design_info: DesignInfo, errors: StepErrors) -> None:
-        utility = _StepUtility(design_info.names, design_info.features.constants)
+        utility = _StepUtility.of_formula(design_info)
         super().__init__(design_info, errors, utility)
 
     def adopt(self, plan: dict[str, Any]) -> Specification:

@@ -41,7 +41,7 @@ class Specification:
         mixing: Mixing | None = None,
     ) -> None:
         self.design_info, self.errors = design_info, errors or Logit()
-        self.utility = utility or LinearUtility(design_info.names, design_info.features.constants)
+        self.utility = utility or LinearUtility.of_formula(design_info)
         self.mixing = mixing or Mixing(self.utility.coefficients)
         self.plan: dict[str, Any] = {}
 

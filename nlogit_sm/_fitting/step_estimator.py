@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
-from .._estimation.collinearity import Conditioning, condition
+from .._estimation.collinearity import Conditioning
 from .._estimation.covariance import Covariance, covariance
 from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.logit import equal_shares_loglike
@@ -42,7 +42,7 @@ class StepEstimator(Estimator):
         self, spec: Sequential, sample: Sample, conditioning: Conditioning | None = None
     ) -> None:
         self.spec, self.sample = spec, sample
-        self.conditioning = conditioning or condition(sample, spec.design_info.names)
+        self.conditioning = conditioning or spec.utility.condition(sample, ())
 
     @cached_property
     def _likelihood(self) -> Likelihood:

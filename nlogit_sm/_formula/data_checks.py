@@ -24,9 +24,10 @@ _RARE = 0.05
 # How many times all other values one must be to stand apart: a run of nines, a value that
 # repeats, and any other.
 _NINES_APART, _REPEATED_APART, _SINGLE_APART = 4, 50, 200
-_LEAST_OTHERS, _MOST_CODES = 10, 3
+_LEAST_OTHERS, _MOST_CODES = 10, 6
 _PROBED_ROWS = 2_000
-_NINES = re.compile(r"-?9+[789]|-9")
+# Surveys count down from a run of nines, or repeat another high digit.
+_CODE = re.compile(r"-?(9+[6-9]|99+\d|([5-8])\2+)|-[7-9]")
 _AVAILABILITY = re.compile(r"(^|[\W_])(av|avl|avail\w*|offered)($|[\W_])", re.I)
 
 
@@ -101,26 +102,53 @@ def stray_values(sample: Sample, table: Table, features: Features) -> Iterator[N
 def _codes(values: Array, probe: Array) -> Array:
     """The few values at either end that stand apart from the others, of which these are some."""
     probe, counts = np.unique(probe[np.isfinite(probe)], return_counts=True)
-    if len(probe) < 3:
-        return probe[:0]
     ends, repeated = np.array([np.fmin.reduce(values), np.fmax.reduce(values)]), probe[counts > 1]
     probe = np.union1d(probe, ends[np.isfinite(ends)])
-    by_size = probe[np.argsort(-np.abs(probe), kind="stable")]
+    if len(probe) < 3:
+        return probe[:0]
+    far = _far_codes(values, probe, repeated)
+    return np.union1d(far, _negative_codes(np.setdiff1d(probe, far), repeated))
+
+
+def _far_codes(values: Array, probe: Array, repeated: Array) -> Array:
+    by_size, found = probe[np.argsort(-np.abs(probe), kind="stable")], probe[:0]
     for number in range(1, min(_MOST_CODES, len(probe) - 2) + 1):
         top, others = by_size[:number], by_size[number:]
         ratio = abs(top[-1]) / abs(others[0])
-        if ratio >= _NINES_APART and all(map(_is_nines, top)) and not _is_nines(others[0]):
-            return top
-        if len(others) >= _LEAST_OTHERS and ratio >= _REPEATED_APART:
-            is_repeated = np.isin(top, repeated).all() or np.isin(values, top).sum() >= 2 * number
-            if is_repeated or ratio >= _SINGLE_APART**number:
-                return top
-    negative = probe[probe < 0]
-    return negative if len(negative) < len(probe) and all(map(_is_nines, negative)) else probe[:0]
+        is_answer = others.tolist() in ([1, 0], [2, 1]) and np.isin(top, (7, 8, 9)).all()
+        is_answer = is_answer and np.isin(values, top).mean() < 4 * _RARE
+        is_nines = ratio >= _NINES_APART and all(map(_is_code, top)) and not _is_code(others[0])
+        if is_answer or is_nines:
+            found = top
+        elif ratio >= _REPEATED_APART and not len(found):
+            rows = np.isin(values, top).sum()
+            is_repeated = np.isin(top, repeated).all() or rows >= 2 * number
+            # The levels of a design may be far apart, but none of them is rare.
+            is_odd = len(others) >= _LEAST_OTHERS or (
+                rows < _RARE * len(values) and len(others) > 2
+            )
+            if is_odd and (is_repeated or ratio >= _SINGLE_APART**number):
+                found = top
+    return found
 
 
-def _is_nines(value: float) -> bool:
-    return bool(_NINES.fullmatch(f"{value:.15g}"))
+def _negative_codes(probe: Array, repeated: Array) -> Array:
+    """A few whole numbers, such as -1 and -2, in a variable that is otherwise never negative."""
+    negative, rest = probe[probe < 0], probe[probe >= 0]
+    if not 0 < len(negative) <= _MOST_CODES or len(rest) < 2 or (negative % 1).any():
+        return probe[:0]
+    if all(map(_is_code, negative)) and not (
+        len(rest) < _LEAST_OTHERS and np.isin(-negative, rest).all()
+    ):
+        return negative
+    is_apart = rest[0] - negative[-1] > _NINES_APART * np.median(np.diff(rest))
+    is_many = len(rest) >= _LEAST_OTHERS
+    is_marked = np.isin(negative, repeated).any() or _is_code(negative[0])
+    return negative if is_apart and is_many and is_marked else probe[:0]
+
+
+def _is_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.15g}"))
 
 
 def _stray_labels(sample: Sample) -> Iterator[Note]:

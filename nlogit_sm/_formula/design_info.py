@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.labels import natural_rank, position, refuse_lookalikes
 from .._data.nests import Nest
+from .._data.reshape import ONE_PROFILE, single_rows
 from .._data.rows import Keys, Rows, case_groups
 from .._data.sample import Addition, Sample
 from .._data.table import Table
@@ -26,11 +27,6 @@ from .data_checks import check_data
 from .factors import Factor, Scope
 from .features import Among, Features
 from .variables import Variables
-
-_ONE_PROFILE = (
-    "If each case is one profile with a yes or no answer, that is a binary logit: use "
-    "statsmodels' Logit, or give each case a second row for 'no', with 0 in every attribute."
-)
 
 
 class ChoiceData(NamedTuple):
@@ -83,9 +79,10 @@ class DesignInfo:
     @property
     def terms(self) -> list[str]:
         """The term of each coefficient."""
-        return [
-            self.features.columns[self.layout.column_of(k)].term for k in range(len(self.names))
-        ]
+        columns, alternatives = np.nonzero(self.slots >= 0)
+        column = np.zeros(len(self.names), dtype=int)
+        column[self.slots[columns, alternatives]] = columns
+        return [self.features.columns[c].term for c in column]
 
     @property
     def outcome_name(self) -> str:
@@ -125,25 +122,18 @@ class DesignInfo:
         if len(self.alternatives) < 2 and rows.live.any() and self.keys.alt is not None:
             raise DataError(
                 f"{quote(self.keys.alt)} has only the alternative {listing(self.alternatives)}. "
-                f"{_ONE_PROFILE}"
+                f"{ONE_PROFILE}"
             )
         if len(rows.case_labels) == (rows.case >= 0).sum():
-            raise self._single_rows()
+            raise single_rows(self.keys.case)
         choice_data = self._finish(rows, (), learn=True)
         if choice_data.sample.sets.sizes.max() < 2:
-            raise self._single_rows()
+            raise single_rows(self.keys.case)
         return choice_data._replace(
             notes=[
                 *choice_data.notes,
                 *check_data(choice_data.sample, rows.table, self.keys, self.features),
             ]
-        )
-
-    def _single_rows(self) -> DataError:
-        return DataError(
-            f"Every case has a single row, so nothing is chosen. case={quote(self.keys.case)} "
-            "must repeat down the rows of one choice; for one row per case, use wide_to_long "
-            f"first. {_ONE_PROFILE}"
         )
 
     def read(
@@ -219,7 +209,7 @@ class DesignInfo:
                     "Put every alternative in a group."
                 )
             rows.censor(by_alt[:-1])
-        rows.drop_missing(self.features.gaps(rows.table, among))
+        rows.drop_missing(self.features.gaps(rows.table, among), self.features.traits)
 
     def _finish(self, rows: Rows, additions: tuple[Addition, ...], learn: bool) -> ChoiceData:
         alternatives = (*self.alternatives, *(addition.label for addition in additions))

@@ -13,10 +13,18 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._data.labels import encode, refuse_lookalikes, sort_labels, used_levels
-from .._data.table import Table, as_integers, distinct, is_integer, refuse_numbers_as_text, tidy
+from .._data.labels import encode, refuse_lookalikes, rounded_ids, sort_labels, used_levels
+from .._data.table import (
+    Table,
+    as_integers,
+    distinct,
+    exact,
+    is_integer,
+    refuse_numbers_as_text,
+    tidy,
+)
 from .._kernels.arrays import Array
-from .._messages import listing, near_match, quote
+from .._messages import listing, near_match, quote, warn
 from .._portable import pack, unpack
 from .._user_objects import snapshot
 from ..exceptions import DataError, SpecificationError
@@ -157,10 +165,14 @@ class Factor:
 
     def _attempt(self, data: Mapping[str, Any], learn: bool = False) -> Array | None:
         try:
-            value = _unboxed(self._run(data, learn))
+            value = _unboxed(raw := self._run(data, learn))
         except patsy.PatsyError:
             return None
-        return np.asarray(tidy(pd.Series(value)) if np.ndim(value) == 1 else value)
+        if np.ndim(value) != 1:
+            return np.asarray(value)
+        # As levels, long integers must stay apart.
+        column = (exact if _is_boxed(raw) else tidy)(pd.Series(value))
+        return np.asarray(column.astype(object) if is_integer(column) else column)
 
     def _refuse_if_changed(self) -> None:
         if self._watched is not None:
@@ -207,13 +219,14 @@ class Factor:
             self.levels = (False, True)
         else:
             if not boxed:
-                refuse_numbers_as_text(self.code, value if used is None else value[used])
+                refuse_numbers_as_text(self.code, value if used is None else value[used], self.code)
                 # Text times 2 is text repeated, and not an error.
                 if "*" in self.code:
                     for name, column in self.inputs.items():
                         refuse_numbers_as_text(name, tidy(scope.columns[column]))
             levels = labels[used_levels(value, codes, labels)].tolist()
             refuse_lookalikes(self.code, levels)
+            warn(rounded_ids(self.code, labels))
             ordered = isinstance(value.dtype, pd.CategoricalDtype)
             self.levels = tuple(levels if ordered else sort_labels(levels))
         if len(self.levels) < 2:

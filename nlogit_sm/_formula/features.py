@@ -139,6 +139,12 @@ class Features:
         """The table's columns that the features read."""
         return list(dict.fromkeys(n for f in self.factors.values() for n in f.inputs.values()))
 
+    @property
+    def traits(self) -> set[Any]:
+        """The variables of the parts that describe the case."""
+        terms = (term for part in ("case", "membership") for term in self.parts.get(part, ()))
+        return {n for term in terms for code in term for n in self.factors[code].inputs.values()}
+
     def factors_of(self, variable: Any) -> list[Factor]:
         return [factor for factor in self.factors.values() if variable in factor.inputs.values()]
 

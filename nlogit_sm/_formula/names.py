@@ -48,7 +48,7 @@ class Binding(ast.NodeTransformer):
     """
 
     def __init__(self, code: str, table: Table, namespace: Mapping[str, Any]) -> None:
-        self._table, tree = table, _parse(code)
+        self._table, tree = table, _parse(code, table)
         self.inputs: dict[str, Any] = {}
         self._script: dict[str, Any] = {}
         for name, is_called in _names(tree):
@@ -148,13 +148,16 @@ def _can_serve(value: Any, is_called: bool, bare: bool) -> bool:
     return not bare or np.ndim(value) > 0
 
 
-def _parse(code: str) -> ast.Expression:
+def _parse(code: str, table: Table) -> ast.Expression:
     try:
         tree = ast.parse(code, mode="eval")
     except SyntaxError:
+        # patsy has changed the spaces.
+        names = (n for n in table.names if "".join(str(n).split()) in "".join(code.split()))
+        name = max((str(n) for n in names if not str(n).isidentifier()), key=len, default="a name")
         raise SpecificationError(
             f"Cannot read {code!r} in the formula. Write a column name that has spaces or "
-            f"punctuation as Q({code!r})."
+            f"punctuation as Q({name!r})."
         ) from None
     if any(isinstance(node, (ast.Lambda, ast.comprehension)) for node in ast.walk(tree)):
         raise SpecificationError(

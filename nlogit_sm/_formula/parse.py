@@ -23,8 +23,8 @@ class Formula(NamedTuple):
 
 
 def parse_formula(text: Any) -> Formula:
-    sides = _split(text, "~") if isinstance(text, str) else []
-    parts = _split(sides[-1], "|") if sides else []
+    sides = split_outside_brackets(text, "~") if isinstance(text, str) else []
+    parts = split_outside_brackets(sides[-1], "|") if sides else []
     if len(sides) != 2 or not sides[0].strip() or len(parts) > 3:
         raise SpecificationError(
             f"The formula must read '{_SHAPE}', with the last two parts optional, not {text!r}."
@@ -61,8 +61,8 @@ def parse_terms(text: str) -> tuple[bool, list[Term]]:
     return () in terms, [term for term in terms if term]
 
 
-def _split(text: str, separator: str) -> list[str]:
-    """Split outside brackets and quotes."""
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """Nor inside quotes."""
     pieces, depth = [""], 0
     for token in _TOKEN.findall(text):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
@@ -71,3 +71,18 @@ def _split(text: str, separator: str) -> list[str]:
         else:
             pieces[-1] += token
     return pieces
+
+
+def operands(text: str) -> list[str]:
+    """One part's factors, and the signs and brackets between them."""
+    pieces, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        is_grouping = token == ")" or (token == "(" and not pieces[-1].strip())
+        if depth or not (is_grouping or token in "+-*/:"):
+            depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+            pieces[-1] += token
+        elif token == "*" and pieces[-2:] == ["*", ""]:
+            pieces[-2] = "**"
+        else:
+            pieces += [token, ""]
+    return [piece.strip() for piece in pieces if piece.strip()]

@@ -67,7 +67,7 @@ def needed_as_integers(
     whole, floating = attempt(integers), attempt(dict.fromkeys(names, tidy))
     if whole is None or same_values(whole, floating):
         return ()
-    if floating is not None and floating.dtype.kind in "fb":
+    if floating is not None and floating.dtype.kind in "fb" and whole.dtype.kind in "fb":
         unbounded = attempt(dict.fromkeys(names, lambda column: column.astype(object)))
         if not same_values(whole, unbounded):
             return ()  # the integers overflowed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._analysis.fitted import EstimationData, require
+from .._data.reshape import ONE_ROW_EACH, has_one_row_a_case, single_rows
 from .._data.rows import MISSING_OPTIONS, Keys, Rows
 from .._data.table import Table
 from .._fitting.adaptive import AdaptiveEstimator
@@ -22,6 +24,7 @@ from .._formula.design_info import ChoiceData, DesignInfo
 from .._formula.factors import Factor
 from .._formula.features import Features
 from .._formula.names import caller_namespace
+from .._formula.other_dialects import check_constants, check_operators, check_terms, hints
 from .._formula.parse import parse_formula
 from .._formula.utility_function import UtilityFunction
 from .._kernels.threads import use_threads
@@ -37,7 +40,7 @@ from .._results.results import ChoiceResults
 from .._user_objects import snapshot
 from ..exceptions import DataError, IdentificationError, SpecificationError
 from . import presets
-from .features import array_features, formula_features
+from .features import array_features, formula_features, texts_of
 from .presets import Options
 
 _Model = TypeVar("_Model", bound="Construction")
@@ -153,13 +156,9 @@ class Construction(GenericLikelihoodModel):
                 self._read(*array_features(endog, exog, options), options, None)
                 return
             table = Table(call.data, call.subset)
-            try:
+            with _naming_the_slip(call, table, options):
                 found = formula_features(call.formula, table, call.namespace, options)
                 self._read(table, *found, options, call.formula)
-            except DataError as error:
-                if hint := table.units_row():
-                    raise DataError(f"{hint} {error}") from None
-                raise
 
     def _check_options(self, options: Options, others: Options) -> None:
         name = type(self).__name__
@@ -170,7 +169,12 @@ class Construction(GenericLikelihoodModel):
                     f"option sets. It is taken by {', '.join(takers)}."
                 )
         check_keywords(name, others, self._signature())
-        for option in ("case", *self._needs):
+        if options.get("case") is None:
+            raise SpecificationError(
+                f"{name} needs case=, the column that says which rows make one choice. "
+                + ONE_ROW_EACH
+            )
+        for option in self._needs:
             if options.get(option) is None:
                 raise SpecificationError(f"{name} needs {option}=.")
         presets.refuse_idle_options(name, options, self._signature())
@@ -205,8 +209,12 @@ class Construction(GenericLikelihoodModel):
             unranked=options.get("unranked"),
             groups=presets.named_groups(options, rows.named_alternatives(), self._nests_overlap),
         )
-        choice_data = design_info.learn(rows)
+        choice_data = _learn(
+            design_info, rows, [] if formula is None else texts_of(formula, options)
+        )
         del rows
+        if formula is not None and not features.is_raw and keys.alt is not None:
+            choice_data.notes.extend(check_constants(formula))
         own = {name: plain(value) for name, value in options.items() if name not in _DATA_OPTIONS}
         with naming_the_cause(choice_data):
             self._assemble(design_info, own, choice_data, formula)
@@ -251,7 +259,8 @@ class Construction(GenericLikelihoodModel):
         parts = parse_formula(f"outcome ~ {terms}").parts
         more = Features.bind(parts, False, table, caller_namespace(eval_env))
         design_info = replace(old, features=old.features.plus(more), outcome=replace(old.outcome))
-        wider = design_info.learn(design_info.rows_of(table, old.keys))
+        wider = _learn(design_info, design_info.rows_of(table, old.keys), texts_of(terms, {}))
+        warn(note for note in wider.notes if note not in choice_data.notes)
         if not np.array_equal(wider.sample.source, choice_data.sample.source):
             raise DataError(
                 "The added terms have missing values in some of the fit's cases. Refit without "
@@ -322,6 +331,36 @@ def _presets(base: type[Construction]) -> Iterator[type[Construction]]:
 
 def _is_ours(cls: type) -> bool:
     return cls.__module__.startswith(_PACKAGE + ".")
+
+
+def _learn(design_info: DesignInfo, rows: Rows, texts: list[str]) -> ChoiceData:
+    """The estimation data, with remarks on what the formula's signs may not mean."""
+    factors, table = design_info.features.factors, rows.table
+    every = (design_info.outcome, *factors.values())
+    notes = [note for factor in every for note in check_operators(factor, table)]
+    choice_data = design_info.learn(rows)
+    notes += [note for text in texts for note in check_terms(text, factors, table)]
+    return choice_data._replace(notes=[*choice_data.notes, *dict.fromkeys(notes)])
+
+
+@contextmanager
+def _naming_the_slip(call: _FormulaCall, table: Table, options: Options) -> Iterator[None]:
+    """Data in another layout, or a formula in another language, fails in many ways."""
+    try:
+        yield
+    except (DataError, SpecificationError) as error:
+        if has_one_row_a_case(table, options["case"]):
+            raise single_rows(options["case"]) from None
+        texts = [
+            str(call.formula),
+            *map(str, presets.pick(options, "scale_formula", "membership").values()),
+        ]
+        before = table.units_row() if isinstance(error, DataError) else ""
+        is_of_formula = re.search("formula|Cannot evaluate|no column", str(error))
+        after = hints(" + ".join(texts), table, call.namespace) if is_of_formula else ""
+        if before or after:
+            raise type(error)(f"{before} {error} {after}".strip()) from error.__cause__
+        raise
 
 
 @contextmanager

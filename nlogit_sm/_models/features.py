@@ -14,7 +14,7 @@ from .._data.rows import Keys
 from .._data.table import Table, as_frame, as_numbers
 from .._formula.factors import Factor
 from .._formula.features import Features
-from .._formula.parse import Term, parse_formula, parse_outcome, parse_terms
+from .._formula.parse import Term, parse_formula, parse_outcome, parse_terms, split_outside_brackets
 from .._limits import check_cells
 from ..exceptions import DataError, SpecificationError
 
@@ -111,7 +111,7 @@ def _table_of_arrays(
     table = Table(frame)
     keys += [
         name
-        for role in ("case", "panel")
+        for role in (*Keys._fields, "offset")
         if table.lists_columns(options.get(role))
         for name in options[role]
     ]
@@ -124,3 +124,11 @@ def _table_of_arrays(
         )
     name = getattr(endog, "name", None) or "y"
     return table, table.attach("endog", endog, "<endog>" if name in table.names else name), columns
+
+
+def texts_of(formula: str, options: Mapping[str, Any]) -> list[str]:
+    """Each right side that holds terms."""
+    further = [options[name] for name in _FORMULA_OPTIONS if isinstance(options.get(name), str)]
+    if options.get("utility") is not None:
+        return further
+    return [*split_outside_brackets(split_outside_brackets(formula, "~")[-1], "|"), *further]

@@ -34,7 +34,7 @@ def utility_for(design_info: DesignInfo, options: Options) -> Utility:
         return NonlinearUtility(design_info, function, is_simulated(options))
     if options.get("wtp_space") is not None:
         return MoneyMetricUtility(design_info, options["wtp_space"])
-    return LinearUtility(design_info.names, design_info.features.constants)
+    return LinearUtility.of_formula(design_info)
 
 
 def errors_for(design_info: DesignInfo, options: Options) -> Errors:

@@ -25,6 +25,7 @@ class MoneyMetricUtility(Utility):
     def __init__(self, design_info: DesignInfo, price: Any) -> None:
         features, layout = design_info.features, design_info.layout
         self.coefficients, self.has_constants = list(design_info.names), features.constants
+        self.terms = design_info.terms
         generic = [self.coefficients[slot] for slot in layout.generic_slots]
         if not isinstance(price, str) or price not in generic:
             raise SpecificationError(
@@ -50,7 +51,7 @@ class MoneyMetricUtility(Utility):
         return _MoneyMetricRows(sample, self.price)
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
-        return condition(sample, self.coefficients, range(len(self.coefficients)))
+        return condition(sample, self.coefficients, range(len(self.coefficients)), self.terms)
 
     def sizes(self, conditioning: Conditioning, sample: Sample) -> Array:
         sizes = conditioning.units / conditioning.units[self.price]

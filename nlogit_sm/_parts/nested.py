@@ -80,7 +80,8 @@ class Nested(NestedErrors):
             name = names[layout.generic_slots[far.argmax()]]
             raise SpecificationError(
                 f"Under RU1 the level of {quote(name)} does not cancel, and its offset is too "
-                f"large against its spread to estimate with. Write center({name}), or use RU2."
+                f"large against its spread to estimate with. Centre its variable, as in "
+                f"center({name if name.isidentifier() else 'x'}), or use RU2."
             )
 
     def exact_likelihood(self, sample: Sample) -> Likelihood:

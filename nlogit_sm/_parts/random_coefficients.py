@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -59,7 +60,7 @@ class RandomCoefficients(Mixture):
     ) -> None:
         super().__init__(design_info, coefficients)
         self.adapts = check_option("integration", integration, ("adaptive", "plain")) == "adaptive"
-        self.has_own_number = draws is not None
+        self.has_own_number, self._design_info = draws is not None, design_info
         self._labels, self.random = (
             design_info.alternatives,
             _read_random(random, self.coefficients),
@@ -302,8 +303,7 @@ class RandomCoefficients(Mixture):
                 name = self.coefficients[column]
                 raise SpecificationError(
                     f"A lognormal coefficient is positive, but the MNL gives {quote(name)} "
-                    f"{start[column]:.3g}. Use its negative: I(-{name}) in the formula, and the "
-                    "same name in random."
+                    f"{start[column]:.3g}. {_to_negate(self._design_info, name)}"
                 )
             start[column] = np.log(start[column])
         # Few draws and a free Cholesky factor come close at little cost, and never meet a boundary.
@@ -402,6 +402,23 @@ class RandomCoefficients(Mixture):
         names = [f"{moment} of {self.terms[i]}" for moment in ("mean", "sd") for i in logs.tolist()]
         title = "Lognormal coefficients, whose parameters above are those of the log"
         return [Derived(title, names, moments)] * bool(names)
+
+
+def _to_negate(design_info: DesignInfo, name: str) -> str:
+    if (features := design_info.features).is_raw:
+        return "Start it above 0, and put any minus sign in the utility function."
+    pieces = features.columns[design_info.layout.column_of(design_info.names.index(name))].pieces
+    factors = [features.factors[code] for code, _ in pieces]
+    codes = [f.code for f in factors if f.levels is None and f.width == 1 and not f.is_among]
+    if not codes:
+        return "Measure it from another base or reference level, or give it another distribution."
+    negated = re.sub(
+        rf"(?<![^:]){re.escape(codes[0])}(?![^:])", lambda m: f"I(-{m[0]})", name, count=1
+    )
+    return (
+        f"Use its negative: I(-{codes[0]}) for {codes[0]} in that term, and {quote(negated)} in "
+        "random."
+    )
 
 
 def _combine(loadings: Quantity, standard: Array) -> Quantity:

@@ -11,6 +11,7 @@ from scipy import sparse
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning, condition
 from .._estimation.restrictions import Restrictions
+from .._formula.design_info import DesignInfo
 from .._kernels import dual
 from .._kernels.arrays import Array, dense
 from .._kernels.design import Design
@@ -44,6 +45,7 @@ class Utility(Part, ABC):
     has_design = True  # whether it spans the same utilities as the formula's columns
     is_linear = False  # whether it is those columns times the coefficients
     has_constants = False
+    terms: Sequence[str] = ()  # of each coefficient, as a user would type it
     price: int | None = None  # in willingness-to-pay space, the coefficient that scales the others
 
     @abstractmethod
@@ -110,14 +112,20 @@ class Utility(Part, ABC):
 class LinearUtility(Utility):
     is_linear = True
 
-    def __init__(self, coefficients: Sequence[str], has_constants: bool = False) -> None:
-        self.coefficients, self.has_constants = list(coefficients), has_constants
+    def __init__(self, coefficients: Sequence[str]) -> None:
+        self.coefficients = list(coefficients)
+
+    @classmethod
+    def of_formula(cls, design_info: DesignInfo) -> LinearUtility:
+        utility = cls(design_info.names)
+        utility.has_constants, utility.terms = design_info.features.constants, design_info.terms
+        return utility
 
     def on(self, sample: Sample) -> RowUtility:
         return LinearRows(sample)
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
-        return condition(sample, self.coefficients, untouched)
+        return condition(sample, self.coefficients, untouched, self.terms)
 
     def start(self, logit: Array) -> Array:
         return logit

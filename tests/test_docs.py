@@ -55,11 +55,20 @@ def test_the_tutorial_quotes_its_own_output(capsys):
         assert phrase in text
 
 
+def test_the_page_on_populations_quotes_its_own_output(capsys):
+    page = ROOT / "docs" / "populations.md"
+    exec("".join(python_blocks(page)), {})
+    shown = re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    assert capsys.readouterr().out.split() == "".join(shown).split()
+
+
 def test_the_readme_shows_its_own_output():
     text, found = PAGES[0].read_text(encoding="utf-8"), {}
     example, plot = python_blocks(PAGES[0])
     exec(example, found)
     assert found["nested"].summary().as_text() in text
+    assert (found["nested"].params[["invc", "invt", "ttme"]] < 0).all()
+    assert f"falls by {-found['nested'].elasticities('invc').mean.loc['bus', 'bus']:.2f}%" in text
 
     pytest.importorskip("matplotlib").use("agg")
     exec(plot, found)

@@ -24,18 +24,22 @@ def read_clusters(choice_data: ChoiceData, groups: Any) -> Array:
     return case_groups(column, sample.sets, sample.case_labels, "cluster")[0]
 
 
-def read_segments(choice_data: ChoiceData, by: Any) -> tuple[Array, pd.DataFrame]:
-    """Each case's segment, numbered in the order of their labels, and a row of labels for each."""
+def read_segments(choice_data: ChoiceData, by: Any) -> tuple[Array, list[pd.Index]]:
+    """Each case's segment, numbered in the order of their labels, and those labels by column."""
     sample, table = choice_data.sample, choice_data.table
     is_several = isinstance(by, list) and len(by) > 0 and all(map(table.fits, by))
     columns, segment = [], np.zeros(sample.sets.n_cases, dtype=np.intp)
     for given in by if is_several or _names_columns(table, by) else [by]:
         column = _on_rows(choice_data, "by", given)
         codes, labels = case_groups(column, sample.sets, sample.case_labels, "segment")
-        columns.append(column.take(sample.sets.starts).reset_index(drop=True))
-        rank = pd.factorize(columns[-1].take(first_of_each(codes)), sort=True)[0]
-        segment = pd.factorize(segment * len(labels) + rank[codes], sort=True)[0]
-    return segment, pd.concat(columns, axis=1).take(first_of_each(segment)).astype(object)
+        is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
+        order = pd.Index(column.dtype.categories if is_ordered else sort_labels(labels.tolist()))
+        segment = pd.factorize(segment * len(order) + order.get_indexer(labels)[codes], sort=True)[
+            0
+        ]
+        columns.append((labels.set_names([column.name]), codes))
+    first = first_of_each(segment)
+    return segment, [labels[codes[first]] for labels, codes in columns]
 
 
 def read_weights(choice_data: ChoiceData, given: Any) -> Array:

@@ -216,4 +216,5 @@ def label_index(labels: Any, name: str | None = None) -> pd.Index:
 def in_order(levels: list[pd.Index]) -> pd.MultiIndex:
     """Coded in order of appearance, so that pandas takes it as sorted and looks it up quietly."""
     codes, labels = zip(*(level.factorize() for level in levels), strict=True)
-    return pd.MultiIndex(labels, codes, names=[level.name for level in levels])
+    names = [level.name for level in levels]
+    return pd.MultiIndex(labels, codes, names=names, verify_integrity=False)

@@ -21,7 +21,7 @@ from .._kernels.arrays import Array
 from .._messages import Note, quote, warn
 from ..exceptions import DataError
 from .case_columns import read_segments, read_weights
-from .fitted import FittedModel, in_order
+from .fitted import FittedModel, in_order, label_index
 from .new_data import new_table
 
 # A factor of the cases' weights: the column that holds it, if any, and its values.
@@ -35,7 +35,7 @@ class Population:
     choice_data: ChoiceData
     observed: ChoiceData  # before any variable was set or moved
     factors: Mapping[str, _Factor] = field(default_factory=dict)
-    segments: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(index=[0]))  # their labels
+    segments: Sequence[pd.Index] = ()  # their labels, by column of by=
     at: Mapping[Any, Any] | None = None  # the variables that are set for everyone
     setting: Mapping[Any, Any] = field(default_factory=dict)  # those that came from a list
     notes: Sequence[Note] = ()  # on how a scenario's cases differ from its base's
@@ -60,11 +60,11 @@ class Population:
         if by is None:
             return self
         segment, labels = read_segments(self.choice_data, by)
-        sample = replace(self.sample, segment=segment, n_segments=len(labels))
+        sample = replace(self.sample, segment=segment, n_segments=len(labels[0]))
         return replace(self.with_sample(sample), segments=labels)
 
     def for_each_segment(self, index: pd.Index) -> pd.Index:
-        return index[np.tile(np.arange(len(index)), len(self.segments))]
+        return index[np.tile(np.arange(len(index)), self.sample.n_segments)]
 
 
 def labelled(
@@ -77,15 +77,17 @@ def labelled(
     """
     first = populations[0]
     whole: Any = pd.concat(tables) if len(tables) > 1 else tables[0]
-    if not first.setting and not first.segments.shape[1]:
+    if not first.setting and not first.segments:
         return whole
-    sizes, n_segments = [len(table) for table in tables], len(first.segments)
+    sizes, n_segments = [len(table) for table in tables], first.sample.n_segments
     runs = [np.arange(n_segments).repeat(n // n_segments) for n in sizes]
     rows = np.concatenate(runs if segment is None else [segment] * len(tables))
-    settings = pd.DataFrame([each.setting for each in populations], range(len(sizes)), dtype=object)
+    settings = (
+        label_index((each.setting[name] for each in populations), name) for name in first.setting
+    )
     levels = [
-        *(pd.Index(c.tolist(), name=name).repeat(sizes) for name, c in settings.items()),
-        *(pd.Index(c.tolist(), name=name)[rows] for name, c in first.segments.items()),
+        *(level.repeat(sizes) for level in settings),
+        *(level[rows] for level in first.segments),
         *map(whole.index.get_level_values, range(whole.index.nlevels)),
     ]
     return whole.set_axis(in_order(levels))

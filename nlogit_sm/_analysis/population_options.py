@@ -57,7 +57,7 @@ class PopulationOptions(NamedTuple):
             edited(
                 design_info, replace(base, at=at, setting=setting), {"at": at, "shift": self.shift}
             )
-            for at, setting in _combinations(self.at, set(base.segments.columns))
+            for at, setting in _combinations(self.at, {level.name for level in base.segments})
         ]
 
 

@@ -56,7 +56,7 @@ def willingness_to_pay(
             table = money_intervals(fit, partial(moment, values), money, alpha, **uncertainty)
             own.append(table.set_axis(population.for_each_segment(label_index(values.names))))
         tables.append(by_segment(population, own))
-    if not (depth := populations[0].segments.shape[1]):
+    if not (depth := len(populations[0].segments)):
         return labelled(populations, tables)
     # With by=, a lone variable has no level, and several stand outside the segments.
     table = labelled(populations, [table.rename_axis("variable") for table in tables])
@@ -71,6 +71,6 @@ def willingness_to_pay(
 
 def by_segment(population: Population, tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Tables that each run through the segments, as one that does so once."""
-    count = len(population.segments)
+    count = population.sample.n_segments
     segment = np.concatenate([np.arange(len(table)) * count // len(table) for table in tables])
     return pd.concat(tables).iloc[np.argsort(segment, kind="stable")]

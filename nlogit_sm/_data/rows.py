@@ -346,6 +346,7 @@ def case_groups(
     warn(rounded_ids(column.name, labels))
     if labels.dtype.kind not in "iuf":
         # Generated ids may rightly differ by case alone, so only spaces count here.
-        stripped = pd.Index([str(label).strip() for label in labels])
-        refuse_lookalikes(column.name, labels[stripped.duplicated(keep=False)])
+        stripped = [str(label).strip() for label in labels.tolist()]
+        if len(set(stripped)) < len(stripped):
+            refuse_lookalikes(column.name, labels[pd.Index(stripped).duplicated(keep=False)])
     return codes[sets.starts], labels

@@ -7,7 +7,15 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import KEYS, SMALL, TRAVEL, assert_same_fit, random_frame, with_simulated
+from helpers import (
+    KEYS,
+    SMALL,
+    TRAVEL,
+    assert_same_fit,
+    logit_choices,
+    random_frame,
+    with_simulated,
+)
 from scipy import special
 
 import nlogit_sm as nl
@@ -89,6 +97,54 @@ def test_what_cannot_be_right_is_refused(twins):
     assert "not a special case" in results.lr_test().reason
     with pytest.raises(ValueError, match="new alternative"):
         twins[0].scenario(add={"e": "a"})
+
+
+class Plain(nl.ErrorStructure):
+    """The MNL."""
+
+    def probabilities(self, utility, params):
+        return special.softmax(utility, axis=1)
+
+    def logsum(self, utility, params):
+        return special.logsumexp(utility, axis=1)
+
+
+def with_own(frame, methods, **options):
+    errors = type("Own", (Plain,), methods)()
+    formula = "choice ~ 0 + x + price"
+    return nl.ChoiceModel.from_formula(formula, frame, errors=errors, **KEYS, **options).fit()
+
+
+def full_sets():
+    frame = random_frame(1, 300, "abc")
+    return frame.assign(choice=logit_choices(frame, frame["x"] - frame["price"]))
+
+
+def test_a_scenarios_short_sets_are_checked_too():
+    def with_a_floor(self, utility, params):
+        return 0.97 * special.softmax(utility, axis=1) + 0.01
+
+    def of_the_mean(self, utility, params):
+        return special.logsumexp(utility, axis=1) - np.log(np.isfinite(utility).sum(axis=1))
+
+    with pytest.raises(ValueError, match="unavailable alternative"):
+        with_own(full_sets(), {"probabilities": with_a_floor}).scenario(remove="b")
+    with pytest.raises(ValueError, match="depends on the choice set"):
+        with_own(full_sets(), {"logsum": of_the_mean}).consumer_surplus(cost="price", remove="b")
+
+
+def test_the_constant_of_a_logsum_does_not_matter_under_a_scale():
+    def raised(self, utility, params):
+        return special.logsumexp(utility, axis=1) + 5
+
+    frame, options = full_sets(), {"scale_formula": "w"}
+    results = with_own(frame, {"logsum": raised}, **options)
+    found = results.consumer_surplus(cost="price", shift={"w": 1})["estimate"]["mean"]
+    x, price, slope = results.params
+    utility = (x * frame["x"] + price * frame["price"]).to_numpy().reshape(-1, 3)
+    scale = np.exp(slope * (frame["w"].to_numpy()[::3, None] + [0, 1]))
+    best = special.logsumexp(utility[..., None] / scale[:, None], axis=1) + np.euler_gamma
+    assert found == pytest.approx(np.diff(best * scale).mean() / -price)
 
 
 def test_a_subclass_has_its_constructor_run_and_its_attributes_saved(travel):

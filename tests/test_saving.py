@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from helpers import FLY_GROUND, ROOT, SMALL, TRAVEL, assert_printed, assert_same_fit, quietly
 from statsmodels.iolib.smpickle import load_pickle
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import nlogit_sm as nl
 
@@ -120,6 +121,35 @@ def test_format_2_still_opens(travel):
         # A mixed logit predicts on other draws than those of its fit.
         slack = 0.2 if name == "mixed" else 1e-4
         assert np.log(chosen).sum() == pytest.approx(results.llf, abs=slack)
+
+
+def test_format_3_still_opens(travel):
+    """Never write data/format3.pickle again."""
+    saved = pickle.loads((ROOT / "tests" / "data" / "format3.pickle").read_bytes())
+    assert_printed(saved["nested"].llf, "-166.64835")
+    assert saved["nested"].label == "Greene"
+    whole, counts = saved["with data"], saved["counts"]  # simulated
+    frame = whole.model.data.frame
+    assert counts.bic == pytest.approx(3 * np.log(frame["choice"].sum()) - 2 * counts.llf)
+    again = quietly(whole.model.fit, whole.bootstrap(2, seed=0).replicates.iloc[0], maxiter=0)
+    shares = again.get_prediction(frame[frame["case"] < 10], average=True).predicted
+    np.testing.assert_allclose(shares, [0.2, 0.3, 0.5])
+    results, people = saved["dummies"], travel.assign(pair=0, party=1)
+    ends = [results.predict(people.assign(pair=value, party=0)) for value in (1, 0)]
+    np.testing.assert_allclose(
+        results.get_margeff(variables="pair", population=people).margeff.iloc[0],
+        (ends[0] - ends[1]).to_numpy().reshape(-1, 4).mean(axis=0),
+    )
+
+
+def test_the_users_attributes_are_saved_unless_they_cannot_be(travel):
+    results = nl.MultinomialLogit.from_formula(SMALL, travel, **TRAVEL).fit()
+    results.label, results.lock, results.source = "first", threading.Lock(), travel
+    file = io.BytesIO()
+    with pytest.warns(ValueWarning, match="'lock'.*'source'"):
+        results.save(file, remove_data=True)
+    loaded = pickle.loads(file.getvalue())
+    assert (loaded.label, hasattr(loaded, "source")) == ("first", False)
 
 
 POWER = 0.5

@@ -11,11 +11,13 @@ from helpers import (
     assert_printed,
     assert_same_fit,
     load,
+    logit_choices,
     quietly,
     random_frame,
     random_nests,
     with_simulated,
 )
+from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import nlogit_sm as nl
 
@@ -156,3 +158,37 @@ def test_a_constraint_across_steps_is_refused(travel):
     assert model.fit_constrained("lambda:ground = 0.2").params["lambda:ground"] == 0.2
     with pytest.raises(ValueError, match="different steps"):
         model.fit_constrained("gc = lambda:ground")
+
+
+@pytest.mark.parametrize("shared_lambda", [False, True])
+def test_an_outside_option_beside_several_nests(shared_lambda):
+    frame = random_frame(0, 900, ["a", "b", "c", "d", "home"])
+    frame.loc[frame["alt"] == "home", ["x", "price"]] = 0.0
+    frame["choice"] = logit_choices(frame, frame["x"] - 0.3 * frame["price"])
+    results = quietly(
+        nl.SequentialNestedLogit.from_formula(
+            "choice ~ 0 + x + price + among('home')",
+            frame,
+            nests={"lake": ["a", "b"], "river": ["c", "d"]},
+            shared_lambda=shared_lambda,
+            **KEYS,
+        ).fit
+    )
+    # The two logits by hand.
+    frame["nest"] = frame["alt"].replace({"a": "lake", "b": "lake", "c": "river", "d": "river"})
+    nests = frame.groupby(["case", "nest"])
+    sites = frame[(nests["choice"].transform("max") == 1) & (frame["alt"] != "home")]
+    lower = ConditionalLogit(sites["choice"], sites[["x", "price"]], groups=sites["case"])
+    slopes = lower.fit(method="newton", disp=0).params
+    frame["size"] = np.exp(frame[["x", "price"]] @ slopes)
+    upper = frame.groupby(["case", "nest"], as_index=False)[["size", "choice"]].sum()
+    values = pd.get_dummies(upper["nest"], dtype=float)
+    values[["lake", "river"]] *= np.log(upper[["size"]].to_numpy())
+    if shared_lambda:
+        values = values[["home"]].assign(both=values["lake"] + values["river"])
+    top = ConditionalLogit(upper["choice"], values, groups=upper["case"])
+    top = top.fit(method="newton", disp=0)
+    np.testing.assert_allclose(results.params, [*slopes, *top.params], rtol=1e-5)
+    np.testing.assert_allclose(results.bse_uncorrected.iloc[2:], top.bse, rtol=1e-3)
+    assert np.log(results.predict()[frame["choice"] == 1]).sum() == pytest.approx(results.llf)
+    assert quietly(results.to_fiml).llf >= results.llf

@@ -34,9 +34,8 @@ def read_segments(choice_data: ChoiceData, by: Any) -> tuple[Array, list[pd.Inde
         codes, labels = case_groups(column, sample.sets, sample.case_labels, "segment")
         is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
         order = pd.Index(column.dtype.categories if is_ordered else sort_labels(labels.tolist()))
-        segment = pd.factorize(segment * len(order) + order.get_indexer(labels)[codes], sort=True)[
-            0
-        ]
+        rank = order.get_indexer(labels)[codes]
+        segment = pd.factorize(segment * len(order) + rank, sort=True)[0]
         columns.append((labels.set_names([column.name]), codes))
     first = first_of_each(segment)
     return segment, [labels[codes[first]] for labels, codes in columns]

@@ -191,10 +191,8 @@ def _hausman(
     if method == "classic":
         efficient = whiten @ reduced.weights @ full.estimate.covariance.factor
         variance = np.eye(len(gap)) - efficient @ efficient.T
-        reason = (
-            fit.design.why_not_independent
-            and fit.design.why_not_independent + " Use method='robust'."
-        )
+        why = fit.design.why_not_independent
+        reason = why and f"{why} Use method='robust'."
     else:
         influence = -full.influence() @ (whiten @ reduced.weights).T
         influence[cases] += small.influence() @ whiten.T
@@ -289,10 +287,8 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
         small.estimate.llf
         - small.estimator.surface.likelihood.evaluate(reduced.weights @ mixed).value
     )
-    reason = (
-        fit.design.why_not_independent
-        and fit.design.why_not_independent + " Use hausman_mcfadden(method='robust')."
-    )
+    why = fit.design.why_not_independent
+    reason = why and f"{why} Use hausman_mcfadden(method='robust')."
     if not (a.converged and b.converged and small.estimate.converged):
         reason = "one of the fits to half of the sample is not at a maximum."
     remarks = ["The result depends on the random split: try several seeds."]

@@ -26,6 +26,8 @@ _RARE = 0.05
 _NINES_APART, _REPEATED_APART, _SINGLE_APART = 4, 50, 200
 _LEAST_OTHERS, _MOST_CODES = 10, 6
 _PROBED_ROWS = 2_000
+# In standard deviations. At twice this, the errors of a scale term can be off by several percent.
+_FAR_ORIGIN = 30
 # Surveys count down from a run of nines, or repeat another high digit.
 _CODE = re.compile(r"-?(9+[6-9]|99+\d|([5-8])\2+)|-[7-9]")
 _AVAILABILITY = re.compile(r"(^|[\W_])(av|avl|avail\w*|offered)($|[\W_])", re.I)
@@ -40,6 +42,13 @@ def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> 
                 f"{quote(column.name)} is in the case-specific part but varies within cases, so "
                 "the fit depends on the base. Put it first for one coefficient, or after the "
                 "second bar for one per alternative.",
+                SpecificationWarning,
+            )
+        if column.part == "scale" and np.abs(value).min() > _FAR_ORIGIN * value.std() > 0:
+            yield Note(
+                f"The coefficients are on the scale where {quote(column.name)} is 0, which is so "
+                "far from the data that the search and the standard errors may fail. Write "
+                f"center({column.term}) in scale_formula.",
                 SpecificationWarning,
             )
     if sample.freq_weights is not None and (sample.freq_weights % 1).any():

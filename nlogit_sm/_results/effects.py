@@ -146,8 +146,11 @@ class ResultsWithEffects(LikelihoodResults):
             if atexog is not None:
                 raise SpecificationError("at= and atexog= both set variables. Put all in one.")
             atexog, at = dict(at), "overall"
-        variables_used = self._fit.spec.design_info.features.variables
-        if any(isinstance(key, int) and key not in variables_used for key in atexog or ()):
+        used = self._fit.spec.design_info.features.variables
+        if atexog is not None and (
+            not isinstance(atexog, Mapping)
+            or any(isinstance(key, int) and key not in used for key in atexog)
+        ):
             raise SpecificationError(
                 "A variable may enter several columns here, so atexog= takes its name and not a "
                 "position, as in atexog={'x': 10} or scenario(replace={'x': 10})."

@@ -17,10 +17,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from .._analysis import design_effects, goodness, likelihood_ratio, nesting, null_model, people
 from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
-from .._analysis.hypothesis import (
-    FEW_CLUSTERS,
-    ChiSquaredTest,
-)
+from .._analysis.hypothesis import FEW_CLUSTERS, ChiSquaredTest
 from .._analysis.profile import profile_intervals
 from .._data.labels import as_list
 from .._estimation.estimate import Estimate, FitOptions

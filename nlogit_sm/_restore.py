@@ -71,6 +71,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
         n_draws=facts["nobs"],
         scale_centre=np.zeros(n_scale_terms),
         column_prints=None,
+        pooled_terms={},
     )
     if recipe["kind"] == "counts":
         facts["data_notes"] = [

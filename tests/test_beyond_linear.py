@@ -81,6 +81,24 @@ def test_fieller_and_simulation_are_those_of_the_centred_scale():
     np.testing.assert_allclose(found[["lower", "upper"]].iloc[0], expected, rtol=0.05)
 
 
+def test_a_score_test_does_not_depend_on_the_form_of_the_parameters():
+    def statistic(model):
+        return model.fit().score_test(add="I(x**2) + w:among('a')").statistic
+
+    def logit(origin=0, model_type=nl.MultinomialLogit, **options):
+        frame = weak_cost().assign(year=lambda frame: frame["year"] + origin)
+        return model_type.from_formula(PRICED, frame, **KEYS, **options)
+
+    scaled, uneven = {"scale_formula": "year"}, {"model_type": nl.HeteroscedasticLogit}
+    for first, second in (
+        (logit(), logit(wtp_space="price")),
+        (logit(**scaled), logit(-4, wtp_space="price", **scaled)),
+        (logit(base="a", **uneven), logit(base="c", **uneven)),
+        (classes(), classes(wtp_space="price")),
+    ):
+        assert statistic(first) == pytest.approx(statistic(second), rel=1e-4)
+
+
 def test_a_scale_term_far_from_0_is_told_to_centre():
     frame = weak_cost().assign(year=lambda frame: frame["year"] + 2000)
     with pytest.warns(SpecificationWarning, match=r"Write center\(year\) in scale_formula"):

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEYS, logit_choices, random_frame
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from helpers import KEYS, logit_choices, quietly, random_frame
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning, ValueWarning
 
 import nlogit_sm as nl
 
@@ -104,3 +104,58 @@ def test_a_slope_beside_a_threshold_says_what_it_leaves_out():
         found = effect(results, "age", variables="age")
     up, down = (shares(results, age=FRAME["age"] + step) for step in (1e-3, -1e-3))
     np.testing.assert_allclose(found, (up - down) / 2e-3, rtol=1e-5)
+
+
+def test_dummies_under_among():
+    results = fit("choice ~ 0 + (p + q + r + price):among('a', 'b') + (mid + top):among('b')")
+    np.testing.assert_allclose(
+        results.wtp(["p", "q", "r"], "price")["estimate"],
+        -results.params.iloc[:3] / results.params.iloc[3],
+    )
+    np.testing.assert_allclose(
+        effect(results, "top"), shares(results, mid=0, top=1) - shares(results, mid=0, top=0)
+    )
+
+
+def test_setting_one_dummy_of_a_category_warns():
+    results = fit("choice ~ x | mid + top")
+    with pytest.warns(ValueWarning, match="set the others to 0"):
+        results.get_prediction(average=True, at={"top": 1})
+    found = results.get_prediction(average=True, at={"top": 1, "mid": 0}).predicted
+    np.testing.assert_allclose(found, shares(results, mid=0, top=1))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age > age.median())",
+        "I(age >= age.mean())",
+        "I(age / age.max())",
+        "pd.qcut(age, 3, labels=False)",
+    ],
+)
+def test_a_statistic_of_the_sample_is_not_moved_in_silence(term):
+    results = fit(f"choice ~ x | {term}")
+    with pytest.raises(ValueError, match="store the term as a column"):
+        quietly(results.get_margeff, variables="age")
+    with pytest.warns(SpecificationWarning, match="reads other cases too"):
+        results.scenario(shift={"age": 10})
+    results.scenario(shift={"x": 1}, by="top")
+    results.remove_data()
+    with pytest.warns(SpecificationWarning, match="reads other cases too"):
+        results.get_prediction(average=True, population=FRAME[FRAME["age"] > 40])
+
+
+def test_a_statistic_of_the_case_or_a_remembered_one_moves_freely():
+    results = fit("choice ~ I(price / price.groupby(case).transform('min')) | I(center(age) > 0)")
+    found = results.scenario(shift={"price": 1, "age": 5}).table["scenario"]
+    expected = shares(results, price=FRAME["price"] + 1, age=FRAME["age"] + 5)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_variable_beside_a_statistic_of_another_keeps_its_effect():
+    results = fit("choice ~ I(x * (age >= age.median())) | I(top * (age > age.mean()))")
+    found = effect(results, "top", variables=["top", "x"])
+    np.testing.assert_allclose(found, shares(results, top=1) - shares(results, top=0))
+    with pytest.warns(SpecificationWarning, match="median.*mean.*reads other cases"):
+        results.scenario(shift={"age": 1})

@@ -247,3 +247,48 @@ def test_an_alternative_sampled_twice_has_both_chances():
     assert results.hit_rate == pytest.approx((best == chosen).mean())
     np.testing.assert_allclose(results.pred_table(), pd.crosstab(chosen, best))
     assert not results.score_test(NESTS).valid
+
+
+@pytest.mark.parametrize(
+    "figure",
+    [
+        lambda fit: fit().score_test(add="price").statistic,
+        lambda fit: nl.vuong_test(fit(), fit("choice ~ x + price"), "bic").statistic,
+        lambda fit: nl.search_nests(fit()).sort_values("tree")["bic_vs_mnl"],
+        lambda fit: fit().hausman_mcfadden("c", method="robust").pvalue,
+    ],
+)
+def test_weighted_markets_are_their_choosers_in_clusters(figure):
+    frame = markets(shock=0.5).assign(market=lambda frame: frame["case"])
+    frame["weight"] = 100 / frame.groupby("case")["choice"].transform("sum")
+    found = []
+    for data, outcome in ((frame, "counts"), (one_by_one(frame.drop(columns="market")), "choice")):
+
+        def fit(formula=PLAIN, data=data, outcome=outcome):
+            model = logit(data, formula, weights="weight", outcome=outcome)
+            return model.fit(cov_type="cluster", cov_kwds={"groups": "market"})
+
+        found.append(figure(fit))
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_robust_tests_take_markets_as_clusters():
+    model = logit(markets(12), outcome="counts")
+    robust, clustered = (
+        model.fit(cov_type="HC0"),
+        model.fit(cov_type="cluster", cov_kwds={"groups": "case"}),
+    )
+    for test in (lambda r: r.hausman_mcfadden("c", method="robust"), lambda r: r.score_test(NESTS)):
+        assert test(robust).pvalue == pytest.approx(test(clustered).pvalue)
+    two = quietly(logit(markets(2), "choice ~ 0 + x", outcome="counts").fit, cov_type="HC0")
+    for test in (
+        two.hausman_mcfadden("c", method="robust"),
+        two.score_test(NESTS),
+        two.score_test(add="z"),
+    ):
+        assert "too few" in test.reason
+    weighted = logit(
+        markets(12).assign(weight=lambda f: 1 + f["case"]), outcome="counts", weights="weight"
+    )
+    plain = quietly(weighted.fit, cov_type="nonrobust")
+    assert plain.score_test(NESTS).pvalue == pytest.approx(weighted.fit().score_test(NESTS).pvalue)

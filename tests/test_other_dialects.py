@@ -36,6 +36,13 @@ def model(formula=PLAIN, frame=FRAME, **options):
         ("x - z", "I(x - z)"),
         ("x | I(age > 30 & male)", "each comparison in brackets"),
         ("x | I((age > 30) + (size > 1))", "1 * before the first"),
+        ("(x + z)/price", "/ price)"),
+        ("x/(price)", "I(x / price)"),
+        ("x*z*x", "I(x**2)"),
+        ("I(-(age > 30) * x)", "Write -1 *"),
+        ("x:I(~male)", "(x == 0)"),
+        ("x | I(male & size)", "(a != 0) & (b != 0)"),
+        ("x + (1 | person)", "MixedLogit"),
         ("log(price)", "np.log(x)"),
         ("x | factor(size)", "C(x)"),
         ("x | i.size", "C(size)"),
@@ -52,6 +59,8 @@ def test_another_meaning_is_never_silent(terms, remedy):
     "terms",
     [
         "x | I(male ^ rich)",
+        "x | I(size & 2) + I(~(age > 30)) + I(male | rich)",
+        "I(-x) + I(-male * z)",
         "(x + z + price)**2",
         "x * z - x:z",
         "x | C(size) / age",
@@ -107,7 +116,7 @@ def test_lists_of_columns_in_wide_data():
         wide.reset_index().rename(columns={"case": "task"}),
         choice=["choice1", "choice2", "choice3"],
         alternatives=[*"abc"],
-        varying={"x": ["x1", "x2", "x3"], "z": ["z1", "z2", "z3"]},
+        varying={"x": ["x1", "x2", "x3"], "z": pd.Series({"c": "z3", "a": "z1", "b": "z2"})},
         case=["person", "task"],
     )
     assert_same_fit(model(PLAIN, long).fit(), model().fit())

@@ -354,6 +354,7 @@ def test_plotted_shares_over_a_category():
         (lambda r: r.scenario(OTHERS), "other cases than its base.*population="),
         (lambda r: r.scenario(SAMPLE[SAMPLE["alt"] != "a"]), "other choice sets.*population="),
         (lambda r: r.scenario(SAMPLE.assign(case=SAMPLE["case"] + 1), by="rich"), "lacks 500"),
+        (lambda r: r.scenario(SAMPLE.assign(w=0), at={"w": 1}), "undoes some of its changes"),
         (lambda r: r.consumer_surplus(OTHERS, "price"), "with itself.*population="),
         (lambda r: r.elasticities("x", population=OTHERS.drop(columns="weight")), "no weights"),
         (lambda r: r.elasticities("x", weights="times"), "counts twice"),
@@ -385,4 +386,43 @@ def test_a_sampled_set_is_not_the_population():
         fit.get_prediction(average=True)
     with pytest.warns(ValueWarning, match="other choice sets|estimation sample"):
         fit.consumer_surplus(SAMPLE, "price")
+    with pytest.warns(ValueWarning, match="full choice sets, as data="):
+        fit.recalibrate([0.25] * 4)
     assert (fit.consumer_surplus(SAMPLE, "price", population=SAMPLE)["estimate"] == 0).all()
+
+
+@pytest.mark.parametrize("age", [20, 69])
+def test_a_spline_has_a_slope_at_either_end(age):
+    frame = SAMPLE.assign(age=20.0 + SAMPLE["case"] % 50)
+    fit = nl.MultinomialLogit.from_formula("choice ~ x | bs(age, df=3)", frame, **KEYS).fit()
+    step = 1e-4 if age == 20 else -1e-4
+    ends = [fit.predict(frame.assign(age=age + each)) for each in (0, step)]
+    expected = ((ends[1] - ends[0]) / step).groupby(frame["alt"]).mean()
+    found = fit.get_margeff(at={"age": age}, variables="age").margeff
+    np.testing.assert_allclose(found.iloc[0], expected, rtol=1e-3)
+
+
+def test_a_value_that_a_setting_switches_off_is_0():
+    fit = nl.MultinomialLogit.from_formula("choice ~ 0 + x:rich + price", SAMPLE, **KEYS).fit()
+    found = fit.wtp("x", "price", at={"rich": [0, 1]})["estimate"]
+    np.testing.assert_allclose(found, [0, -fit.params["x:rich"] / fit.params["price"]])
+
+
+def test_other_forms_of_the_options(results):
+    means = SAMPLE.groupby("alt")["price"].mean()
+    found = results.get_prediction(average=True, at={"price": means}, by=["rich", SAMPLE["w"] > 0])
+    frame = SAMPLE.assign(price=SAMPLE["alt"].map(means))
+    groups = [ByHand(each, "weight") for _, each in frame.groupby(["rich", frame["w"] > 0])]
+    assert_as_by_hand(results, pair(found, "predicted", "se"), ByHand.shares, groups)
+    renumbered = SAMPLE.assign(case=SAMPLE["case"] + 1000)
+    with pytest.warns(ValueWarning, match="other cases"):
+        assert results.scenario(renumbered, weights=1).table["change"].abs().max() < 1e-12
+
+
+def test_weights_are_lent_in_silence_only_to_the_same_people(results):
+    with pytest.warns(ValueWarning, match="weighted as the estimation case of its id"):
+        results.get_prediction(OTHERS.drop(columns="weight"), average=True)
+    dearer = SAMPLE.assign(price=SAMPLE["price"] + 1)
+    found = results.get_prediction(dearer.drop(columns="weight"), average=True)
+    groups = [ByHand(dearer, "weight")]
+    assert_as_by_hand(results, pair(found, "predicted", "se"), ByHand.shares, groups)

@@ -138,3 +138,38 @@ def test_a_copy_has_its_own_estimates(mnl):
     twin = copy.copy(mnl)
     twin.params.iloc[0] = 0.0
     assert mnl.params.iloc[0] != 0
+
+
+def test_iia_tests_keep_a_constraint_in_money():
+    formula = f"{PRICED} + z"
+    for in_money, in_utility in (("x = 2", "x + 2 * price = 0"), ("price = 0.5", "price = -0.5")):
+        found = logit(formula, wtp_space="price").fit_constrained(in_money).hausman_mcfadden("d")
+        expected = logit(formula).fit_constrained(in_utility).hausman_mcfadden("d")
+        assert found.statistic == pytest.approx(expected.statistic, rel=1e-6)
+
+
+def test_a_two_step_fits_constraint_carries_over_only_against_0():
+    model = nl.SequentialNestedLogit.from_formula(
+        "choice ~ x + price + z", FRAME, nests=TREE, base="d", **KEYS
+    )
+    results, smaller = quietly(model.fit_constrained, "z = 0"), logit("choice ~ x + price").fit()
+    for test in (
+        lambda r: r.hausman_mcfadden("d").statistic,
+        lambda r: nl.search_nests(r, [TREE], normalization="RU2")["llf"].item(),
+    ):
+        assert test(results) == pytest.approx(test(smaller), rel=1e-6)
+    for constraint in ("z = 0.3", "Intercept:b = 0"):
+        with pytest.raises(SpecificationError, match="Fit that MNL yourself"):
+            quietly(model.fit_constrained, constraint).hausman_mcfadden("d")
+
+
+def test_a_constraint_on_one_class_is_not_one_on_everyone():
+    model = nl.LatentClassLogit.from_formula(f"{PRICED} + z", FRAME, panel="person", **KEYS)
+    for constraint, formula in (
+        ("z:class1 = 0", f"{PRICED} + z"),
+        ("z:class1 = 0, z:class2 = 0", PRICED),
+    ):
+        found = quietly(model.fit_constrained, constraint, n_starts=2).hausman_mcfadden("d")
+        assert found.statistic == pytest.approx(
+            logit(formula).fit().hausman_mcfadden("d").statistic
+        )

@@ -69,3 +69,14 @@ def test_a_sparse_design():
     design = sparse.csr_matrix(FRAME[["x", "z"]].to_numpy())
     results = nl.MultinomialLogit(FRAME["choice"], design, case=FRAME["case"]).fit()
     np.testing.assert_allclose(results.params, logit().fit().params)
+
+
+def test_groups_by_case_warn_where_their_order_is_in_doubt():
+    expected = logit().fit(cov_type="cluster", cov_kwds={"groups": "person"}).cov_params()
+    groups = FRAME.groupby("case")["person"].first()
+    np.testing.assert_allclose(
+        sandwich_covariance.cov_cluster(logit().fit(), groups), expected, 1e-5
+    )
+    with pytest.warns(ValueWarning, match="not the sorted order"):
+        found = sandwich_covariance.cov_cluster(logit(FRAME[::-1]).fit(), groups[::-1])
+    np.testing.assert_allclose(found, expected, 1e-5)

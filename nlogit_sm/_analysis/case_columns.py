@@ -27,7 +27,7 @@ def read_clusters(choice_data: ChoiceData, groups: Any) -> Array:
 def read_segments(choice_data: ChoiceData, by: Any) -> tuple[Array, list[pd.Index]]:
     """Each case's segment, numbered in the order of their labels, and those labels by column."""
     sample, table = choice_data.sample, choice_data.table
-    is_several = isinstance(by, list) and len(by) > 0 and all(map(table.fits, by))
+    is_several = isinstance(by, list) and any(map(table.fits, by))
     columns, segment = [], np.zeros(sample.sets.n_cases, dtype=np.intp)
     for given in by if is_several or _names_columns(table, by) else [by]:
         column = _on_rows(choice_data, "by", given)

@@ -180,9 +180,8 @@ def _scale_centre(fit: FittedModel) -> Array:
     columns = fit.spec.design_info.features.last_columns("scale")
     if not len(columns):
         return np.zeros(0)
-    sample, design = fit.sample, fit.design
-    weight = design.choices * (1.0 if sample.sampling_weights is None else sample.sampling_weights)
-    return np.average(sample.values[:, columns], axis=0, weights=sample.sets.spread(weight))
+    weight = fit.sample.sets.spread(fit.design.choice_weights)
+    return np.average(fit.sample.values[:, columns], axis=0, weights=weight)
 
 
 def critical_value(alpha: float, df: float = np.inf) -> float:

@@ -59,7 +59,8 @@ def _first_choices(fit: FittedModel, sample: Sample) -> Sample:
 
 def _restrictions(fit: FittedModel) -> Restrictions:
     """The user's constraints on the utility. A bound that holds an estimate is one of them."""
-    own, is_whole = fit.spec.on_coefficients(fit.fit_options.restrictions.binding(fit.params))
+    held = fit.spec.for_everyone(fit.fit_options.restrictions.binding(fit.params))
+    own, is_whole = fit.spec.on_coefficients(held)
     on_design = fit.spec.utility.on_design(own)
     if on_design is None or not is_whole:
         raise SpecificationError(
@@ -221,8 +222,8 @@ def _hausman(
         )
     name = "Hausman-McFadden test" + " (robust)" * (method == "robust")
     df, n_clusters = int(used.sum()), design.n_groups * (method == "robust")
-    if n_clusters and df >= n_clusters - 1 and not reason:
-        reason = f"{n_clusters} clusters are too few to compare {len(gap)} coefficients."
+    if method == "robust":
+        reason = reason or design.why_too_few(df)
     reference, remark = hotelling(statistic, df, n_clusters)
     null = _null(fit, reduced.labels)
     return ChiSquaredTest(name, null, statistic, df, reason, [*remarks, remark], reference)
@@ -334,7 +335,8 @@ def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredT
     total = efficient.sum(axis=0) @ basis
     statistic = total @ np.linalg.pinv(basis.T @ variance @ basis) @ total
     null = f"the MNL is enough: every lambda is 1 in the tree {errors.describe()[-1][1]}."
-    reason = "" if logit.converged else "the MNL is not at a maximum."
+    reason = fit.design.why_too_few(basis.shape[1]) * robust
+    reason = reason if logit.converged else "the MNL is not at a maximum."
     if sample.sets.has_repeats:
         reason = "the alternatives were sampled, so the log-sums of the nests are incomplete."
     is_few = 0 < fit.estimate.n_clusters < FEW_CLUSTERS

@@ -127,7 +127,12 @@ def targets(fit: FittedModel, changes: Sensitivity, names: list[Any]) -> Iterato
             continue
         if not has_design:
             raise SpecificationError(f"{quote(name)} is categorical, so it has no derivative.")
-        for label, origin, end, _ in changes.jumps(name):
+        for label, origin, end, reference in changes.jumps(name):
+            if changes.kinds[name].is_dummy and changes.kinds.rivals(name).cover_all:
+                text = (
+                    f"One of its dummies is always 1, so {quote(name)} is valued from {reference}."
+                )
+                warn([Note(text, EstimationWarning)])
             yield Target(label, origin._replace(values=end.values - origin.values))
 
 
@@ -214,7 +219,7 @@ def _rows_that_count(
     paying = np.arange(sets.n_rows)
     if target.rows is None:
         counted = np.all([np.bincount(sets.alt, each != 0, size) > 0 for each in (slope, money)], 0)
-        counted = counted[sets.alt]
+        counted = counted[sets.alt] if slope.any() else pays  # an interaction may be set to 0
     else:
         # A constant may belong to an alternative without a cost, such as choosing nothing.
         first = np.minimum.reduceat(np.where(pays, paying, sets.n_rows), sets.starts)

@@ -7,13 +7,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
+import pandas as pd
 from pandas.api.types import is_list_like
 
 from .._messages import quote
 from ..exceptions import DataError, SpecificationError
-from .changes import Edits, edited, in_scenario
+from .changes import in_scenario
+from .edits import Edits, edited
 from .fitted import FittedModel
-from .population import Population, of_frame, of_the_fit, warn_if_sampled
+from .population import Population
+from .population_sources import of_frame, of_the_fit, warn_if_sampled
 
 # What a figure depends on: each row alone, whole choice sets, or their pairs of alternatives.
 Needs = Literal["rows", "sets", "pairs"]
@@ -52,13 +55,21 @@ class PopulationOptions(NamedTuple):
 
     def settings_of(self, fit: FittedModel, base: Population) -> list[Population]:
         """Segments follow the values that were observed, and a shift the values that are set."""
-        base, design_info = base.split(self.by), fit.spec.design_info
+        base, given = base.split(self.by), self.at
+        if isinstance(given, Mapping):
+            given = {name: _by_alternative(fit, each) for name, each in given.items()}
         return [
-            edited(
-                design_info, replace(base, at=at, setting=setting), {"at": at, "shift": self.shift}
-            )
-            for at, setting in _combinations(self.at, {level.name for level in base.segments})
+            edited(fit, replace(base, at=at, setting=setting), {"at": at, "shift": self.shift})
+            for at, setting in _combinations(given, {level.name for level in base.segments})
         ]
+
+
+def _by_alternative(fit: FittedModel, values: Any) -> Any:
+    """A Series on the alternatives, as groupby gives, is no list of settings."""
+    if not isinstance(values, pd.Series) or not values.index.isin(fit.spec.alternatives).all():
+        return values
+    is_named = values.index.name == fit.spec.design_info.keys.alt
+    return values.to_dict() if is_named or values.index.dtype.kind not in "iu" else values
 
 
 def _combinations(at: Any, taken: set[Any]) -> Iterator[tuple[Any, dict[Any, Any]]]:

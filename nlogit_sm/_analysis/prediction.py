@@ -35,8 +35,9 @@ from .fitted import (
     wald_interval,
 )
 from .new_data import new_table
-from .population import Population, labelled, of_cases, of_the_fit
+from .population import Population, labelled
 from .population_options import PopulationOptions
+from .population_sources import of_cases, of_changed_frame
 from .responses import by_alternative, ratio
 
 WHICH = ("prob", "utility", "conditional", "nest", "logsum", "inclusive")
@@ -160,9 +161,10 @@ def predict_for(
         return Prediction(fit, options.read(fit), which, average)
     choice_data = data_to_predict(fit.spec, fit.loaded, frame, which, overrides)
     base = Population(choice_data, choice_data)
-    if average:
-        is_lent = fit.loaded is not None and options.population is None
-        base = of_cases(fit, choice_data, of_the_fit(fit) if is_lent else None, options.weights)
+    if average and options.population is None:
+        base = of_changed_frame(fit, choice_data, options.weights)
+    elif average:
+        base = of_cases(fit, choice_data, None, options.weights)
     return Prediction(fit, options.settings_of(fit, base), which, average)
 
 

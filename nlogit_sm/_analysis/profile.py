@@ -44,6 +44,8 @@ def profile_intervals(fit: FittedModel, names: list[str], alpha: float) -> pd.Da
     if not fit.estimate.converged:
         raise SpecificationError("A profile starts from a maximum, and this fit is not at one.")
     if (drops := accepted_drops(fit, alpha)) is None:
+        if fit.design.is_robust:
+            raise SpecificationError("A profile needs this fit's robust errors, which are NaN.")
         raise SpecificationError(
             f"A profile needs cov_type='HC0' or 'cluster' here: {fit.design.why_not_a_likelihood}"
         )

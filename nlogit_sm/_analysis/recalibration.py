@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import optimize
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.labels import position
 from .._data.sample import Sample
@@ -18,10 +19,11 @@ from .._fitting.specification import Specification
 from .._kernels import dual
 from .._kernels.arrays import Array
 from .._kernels.dual import Dual, Quantity
-from .._messages import Note, listing
+from .._messages import Note, listing, warn
 from ..exceptions import SpecificationError
 from .fitted import FittedModel
-from .population import Population, of_cases, of_the_fit, read_cases, warn_if_sampled
+from .population import Population
+from .population_sources import of_changed_frame, of_the_fit, read_cases
 from .scenarios import count_function
 
 
@@ -71,8 +73,13 @@ class Recalibration:
 
 def recalibrate(fit: FittedModel, shares: Any, data: Any) -> tuple[FitOptions, Estimate]:
     target, market = _read_shares(shares, fit.spec.alternatives), _market(fit, data)
-    if data is None:
-        warn_if_sampled(fit)
+    if data is None and fit.sample.correction is not None:
+        text = (
+            "The constants now match these shares on the estimation sample, which has a sampling "
+            "correction. To match them in the population, pass people who represent it, with "
+            "their full choice sets, as data=."
+        )
+        warn([Note(text, ValueWarning)])
     move = Recalibration(fit.spec, market.sample, target, _shifts(fit))
     params = move(fit.params)
     # The constants now follow from the other estimates, and so does their uncertainty.
@@ -100,8 +107,7 @@ def recalibrate(fit: FittedModel, shares: Any, data: Any) -> tuple[FitOptions, E
 
 
 def _market(fit: FittedModel, data: Any) -> Population:
-    own = of_the_fit(fit)
-    return own if data is None else of_cases(fit, read_cases(fit, data), own)
+    return of_the_fit(fit) if data is None else of_changed_frame(fit, read_cases(fit, data))
 
 
 def _shifts(fit: FittedModel) -> Array:

@@ -53,9 +53,9 @@ def carried_over(
     Also the parameters whose restrictions are lost. A bound on every lambda holds for any lambda.
     """
     names, identity = target.names, np.eye(len(target.names))
-    on_utility, is_whole = source.on_coefficients(given)
+    on_utility, is_whole = source.on_coefficients(source.for_everyone(given))
     is_location, is_lambda = source.locations >= 0, _is_lambda(source)
-    is_kept = np.isin(source.names, names) & ~is_location & ~is_lambda
+    is_kept = np.isin(source.names, names) & ~is_location & ~is_lambda & source.maximises_likelihood
     kept = [names.index(name) for name in np.array(source.names)[is_kept]]
     found = on_utility.through(identity[: len(target.utility.coefficients)])
     found += given.only(is_kept).through(identity[kept])
@@ -70,8 +70,7 @@ def carried_over(
     is_carried = ~rows[:, ~is_kept].any(axis=1) | (~rows[:, ~is_location].any(axis=1) & is_whole)
     if len(common) * is_lambda.sum() == len(bounds.floor) and not len(bounds.target):
         is_carried |= ~rows[:, ~is_lambda].any(axis=1)
-    is_lost = rows[~is_carried].any(axis=0) if source.maximises_likelihood else rows.any(axis=0)
-    return found, np.array(source.names)[is_lost].tolist()
+    return found, np.array(source.names)[rows[~is_carried].any(axis=0)].tolist()
 
 
 def _is_lambda(spec: Specification) -> Array:

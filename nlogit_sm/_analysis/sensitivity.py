@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -18,6 +19,7 @@ from .._kernels.sets import ChoiceSets
 from .._messages import Note, listing, quote, unknown, warn
 from ..exceptions import SpecificationError
 from .fitted import FittedModel
+from .pooled_terms import REMEDY, pooled_terms, warn_of_pooled_terms
 from .population import Population
 from .variable_kinds import Kinds
 
@@ -60,7 +62,7 @@ class Sensitivity:
     """Changes of the features on a population's rows or, ``at_means``, for its average cases."""
 
     def __init__(self, fit: FittedModel, population: Population, at_means: bool = False) -> None:
-        self._design_info, self._rows = fit.spec.design_info, population.sample
+        self._fit, self._design_info, self._rows = fit, fit.spec.design_info, population.sample
         self._variables = self._design_info.variables(population.choice_data)
         is_fitted = fit.loaded is not None and population.choice_data.table is fit.choice_data.table
         self.kinds = Kinds(fit, population.observed, self._variables if is_fitted else None)
@@ -72,6 +74,7 @@ class Sensitivity:
                 for name in self._design_info.features.variables
                 if self.kinds[name].has_mean
             }
+            warn_of_pooled_terms(fit, self._held)
             self.sample = self._average_cases()
 
     def check(self, name: Any, others: Sequence[str] = ()) -> None:
@@ -98,6 +101,8 @@ class Sensitivity:
         """From the reference to each other level. The dummies that a dummy excludes stay at 0."""
         (reference, start), *others = self.kinds.levels(name)
         is_dummy, zeros, origin = self.kinds[name].is_dummy, {}, {name: start}
+        if pooled_terms(self._fit, [name]):
+            raise _rows_interact(name)
         if is_dummy:
             rivals, doubtful, cover_all = self.kinds.rivals(name)
             zeros = dict.fromkeys(rivals, 0)
@@ -173,14 +178,14 @@ class Sensitivity:
             np.clip(_STEP * np.abs(at), 1e-3 * _STEP * spread, _STEP * spread), 1e-13 * np.abs(at)
         )
         self._refuse_if_rows_interact(name, observed)
-        try:
-            slope = self._difference(name, at, step, -np.inf, np.inf)
-        except SpecificationError:
-            slope = np.array(np.nan)
-        if not np.isfinite(slope).all():
-            # A spline or a square root may not exist beyond the observed values.
-            slope = self._difference(name, at, step / 10, observed.min(), observed.max())
-        return self._change(name, slope)
+        # A spline or a square root may not exist beyond these values, or on one side of a set one.
+        low, high = observed.min(), observed.max()
+        *ranges, last = [(low, high)] if low < high else [(low, np.inf), (-np.inf, high)]
+        for own_step, ends in [(step, (-np.inf, np.inf)), *((step / 10, each) for each in ranges)]:
+            with contextlib.suppress(SpecificationError):
+                if np.isfinite(slope := self._difference(name, at, own_step, *ends)).all():
+                    return self._change(name, slope)
+        return self._change(name, self._difference(name, at, step / 10, *last))
 
     def _difference(self, name: Any, at: Array, step: Array, low: float, high: float) -> Array:
         """Slopes just left and right of the point, so that a threshold on it is no slope."""
@@ -200,17 +205,13 @@ class Sensitivity:
         original = self.column(name).to_numpy(float)
         changed = np.where(moved, original + 1e-3 * (observed.mean() - original), original)
         columns = self._design_info.features.columns_of([name])
-        if not np.allclose(
+        if pooled_terms(self._fit, [name]) or not np.allclose(
             self._variables.some_values(columns, {name: changed})[~moved],
             self._rows.columns(columns)[~moved],
             rtol=1e-12,
             atol=0,
         ):
-            raise SpecificationError(
-                f"A term makes one row's utility depend on other rows' {quote(name)} (a mean, "
-                "say), so it has no row-by-row derivative. Use center() or standardize(), or "
-                "store the term as a column."
-            )
+            raise _rows_interact(name)
 
     def _means(self, per_row: Array) -> Array:
         """By segment and alternative, over the cases that offer it. A trait has one mean."""
@@ -267,6 +268,13 @@ class Sensitivity:
             person=None if rows.person is None else np.zeros(sets.n_cases, dtype=int),
             segment=None if rows.segment is None else segment[sets.starts],
         )
+
+
+def _rows_interact(name: Any) -> SpecificationError:
+    return SpecificationError(
+        f"A term makes one row's utility depend on other rows' {quote(name)} (a mean, say), so it "
+        f"has no row-by-row derivative or change. {REMEDY}"
+    )
 
 
 def _mean(totals: Array, weights: Array) -> Array:

@@ -187,14 +187,16 @@ class _Evidence:
         traits = [name for name in dummies if self._is_case_level(name)]
         sets, attributes = self._sets, [name for name in dummies if name not in traits]
         return {
-            **self._rivals_among(traits, sets.starts, 0 * sets.starts),
-            **self._rivals_among(attributes, np.arange(sets.n_rows), sets.alt),
+            **self._rivals_among(traits, sets.starts, 0 * sets.starts, blank_fillers=False),
+            **self._rivals_among(attributes, np.arange(sets.n_rows), sets.alt, blank_fillers=True),
         }
 
-    def _rivals_among(self, names: list[Any], rows: Array, alt: Array) -> dict[Any, Any]:
+    def _rivals_among(
+        self, names: list[Any], rows: Array, alt: Array, blank_fillers: bool
+    ) -> dict[Any, Any]:
         if len(names) < 2:
             return {}
-        columns = (self._variables.column(name, blank_fillers=True).iloc[rows] for name in names)
+        columns = (self._variables.column(name, blank_fillers).iloc[rows] for name in names)
         values = np.column_stack(
             [c.astype(object).to_numpy(float, na_value=np.nan) for c in columns]
         )
@@ -210,8 +212,7 @@ class _Evidence:
                 (certain if is_sure else doubtful)[a].append(b)
         found = {}
         for a, name in enumerate(names):
-            used = (weight > 0) & ~np.isnan(values[:, a])
-            cover_all = bool(is_on[used][:, [a, *certain[a]]].any(axis=1).all())
+            cover_all = bool(is_on[weight > 0][:, [a, *certain[a]]].any(axis=1).all())
             found[name] = *([names[b] for b in each[a]] for each in (certain, doubtful)), cover_all
         return found
 

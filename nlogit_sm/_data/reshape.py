@@ -159,6 +159,12 @@ def wide_to_long(
 
 
 def _wide_columns(name: str, spec: _Columns, labels: list[Any]) -> Mapping[Any, Any]:
+    if isinstance(spec, pd.Series) and not isinstance(spec.index, pd.RangeIndex):
+        spec = spec.to_dict()
+    if isinstance(spec, (set, frozenset)):
+        raise SpecificationError(
+            f"{quote(name)} has a set of columns, which has no order. List them."
+        )
     if isinstance(spec, Mapping):
         for label in spec:
             if label not in labels:

@@ -66,7 +66,20 @@ class SamplingDesign:
 
     @property
     def mean_sampling_weight(self) -> float:
+        if self._has_choosers:
+            return self.mean_choice_weight
         return float(self.weight.sum() / self.frequency.sum())
+
+    @property
+    def choice_weights(self) -> Array:
+        """The weighted number of choices in each case."""
+        weights = self.sample.sampling_weights
+        return self.choices if weights is None else self.choices * weights
+
+    @property
+    def mean_choice_weight(self) -> float:
+        """By which a weighted log likelihood is divided, to be on the scale of its penalty."""
+        return float(self.choice_weights.sum() / self.n_choices)
 
     @property
     def has_sampling_weights(self) -> bool:
@@ -134,8 +147,17 @@ class SamplingDesign:
 
     @property
     def n_groups(self) -> int:
-        """The number of draws if each has several cases, and else 0."""
-        return round(self.n_draws) if self.draw in ("cluster", "person") else 0
+        """The number of draws if each has several choices, and else 0."""
+        is_single = self.draw == "chooser" or (self.draw == "case" and not self._has_choosers)
+        return 0 if is_single else round(self.n_draws)
+
+    def why_too_few(self, n_tested: int) -> str:
+        """For a test whose variance comes from the scatter between draws."""
+        if self.n_draws > n_tested + 1:
+            return ""
+        return (
+            f"with {self.describe()}, there are too few to test {count(n_tested, 'coefficient')}."
+        )
 
     def describe(self) -> str:
         return count(self.n_draws, "panel member" if self.draw == "person" else self.draw)
@@ -195,7 +217,8 @@ class SamplingDesign:
 
     def variance_of_total(self, per_case: Array, *, is_centred: bool = False) -> Array:
         """Of weighted terms whose mean is 0. Groups, and centring, cost a degree of freedom."""
-        assert self.draw != "chooser"
+        if self.draw == "chooser":  # their terms are known only as each case's total
+            return replace(self, cov_type="HC0").variance_of_total(per_case, is_centred=is_centred)
         variance = gram(sum_by(per_case, self.unit, len(self.copies)), _inverse(self.copies))
         n = self.n_draws
         return variance * (n / max(n - 1, 1) if is_centred or self.n_groups else 1.0)

@@ -334,12 +334,10 @@ class Search:
     @cached_property
     def _on_design(self) -> Restrictions:
         """What the restrictions ask of the design's coefficients, where that is plain."""
-        spec, restrictions = self._spec, self.problem.restrictions
-        locations = spec.locations
-        is_one_of_several = np.bincount(locations + 1)[locations + 1] > 1
-        plain = restrictions.without(is_one_of_several & (locations >= 0))
-        on_design = spec.utility.on_design(spec.on_coefficients(plain)[0])
-        return on_design or Restrictions.none(len(spec.utility.coefficients))
+        spec = self._spec
+        if not spec.utility.is_linear:
+            return Restrictions.none(len(spec.utility.coefficients))
+        return spec.on_coefficients(spec.for_everyone(self.problem.restrictions))[0]
 
     def _is_clearly_finite(self, found: SearchResult, sizes: Array) -> bool:
         """Under separation Newton's method crawls, or starts where the surface is already flat."""

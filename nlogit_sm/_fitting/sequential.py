@@ -21,7 +21,7 @@ from .._kernels.likelihood import BlockSum, Likelihood
 from .._kernels.network import Network, Topology
 from .._kernels.network_likelihood import NetworkBlock
 from .._kernels.sets import ChoiceSets
-from .._messages import Note, check_flag, quote
+from .._messages import Note, check_flag, listing, quote
 from .._parts.errors import NestParameter, ProbabilitiesAt
 from .._parts.lambdas import NestedErrors, lambda_parameter
 from .._parts.mixing import Mixing
@@ -135,6 +135,14 @@ class StepErrors(NestedErrors):
                 " Within a nest only differences count, and these are measured from a higher "
                 f"step's: {shown}."
             )
+        keys = _keys(self.padded, self._design_info.alternatives)
+        if lone := [
+            owner[1] for height, owner in keys if height == 0 and (height, owner) not in self._slots
+        ]:
+            text += (
+                f" {listing(lone)} has no lower step, so a change in its attributes has no effect "
+                "unless a higher step has that term."
+            )
         for label, nest in self._borrowers.items():
             text += (
                 f" {quote(label)} has no lambda, since nothing of its own varies. The effect of a "
@@ -189,8 +197,21 @@ class Sequential(Specification):
     def on_coefficients(
         self, restrictions: Restrictions, *, at_null: bool = False
     ) -> tuple[Restrictions, bool]:
-        """The steps' restrictions are on other scales, so they ask nothing of a logit."""
-        return Restrictions.none(len(self.design_info.names)), True
+        """The steps are on other scales, so only a restriction against 0 holds in a logit too.
+
+        It must be on coefficients that are the logit's own, and not contrasts within a nest.
+        """
+        maps = np.concatenate([step["map"] for step in self._steps], axis=2)
+        reads = maps.any(axis=0)
+        is_own = (
+            (maps == 1).all(axis=0) & (reads.sum(axis=0) == 1) & (reads.sum(axis=1) == 1)[:, None]
+        )
+        given = restrictions.only(self.is_mixing)
+        kept = given.without(~is_own.any(axis=0))
+        equal, above = kept.equal[kept.target == 0], kept.above[kept.floor == 0]
+        found = Restrictions(equal, np.zeros(len(equal)), above, np.zeros(len(above)))
+        is_whole = len(equal) + len(above) == len(given.equal) + len(given.above)
+        return found.through(1.0 * is_own.T), is_whole
 
     def _lay_out(
         self, sample: Sample, to_params: Array | None = None

@@ -214,6 +214,23 @@ class Specification:
         merge = 1.0 * (locations[is_location, None] == np.arange(size))
         return Restrictions(equal, target, above, floor).through(merge), is_whole
 
+    def for_everyone(self, restrictions: Restrictions) -> Restrictions:
+        """Less those on a latent class's coefficients, unless every class has the same."""
+        locations = self.locations
+        copies = np.where(locations < 0, 1, np.bincount(locations + 1)[locations + 1])
+        if copies.max() == 1:
+            return restrictions
+        merge = locations[:, None] == np.arange(locations.max() + 1)
+
+        def shared(rows: Array, level: Array) -> tuple[Array, Array]:
+            merged = np.column_stack([rows @ merge, level])
+            times = (merged[:, None] == merged).all(axis=2).sum(axis=1)
+            kept = times >= ((rows != 0) * copies).max(axis=1)
+            return rows[kept], level[kept]
+
+        equal, target = shared(restrictions.equal, restrictions.target)
+        return Restrictions(equal, target, *shared(restrictions.above, restrictions.floor))
+
     def reseeded(self, step: int) -> Specification | None:
         """The same model on other draws, or None if it is not simulated."""
         parts = {role: part.reseeded(step) for role, part in self.parts.items()}

@@ -49,7 +49,7 @@ class Scope(NamedTuple):
     among: Any
     index: pd.Index
 
-    def take(self, rows: slice) -> Scope:
+    def take(self, rows: slice | Array) -> Scope:
         columns = {name: column.iloc[rows] for name, column in self.columns.items()}
         return Scope(columns, lambda *names: self.among(*names)[rows], self.index[rows])
 

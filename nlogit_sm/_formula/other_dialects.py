@@ -77,22 +77,44 @@ def check_operators(factor: Factor, table: Table) -> Iterator[Note]:
                         f"In {quote(factor.code)}, Python applies & and | before it compares. Put "
                         "each comparison in brackets, as in I((age > 30) & (age < 50))."
                     )
-        if not isinstance(node, ast.BinOp) or not _is(node, ast.BitXor, ast.Add):
-            continue
-        if _is(node, ast.Add) and not all(map(_may_be_boolean, (node.left, node.right))):
-            continue
-        left, right = (_value(side, factor, table) for side in (node.left, node.right))
-        if _is(node, ast.BitXor) and not (_is_flag(left) and _is_flag(right)):
-            raise SpecificationError(
-                f"In {quote(factor.code)}, ^ is Python's exclusive or, and not a power. Write ** "
-                "inside I(), as in I(age**2)."
-            )
-        if _is(node, ast.Add) and left.dtype == right.dtype == bool and (left & right).any():
-            text = (
-                f"In {quote(factor.code)}, True + True is True, and not 2. To count them, write "
-                "1 * before the first; for either of them, write |."
-            )
-            yield Note(text, SpecificationWarning)
+        if problem := _other_meaning(node, factor, table):
+            yield Note(f"In {quote(factor.code)}, {problem}", SpecificationWarning)
+
+
+def _other_meaning(node: ast.AST, factor: Factor, table: Table) -> str:
+    if isinstance(node, ast.UnaryOp) and _may_be_boolean(node.operand):
+        value = _value(node.operand, factor, table)
+        if isinstance(node.op, ast.USub) and value.dtype == bool:
+            return "minus turns True into False, and not into -1. Write -1 * in its place."
+        if isinstance(node.op, ast.Invert) and value.dtype.kind == "f" and value.ndim:
+            return "~ turns 0 into -1, and 1 into -2. For 'not', write (x == 0)."
+    if not isinstance(node, ast.BinOp):
+        return ""
+    sides = node.left, node.right
+    if _is(node, ast.BitOr) and ast.unparse(node.left) == "1":
+        raise SpecificationError(
+            f"({factor.code}) is no random effect here. Use MixedLogit, with random= and panel=."
+        )
+    is_on_bits = _is(node, ast.BitAnd, ast.BitOr)
+    if not _is(node, ast.BitXor) and not (
+        (is_on_bits or _is(node, ast.Add)) and all(map(_may_be_boolean, sides))
+    ):
+        return ""
+    left, right = (_value(side, factor, table) for side in sides)
+    are_flags = _is_flag(left) and _is_flag(right)
+    if _is(node, ast.BitXor) and not are_flags:
+        raise SpecificationError(
+            f"In {quote(factor.code)}, ^ is Python's exclusive or, and not a power. Write ** "
+            "inside I(), as in I(age**2)."
+        )
+    if _is(node, ast.Add) and left.dtype == right.dtype == bool and (left & right).any():
+        return (
+            "True + True is True, and not 2. To count them, write 1 * before the first; for either "
+            "of them, write |."
+        )
+    if is_on_bits and not are_flags and left.ndim and right.ndim:
+        return "& and | work on the bits of numbers. For 'and', write (a != 0) & (b != 0)."
+    return ""
 
 
 def _is(node: ast.AST, *operators: type) -> bool:
@@ -127,6 +149,18 @@ def _is_flag(values: np.ndarray) -> bool:
 def check_terms(text: str, factors: Mapping[str, Factor], table: Table) -> Iterator[Note]:
     """Outside I(), arithmetic signs combine terms, and may do nothing at all."""
     tokens, terms = operands(text), parse_terms(text)
+    for at in reversed(range(len(tokens) - 2)):
+        if tokens[at : at + 3 : 2] == ["(", ")"]:
+            tokens[at : at + 3] = [tokens[at + 1]]
+
+    def is_repeated(at: int) -> bool:
+        """Whether the product that this sign continues has its right side already."""
+        right = tokens[at + 1]
+        while at > 0 and tokens[at] in ("*", ":"):
+            if tokens[at - 1] == right:
+                return True
+            at -= 2
+        return False
 
     def is_idle(at: int) -> bool:
         return parse_terms(" ".join([*tokens[:at], *tokens[at + 2 :]])) == terms
@@ -140,17 +174,20 @@ def check_terms(text: str, factors: Mapping[str, Factor], table: Table) -> Itera
     for at in range(1, len(tokens) - 1):
         (left, sign, right), problem = tokens[at - 1 : at + 2], ""
         is_whole = right[0].isalpha() and tokens[at + 2 : at + 3] in ([], ["+"], ["-"], [")"])
-        name = "x" if left == ")" else left
-        if (sign == "**" and right != "1" and is_idle(at)) or (sign in "*:" and left == right):
-            power = right if sign == "**" else 2
-            problem = f"is {name} itself. For its power, write I({name}**{power})"
+        name = "(...)" if left == ")" else left
+        if sign == "**" and right != "1" and is_idle(at):
+            problem = f"is {name} itself. For its power, write I({name}**{right})"
+        elif is_repeated(at):
+            problem = f"has {right} only once. For its square, write I({right}**2)"
         elif sign == "-" and is_whole and is_idle(at):
             problem = (
                 f"removes the term {right}, which is not there. For a difference, write "
                 f"I({name} - {right}); for a range of variables, list them with +"
             )
-        elif sign == "/" and is_measure(left) and is_measure(right):
-            problem = f"means {left} + {left}:{right}. For a ratio, write I({left} / {right})"
+        elif sign == "/" and (left == ")" or is_measure(left)) and is_measure(right):
+            problem = (
+                f"adds an interaction, and does not divide. For a ratio, write I({name} / {right})"
+            )
         if problem:
             yield Note(f"In a formula, {name} {sign} {right} {problem}.", SpecificationWarning)
 

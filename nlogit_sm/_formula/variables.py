@@ -113,3 +113,35 @@ class Variables:
         scope, features = self._changed(changed), self._features
         values = features.factors[code].evaluate(scope, features.rows_used(code, scope))
         return self._sorted(values).reshape(self._n_rows, -1)
+
+    def pooled_inputs(self, code: str, group: Array) -> list[Any]:
+        """The variables of which a factor takes a statistic across groups of rows.
+
+        It tries the groups with the least and greatest values, which lie either side of any.
+        """
+        factor, scope, group = self._features.factors[code], self._scope, self._unsorted(group)
+        used = self._features.rows_used(code, scope)
+        whole = np.nan_to_num(factor.evaluate(scope, used)).reshape(self._n_rows, -1)
+        counts = np.ones(self._n_rows, dtype=bool) if used is None else used
+
+        def changes(row: int, shown: Array, columns: Mapping[Any, pd.Series]) -> bool:
+            own = scope._replace(columns={**scope.columns, **columns}).take(shown)
+            try:
+                found = factor.evaluate(own, None if used is None else used[shown])
+            except ValueError:  # such as the quantiles of one value
+                return True
+            rows = (counts & (group == group[row]))[shown]
+            found = np.nan_to_num(found).reshape(len(shown), -1)
+            return not np.allclose(found[rows], whole[shown[rows]], rtol=1e-9, atol=1e-12)
+
+        def is_pooled(name: Any, row: int) -> bool:
+            every = np.arange(self._n_rows)
+            copied = scope.columns[name].iloc[np.where(group == group[row], every, row)]
+            return changes(row, every, {name: copied})
+
+        names, rows = list(factor.inputs.values()), np.flatnonzero(counts)
+        numbers = [c for name in names if (c := tidy(scope.columns[name])).dtype.kind == "f"]
+        ranked = np.nan_to_num(np.column_stack([whole[:, 0], *numbers])[rows])
+        tried = np.unique(rows[[*ranked.argmin(axis=0), *ranked.argmax(axis=0)]])
+        ends = [row for row in tried if changes(row, np.flatnonzero(group == group[row]), {})]
+        return [n for n in names if any(len(names) == 1 or is_pooled(n, row) for row in ends)]

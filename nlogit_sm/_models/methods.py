@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._analysis import prediction
 from .._analysis.fitted import require
@@ -21,7 +22,7 @@ from .._kernels.arrays import Array, dense
 from .._kernels.likelihood import Likelihood
 from .._kernels.threads import use_threads
 from .._limits import check_cells
-from .._messages import check_flag, warn
+from .._messages import Note, check_flag, warn
 from .._progress import Progress, shows_progress
 from .._results.results import ChoiceResults
 from .._types import Bounds, Column, Constraints, Frame, Label, Params, Seed
@@ -171,7 +172,21 @@ class LikelihoodMethods(Construction, Generic[Results]):
                 f"statsmodels' sandwiches take a free maximum of one likelihood, and {reason}. "
                 "Pass cov_type='HC0' or 'cluster' to fit."
             )
+        if not self._is_in_sorted_order():
+            text = (
+                "The scores are in the order of each case's first available row, which is not the "
+                "sorted order that groupby gives. Any groups must be in that order too. "
+                "fit(cov_type='cluster', cov_kwds={'groups': 'column'}) matches them by name."
+            )
+            warn([Note(text, ValueWarning)])
         return self.score_obs(point)
+
+    def _is_in_sorted_order(self) -> bool:
+        choice_data, panel = require(self._loaded).choice_data, self._spec.design_info.keys.panel
+        labels = choice_data.sample.case_labels
+        if self._design.person is not None:
+            labels = pd.Index(choice_data.by_case(panel).unique())
+        return bool(labels.is_monotonic_increasing)
 
     def hessian_factor(self, *args: object, **kwargs: object) -> None:
         """Not available: a case's Hessian is not one weight times its rows."""

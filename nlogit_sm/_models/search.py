@@ -124,12 +124,10 @@ def search_nests(
     )
     for tree in trees if candidates is not None else trees[:1]:
         Nested(design_info, nests=tree, **options)  # a malformed candidate fails before any fit
-    # BIC counts cases, so sampling weights must average 1.
+    # BIC counts choices, so their sampling weights must average 1.
     if sample.sampling_weights is not None:
-        sample = replace(
-            sample,
-            sampling_weights=sample.sampling_weights * sample.frequency.sum() / sample.weight.sum(),
-        )
+        mean = source._spec.sampling_design(sample).mean_choice_weight
+        sample = replace(sample, sampling_weights=sample.sampling_weights / mean)
     given = Restrictions.none(len(source._spec.names))
     if isinstance(model, ChoiceResults):
         given = model._fit_options.restrictions

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.sample import Sample
 from .._estimation.collinearity import Conditioning, condition
+from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
 from .._kernels.arrays import Array, sum_by
@@ -49,6 +50,21 @@ class MoneyMetricUtility(Utility):
 
     def on(self, sample: Sample) -> RowUtility:
         return _MoneyMetricRows(sample, self.price)
+
+    def on_design(self, restrictions: Restrictions) -> Restrictions | None:
+        """A value is a coefficient over minus the price's, so its restrictions stay linear."""
+        found = []
+        for rows, level in (
+            (restrictions.equal, restrictions.target),
+            (restrictions.above, restrictions.floor),
+        ):
+            on_price = rows[:, self.price] != 0
+            if np.count_nonzero(rows[on_price]) > on_price.sum():
+                return None
+            rows = rows.copy()
+            rows[:, self.price] = np.where(on_price, -rows[:, self.price], level)
+            found += [rows, level * on_price]
+        return Restrictions(*found)
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
         return condition(sample, self.coefficients, range(len(self.coefficients)), self.terms)

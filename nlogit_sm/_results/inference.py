@@ -18,6 +18,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 from .._analysis import design_effects, goodness, likelihood_ratio, nesting, null_model, people
 from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
 from .._analysis.hypothesis import FEW_CLUSTERS, ChiSquaredTest
+from .._analysis.pooled_terms import find_pooled_terms
 from .._analysis.profile import profile_intervals
 from .._data.labels import as_list
 from .._estimation.estimate import Estimate, FitOptions
@@ -35,6 +36,7 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "n_draws": lambda fit: fit.design.n_draws,
     "scale_centre": lambda fit: fit.scale_centre,
     "column_prints": nesting.column_prints,
+    "pooled_terms": find_pooled_terms,
     "llnull": null_model.null_loglike,
     "llzero": null_model.equal_shares_loglike,
     "null_has_constants": lambda fit: not null_model.labels_seldom_repeat(fit.spec, fit.sample),

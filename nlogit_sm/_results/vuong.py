@@ -94,10 +94,9 @@ def vuong_test(
     penalty = penalties[check_option("correction", correction, penalties)]
     fits = first._fit, second._fit
     design, gap = _paired(*fits)
-    cases = design.sample
-    centred = gap - cases.weight * gap.sum() / cases.weight.sum()
+    centred = gap - design.choice_weights * gap.sum() / design.choice_weights.sum()
     error = np.sqrt(design.variance_of_total(centred[:, None], is_centred=True).item())
-    penalty *= (first.df_modelwc - second.df_modelwc) * cases.weight.sum() / cases.frequency.sum()
+    penalty *= (first.df_modelwc - second.df_modelwc) * design.mean_choice_weight
     df = design.n_clusters - 1 if 0 < design.n_clusters < FEW_CLUSTERS else np.inf
     reason = ""
     if not all(fit.estimate.converged and fit.spec.maximises_likelihood for fit in fits):

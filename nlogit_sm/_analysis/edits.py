@@ -1,0 +1,178 @@
+"""A population with variables set, scaled or shifted, and with the rows of new alternatives."""
+
+from __future__ import annotations
+
+import numbers
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._data.rows import Keys
+from .._data.sample import Addition, Sample
+from .._data.table import Table
+from .._formula.design_info import DesignInfo
+from .._kernels.arrays import Array
+from .._messages import Note, listing, quote, unknown, warn
+from ..exceptions import SpecificationError
+from .fitted import FittedModel, label_index
+from .pooled_terms import warn_of_pooled_terms
+from .population import Population
+from .variable_kinds import Kinds
+
+_PROBED_ROWS = 200
+# Each option, such as "scale", with the changes that it asks for. They apply in this order.
+Edits = Mapping[str, Any]
+
+
+def edited(
+    fit: FittedModel, population: Population, edits: Edits, additions: Sequence[Addition] = ()
+) -> Population:
+    edits = {option: given for option, given in edits.items() if given is not None}
+    if not edits and not additions:
+        return population
+    changed = _apply(fit.spec.design_info, population, edits, additions)
+    names = list(dict.fromkeys(name for given in edits.values() for name in given))
+    warn_of_pooled_terms(fit, None if additions else names)
+    _warn_of_two_levels_at_once(fit, changed, names)
+    return changed
+
+
+def _warn_of_two_levels_at_once(fit: FittedModel, population: Population, names: list[Any]) -> None:
+    """Setting one dummy of a category leaves the others as they were."""
+    table, rows = population.choice_data.table, population.sample.source
+
+    def is_on(name: Any) -> Array:
+        return table.column(name).take(rows).isin([1]).to_numpy()
+
+    kinds = Kinds(fit, population.observed)
+    for name in names:
+        if not table.column(name).take(rows[:_PROBED_ROWS]).dropna().isin([0, 1]).all():
+            continue
+        if both := [
+            each for each in kinds.rivals(name).certain if (is_on(name) & is_on(each)).any()
+        ]:
+            text = (
+                f"{quote(name)} is never 1 beside {listing(both)} in the estimation data, but here "
+                "it is. If they are levels of one category, set the others to 0 as well."
+            )
+            warn([Note(text, ValueWarning)])
+
+
+def _apply(
+    design_info: DesignInfo, population: Population, edits: Edits, additions: Sequence[Addition]
+) -> Population:
+    choice_data, sample = population.choice_data, population.sample
+    labels = (*design_info.alternatives, *(new.label for new in additions))
+    labels += tuple(label for label in sample.alternatives if label not in labels)
+    variables = design_info.variables(choice_data)
+    if not additions:
+        columns = _edited_columns(design_info, variables.column, sample.sets.alt, labels, edits)
+        features = design_info.features.columns_of(columns)
+        features = features if sample.edits is None else np.union1d(features, sample.edits[0])
+        values = variables.some_values(features, {n: c.array for n, c in columns.items()})
+        if np.isfinite(values.sum()):
+            place = np.zeros(len(choice_data.table), dtype=np.intp)
+            place[sample.source] = np.arange(sample.sets.n_rows)
+            table = choice_data.table.with_columns({n: c.take(place) for n, c in columns.items()})
+            sample = replace(sample, edits=(features, values))
+            return replace(population, choice_data=choice_data._replace(sample=sample, table=table))
+    # New rows, and values that need a message, go through the whole reading.
+    rows, alt = _with_new_rows(sample, labels, additions)
+
+    def original(name: Any) -> pd.Series:
+        return variables.column(name).take(rows)
+
+    columns = _edited_columns(design_info, original, alt, labels, edits, additions)
+    columns["<new case>"] = pd.Series(sample.case_labels[sample.sets.case[rows]])
+    columns["<new alt>"] = pd.Series(pd.Categorical.from_codes(alt, label_index(labels)))
+    if choice_data.keys.alt in design_info.features.variables:
+        columns[choice_data.keys.alt] = columns["<new alt>"].astype(object).infer_objects()
+    table = Table(choice_data.table.frame.take(sample.source[rows])).with_columns(columns)
+    found = design_info.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
+    warn(found.notes)
+    cases = sample.take(sample.case_labels.get_indexer(found.sample.case_labels))
+    sample = replace(
+        found.sample,
+        freq_weights=cases.weight,
+        person=cases.person,
+        segment=cases.segment,
+        n_segments=cases.n_segments,
+    )
+    return replace(population, choice_data=found._replace(sample=sample))
+
+
+def _with_new_rows(
+    sample: Sample, labels: tuple[Any, ...], additions: Sequence[Addition]
+) -> tuple[Array, Array]:
+    """The row that each copies, and its alternative, in the order of the table."""
+    rows, alt = np.arange(sample.sets.n_rows), sample.sets.alt
+    for new in additions:
+        if not (alt == labels.index(new.label)).any():
+            copied = np.flatnonzero(sample.sets.alt == new.like)
+            rows = np.append(rows, copied)
+            alt = np.append(alt, np.full(len(copied), labels.index(new.label)))
+    order = np.argsort(sample.source[rows], kind="stable")
+    return rows[order], alt[order]
+
+
+def _edited_columns(
+    design_info: DesignInfo,
+    original: Callable[[Any], pd.Series],
+    alt: Array,
+    labels: tuple[Any, ...],
+    edits: Edits,
+    additions: Sequence[Addition] = (),
+) -> dict[Any, pd.Series]:
+    columns: dict[Any, pd.Series] = {}
+    for option, given in edits.items():
+        if not isinstance(given, Mapping):
+            raise SpecificationError(
+                f"{option} must look like {{'cost': {{'bus': 1.5}}}} or {{'cost': 1.5}}."
+            )
+        for name, amounts in given.items():
+            if name not in (variables := design_info.features.variables):
+                raise SpecificationError(
+                    f"In {option}: {unknown('variable of the model', name, variables)}"
+                )
+            column = columns[name] if name in columns else original(name)
+            if not isinstance(amounts, Mapping):
+                column = _change(column, alt >= 0, amounts, option)
+            for label, amount in amounts.items() if isinstance(amounts, Mapping) else ():
+                rows = np.isin(alt, design_info.positions([label], labels, additions))
+                column = _change(column, rows, amount, option)
+            _refuse_unknown_levels(design_info, name, amounts)
+            columns[name] = column
+    return columns
+
+
+def _refuse_unknown_levels(design_info: DesignInfo, name: Any, amounts: Any) -> None:
+    """A utility function's labels are kept as codes, so only those that were seen can be set."""
+    for factor in design_info.features.raw_factors_of(name):
+        for amount in amounts.values() if isinstance(amounts, Mapping) else [amounts]:
+            if factor.levels is not None and amount not in factor.levels:
+                raise SpecificationError(
+                    f"{quote(name)} cannot be set to {quote(amount)} in a utility function, which "
+                    "keeps only the few levels of the fit. Change the frame itself, and pass that."
+                )
+
+
+def _change(column: pd.Series, rows: Array, amount: Any, option: str) -> pd.Series:
+    is_number = isinstance(amount, (numbers.Real, np.bool_)) and np.isfinite(float(amount))
+    if column.dtype.kind == "f" and is_number:
+        moved = {"scale": operator.mul, "shift": operator.add}.get(option)
+        return column.mask(rows, moved(column, amount) if moved else float(amount))
+    if option in ("scale", "shift") or column.dtype.kind == "f" or is_list_like(amount):
+        raise SpecificationError(
+            f"{option}= cannot change {quote(column.name)} by {amount!r}: it needs a numeric "
+            "column and one number."
+        )
+    if column.dtype == bool and amount in (0, 1):
+        return column.mask(rows, bool(amount))
+    is_category = amount in getattr(column.dtype, "categories", ())
+    return (column if is_category else column.astype(object)).mask(rows, amount)

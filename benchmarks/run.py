@@ -56,6 +56,7 @@ AFTER_THE_FIT = [
     ("2k-of-6", "probit", ["summary"]),
     ("zones", "nested", ["mean elasticities"]),
 ]
+BY_SEGMENT = ["shares", "elasticities", "margins", "diversion", "scenario", "wtp", "surplus"]
 SHAPES = ["100k", "sparse", "sparse-constants", "wide"]
 
 
@@ -183,6 +184,16 @@ def analyses():
                 row(name, model, analysis, f"{found['seconds']:.3g}", *(f"{r:.2f}" for r in ratios))
 
 
+def segments():
+    heading("workload", *BY_SEGMENT)
+    for name in ("2k-of-6", "100k"):
+        times = (
+            run_script("nlogit_sm", None, ["segments.py"], name, "nested", analysis)
+            for analysis in BY_SEGMENT
+        )
+        row(name, *(f"{each['split'] / each['whole']:.2f}" if each else "" for each in times))
+
+
 def growth():
     heading("workloads", "model", "smaller", "larger", "time ratio", "memory ratio")
     for *names, model, setting in GROWTH:
@@ -223,7 +234,7 @@ def import_seconds():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     names = list(dict.fromkeys(race[0] for race in RACES))
-    parts = ["analyses", "growth", "shapes"]
+    parts = ["analyses", "segments", "growth", "shapes"]
     parser.add_argument("only", nargs="*", help=f"some of {[*names, *parts]}; by default all")
     parser.add_argument("--biogeme-python", help="a Python of 3.12 or later, if this one is older")
     options = parser.parse_args()
@@ -238,7 +249,7 @@ def main():
     print(f"Importing nlogit_sm after statsmodels takes {import_seconds():.2f} s.")
     if set(wanted) & set(names):
         races(wanted, options.biogeme_python)
-    for part in (analyses, growth, shapes):
+    for part in (analyses, segments, growth, shapes):
         if part.__name__ in wanted:
             part()
 

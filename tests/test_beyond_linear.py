@@ -99,6 +99,16 @@ def test_a_score_test_does_not_depend_on_the_form_of_the_parameters():
         assert statistic(first) == pytest.approx(statistic(second), rel=1e-4)
 
 
+def test_the_effect_of_a_variable_that_is_in_the_scale_too():
+    frame = weak_cost()
+    results = nl.MultinomialLogit.from_formula(
+        f"{PRICED} + w:among('a')", frame, scale_formula="w", **KEYS
+    ).fit()
+    up, down = (results.predict(frame.assign(w=frame["w"] + step)) for step in (1e-5, -1e-5))
+    expected = ((up - down) / 2e-5).groupby(frame["alt"]).mean()
+    np.testing.assert_allclose(results.get_margeff(variables="w").margeff.iloc[0], expected, 1e-6)
+
+
 def test_a_scale_term_far_from_0_is_told_to_centre():
     frame = weak_cost().assign(year=lambda frame: frame["year"] + 2000)
     with pytest.warns(SpecificationWarning, match=r"Write center\(year\) in scale_formula"):

@@ -292,3 +292,15 @@ def test_robust_tests_take_markets_as_clusters():
     )
     plain = quietly(weighted.fit, cov_type="nonrobust")
     assert plain.score_test(NESTS).pvalue == pytest.approx(weighted.fit().score_test(NESTS).pvalue)
+
+
+def test_the_prediction_table_on_unequal_sets():
+    frame = random_frame(6, 300, "abcd", absent=0.8)
+    frame["choice"] = logit_choices(frame, frame["x"] - frame["z"])
+    results = logit(frame).fit()
+    best, chosen = (
+        frame.loc[values.groupby(frame["case"]).idxmax(), "alt"].to_numpy()
+        for values in (results.predict(), frame["choice"])
+    )
+    np.testing.assert_allclose(results.pred_table(), pd.crosstab(chosen, best))
+    assert results.hit_rate == pytest.approx((best == chosen).mean())

@@ -358,6 +358,15 @@ def test_several_local_maxima(travel):
             lambda o=options: model.fit(**o), EstimationWarning, "several local maxima"
         )
         assert results.llf > near_the_mnl.llf + 20
+    weighted = nl.NestedLogit.from_formula(
+        "choice ~ 0 + gc + ttme",
+        travel.assign(weight=10),
+        nests={"n": ["air", "bus"]},
+        normalization="RU1",
+        weights="weight",
+        **TRAVEL,
+    )
+    warned(weighted.fit, EstimationWarning, f"{10 * results.llf:.3f}, {10 * near_the_mnl.llf:.3f}")
 
 
 def test_a_lambda_that_runs_off(travel):

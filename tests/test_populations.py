@@ -426,3 +426,13 @@ def test_weights_are_lent_in_silence_only_to_the_same_people(results):
     found = results.get_prediction(dearer.drop(columns="weight"), average=True)
     groups = [ByHand(dearer, "weight")]
     assert_as_by_hand(results, pair(found, "predicted", "se"), ByHand.shares, groups)
+
+
+def test_a_value_for_each_alternative_in_each_segment():
+    formula = "choice ~ 0 + price + price:rich | 0 | x"
+    fit = nl.MultinomialLogit.from_formula(formula, SAMPLE, **KEYS).fit()
+    money = -fit.params["price"] - np.array([0, 1]) * fit.params["price:rich"]
+    expected = fit.params.filter(like="x:").to_numpy()[:, None] / money
+    np.testing.assert_allclose(fit.wtp("x", "price", by="rich")["estimate"], expected.ravel())
+    means = fit.wtp_distribution("x", "price", by="rich").xs("mean", level=-1)["estimate"]
+    np.testing.assert_allclose(means, expected.T.ravel())

@@ -158,6 +158,10 @@ def test_a_two_step_fits_constraint_carries_over_only_against_0():
         lambda r: nl.search_nests(r, [TREE], normalization="RU2")["llf"].item(),
     ):
         assert test(results) == pytest.approx(test(smaller), rel=1e-6)
+    bounded = quietly(model.fit, bounds={"z": (None, 0)})
+    assert nl.search_nests(bounded, [TREE], normalization="RU2")["llf"].item() == pytest.approx(
+        nl.search_nests(smaller, [TREE])["llf"].item()
+    )
     for constraint in ("z = 0.3", "Intercept:b = 0"):
         with pytest.raises(SpecificationError, match="Fit that MNL yourself"):
             quietly(model.fit_constrained, constraint).hausman_mcfadden("d")

@@ -164,7 +164,7 @@ def _tested(big: FittedModel, small: FittedModel) -> Array | None:
     free = free_directions(small.fit_options.restrictions.equal)
     sizes = np.maximum(np.linalg.norm(ours, axis=0), 1e-300)
     moves = np.linalg.lstsq(ours / sizes, theirs @ free, rcond=None)[0]
-    return free_directions(moves.T) * sizes
+    return free_directions(moves.T).T * sizes
 
 
 def _scores_by_person(fit: FittedModel, big: FittedModel) -> Array:

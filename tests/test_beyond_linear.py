@@ -109,6 +109,27 @@ def test_the_effect_of_a_variable_that_is_in_the_scale_too():
     np.testing.assert_allclose(results.get_margeff(variables="w").margeff.iloc[0], expected, 1e-6)
 
 
+def test_the_effect_of_one_alternatives_own_scale_term():
+    frame = weak_cost()
+    results = nl.HeteroscedasticLogit.from_formula(PRICED, frame, scale_formula="z", **KEYS).fit()
+    up, down = (
+        results.predict(frame.assign(z=frame["z"] + step * (frame["alt"] == "b")))
+        for step in (1e-4, -1e-4)
+    )
+    expected = ((up - down) / 2e-4).groupby(frame["alt"]).mean()
+    found = results.get_margeff(variables="z").margeff.loc["z", "b"]
+    np.testing.assert_allclose(found, expected, 1e-4)
+
+
+def test_class_percentiles_have_the_same_intervals_by_segment():
+    model = classes(membership="male")
+    results, frame = model.fit(), model.data.frame
+    found = results.wtp_distribution("x", "price", by="male")
+    for male, own in frame.groupby("male"):
+        expected = results.wtp_distribution("x", "price", population=own)
+        np.testing.assert_allclose(found.loc[male], expected, rtol=1e-6)
+
+
 def test_a_scale_term_far_from_0_is_told_to_centre():
     frame = weak_cost().assign(year=lambda frame: frame["year"] + 2000)
     with pytest.warns(SpecificationWarning, match=r"Write center\(year\) in scale_formula"):

@@ -304,3 +304,18 @@ def test_the_prediction_table_on_unequal_sets():
     )
     np.testing.assert_allclose(results.pred_table(), pd.crosstab(chosen, best))
     assert results.hit_rate == pytest.approx((best == chosen).mean())
+
+
+def test_a_cluster_keeps_its_frequencies_in_folds():
+    frame = markets()
+    table, single = logit(as_frequencies(frame), freq_weights="times"), logit(one_by_one(frame))
+    folds = [model.fit().cross_validate(3, groups="market", seed=0) for model in (table, single)]
+    pd.testing.assert_frame_equal(*folds, rtol=1e-6)
+
+
+def test_a_plain_score_test_needs_no_scatter():
+    one = pd.DataFrame({"case": 1, "alt": [*"abcd"], "x": [0, 1, 2, 3], "choice": [9, 30, 20, 41]})
+    results = quietly(logit(one, "choice ~ 0 + x", outcome="counts").fit)
+    test = results.score_test(add="I(x**2) + I(x**3)")
+    pearson = stats.chisquare(one["choice"], 100 * results.predict(), ddof=1)
+    np.testing.assert_allclose([test.statistic, test.pvalue], pearson, rtol=1e-6)

@@ -436,3 +436,41 @@ def test_a_value_for_each_alternative_in_each_segment():
     np.testing.assert_allclose(fit.wtp("x", "price", by="rich")["estimate"], expected.ravel())
     means = fit.wtp_distribution("x", "price", by="rich").xs("mean", level=-1)["estimate"]
     np.testing.assert_allclose(means, expected.T.ravel())
+
+
+def test_a_segment_of_censored_sets_has_its_own_average_cases():
+    within = {"one": ["a", "b"], "two": ["c", "d"]}
+    model = nl.CensoredLogit.from_formula("choice ~ 0 + x + price", SAMPLE, within=within, **KEYS)
+    fit = model.fit()
+    found = fit.elasticities("price", "at_means", by="region").mean
+    for region, frame in SAMPLE.groupby("region"):
+        chosen = frame["case"].map(frame[frame["choice"] == 1].set_index("case")["alt"])
+        own = frame[frame["alt"].isin(within["one"]) == chosen.isin(within["one"])]
+        means = own.groupby("alt")[["x", "price"]].mean()
+        prob = special.softmax((means @ fit.params).to_numpy().reshape(2, 2), axis=1).ravel()
+        expected = fit.params["price"] * means["price"] * (1 - prob)
+        np.testing.assert_allclose(np.diag(found.loc[region]), expected)
+
+
+def test_an_alternative_without_a_cost_or_with_blanks():
+    blank = SAMPLE["alt"] == "d"
+    frame = SAMPLE.assign(price=SAMPLE["price"].mask(blank))
+    frame["x"] = frame["x"].mask((frame["alt"] == "c") & (frame["rich"] == 0))
+    formula = "choice ~ 0 + x:among('a', 'b') + price:among('a', 'b', 'c')"
+    fit = nl.MultinomialLogit.from_formula(formula, frame, **KEYS).fit()
+    x, price = fit.params
+    utility = x * frame["x"].where(frame["alt"] < "c", 0) + price * frame["price"].fillna(0)
+    before, after = (
+        np.log(
+            np.exp(utility + 0.5 * price * step * (frame["alt"] == "b"))
+            .groupby(frame["case"])
+            .sum()
+        )
+        for step in (0, 1)
+    )
+    found = fit.consumer_surplus(cost="price", **DEARER)["estimate"]["mean"]
+    assert found == pytest.approx((after - before).mean() / -price)
+    means = frame.groupby("alt")[["x", "price"]].mean().fillna(0)
+    prob = special.softmax(x * means["x"] * [1, 1, 0, 0] + price * means["price"])
+    effects = fit.get_margeff("mean", variables="x").margeff
+    assert effects.iloc[0, 0] == pytest.approx(x * prob[0] * (1 - prob[0]))

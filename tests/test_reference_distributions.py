@@ -66,3 +66,49 @@ def test_a_clustered_lr_test_does_not_need_the_same_names(terms, constraint):
     # Without names, the hypothesis is read from the scores at two nearby points.
     expected = results.lr_test(constrained).pvalue
     assert results.lr_test(merged).pvalue == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("is_clustered", [True, False])
+def test_rao_and_scotts_reference_with_unequal_effects(is_clustered):
+    frame = FRAME.assign(z=FRAME["z"] + FRAME["price"], weight=np.exp(FRAME["w"]))
+    shock = np.random.default_rng(0).normal(size=9)[frame["town"]]
+    frame["choice"] = logit_choices(frame, frame["x"] + shock * frame["z"] * is_clustered)
+    frame["z"] *= frame["weight"]
+    model = nl.MultinomialLogit.from_formula(
+        "choice ~ 0 + x + z + price", frame, weights=None if is_clustered else "weight", **KEYS
+    )
+    results = model.fit(**TOWNS) if is_clustered else model.fit()
+    test = results.lr_test(model.fit_constrained("z = 0, price = 0"))
+    plain = np.linalg.inv(-model.hessian(results.params))[1:, 1:]
+    effects = np.linalg.eigvals(np.linalg.solve(plain, results.cov_params().iloc[1:, 1:])).real
+    total, squares, df = effects.sum(), (effects**2).sum(), 8 if is_clustered else 1e9
+    # The unbiased estimate of the sum of squared effects, from a Wishart matrix on df degrees.
+    unbiased = df**2 / ((df - 1) * (df + 2)) * (squares - total**2 / df)
+    satterthwaite = total**2 / unbiased
+    assert 1.05 < satterthwaite < 1.95
+    expected = stats.f.sf(test.statistic / total, satterthwaite, df)
+    assert test.pvalue == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_scenarios_table_is_in_per_cent():
+    scenario = logit().fit().scenario(shift={"x": {"a": 1}}, alpha=0.1)
+    text, row = scenario.summary().as_text(), scenario.table.loc["a"]
+    assert re.search(r"\[0\.05 +0\.95\]", text)
+    assert re.search(rf"\na +{100 * row['base']:.3f} +{100 * row['scenario']:.3f}", text)
+
+
+def test_the_percentiles_of_a_normal_value_over_many_people():
+    frame = random_frame(1, 800, "abc")
+    taste = 1 + np.random.default_rng(0).normal(size=200)[frame["person"]]
+    frame["choice"] = logit_choices(frame, taste * frame["x"] - frame["price"])
+    results = nl.MixedLogit.from_formula(
+        "choice ~ 0 + x + x:w + price", frame, random={"x": "normal"}, panel="person", **KEYS
+    ).fit()
+    mean, _, price, spread = results.params
+    crowd = random_frame(2, 500, "ab").assign(w=lambda frame: frame["w"] / 1e4)
+    table = results.wtp_distribution("x", "price", percentiles=[10, 90], population=crowd)
+    for z, (_, row) in zip(stats.norm.ppf([0.1, 0.9]), table.iloc[2:].iterrows(), strict=True):
+        value = -(mean + z * spread) / price
+        slope = -np.array([1, 0, value, z]) / price
+        assert row["estimate"] == pytest.approx(value, abs=0.02)
+        assert row["std_err"] ** 2 == pytest.approx(slope @ results.cov_params() @ slope, rel=0.03)

@@ -49,8 +49,8 @@ def test_trees_keep_the_fits_options(options, constraint, bounds):
 
 
 def test_a_bound_on_every_lambda_holds_in_other_trees():
-    other = {"m": ["c", "d"]}
-    source = quietly(nested().fit, bounds={"lambda": (0.1, 0.6)})
+    other, two = {"m": ["c", "d"]}, {"p": ["a", "c"], "q": ["b", "d"]}
+    source = quietly(nested(two).fit, bounds={"lambda": (0.1, 0.6)})
     expected = quietly(nested(other).fit, bounds={"lambda": (0.1, 0.6)})
     assert nl.search_nests(source, [other])["llf"].item() == pytest.approx(expected.llf)
     with pytest.warns(SpecificationWarning, match="do not keep.*lambda:n"):

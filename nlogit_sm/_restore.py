@@ -49,9 +49,7 @@ def _from_format_1(state: dict[str, Any], class_name: str) -> None:
         facts["not_a_likelihood"] or has_restrictions or has_no_test
     )
     facts["has_sampling_weights"] = facts["not_a_likelihood"].startswith("under sampling")
-    facts.update(
-        null_has_constants=True, class_shares=None, inverse_information=None, null_effects=None
-    )
+    facts.update(null_has_constants=True, inverse_information=None, null_effects=None)
 
 
 def _from_format_2(state: dict[str, Any]) -> None:

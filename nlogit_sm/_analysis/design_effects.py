@@ -20,7 +20,7 @@ def need_adjustment(fit: FittedModel) -> bool:
 
 def inverse_information(fit: FittedModel) -> Array | None:
     """For a fit whose likelihood ratios need the adjustment, and can have it."""
-    can = fit.spec.maximises_likelihood and fit.estimate.converged and fit.has_covariance
+    can = fit.is_at_maximum and fit.has_covariance
     return fit.inverse_information if can and need_adjustment(fit) else None
 
 

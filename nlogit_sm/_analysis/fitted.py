@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._estimation.estimate import Estimate, FitOptions
-from .._fitting.estimator import Estimator
+from .._fitting.estimator import Estimator, Objections
 from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData
 from .._kernels import dual
@@ -55,6 +55,7 @@ class FittedModel:
     loaded: EstimationData | None
     fit_options: FitOptions
     estimate: Estimate
+    objections: Objections
     df: float = np.inf  # of the t distribution behind its tests and intervals
     facts: dict[str, Any] = field(default_factory=dict)  # of the data, which they outlive
 
@@ -66,6 +67,10 @@ class FittedModel:
     @property
     def params(self) -> Array:
         return self.estimate.params
+
+    @property
+    def is_at_maximum(self) -> bool:
+        return self.estimate.converged and not self.objections.lr_test
 
     @property
     def choice_data(self) -> ChoiceData:

@@ -31,7 +31,7 @@ def _most_likely(block: Predictor) -> Array:
 
 
 def _weighted_choices(spec: Specification, sample: Sample) -> Array:
-    return spec.errors.first_choices(sample) * sample.sets.spread(sample.weight)
+    return spec.logit_errors.first_choices(sample) * sample.sets.spread(sample.weight)
 
 
 def hit_rate(spec: Specification, sample: Sample, params: Array) -> float:

@@ -22,16 +22,11 @@ from .._kernels.arrays import Array, dense
 from .._kernels.design import Layout
 from .._limits import DRAWS, check_cells, check_limit
 from .._messages import check_count, check_option, listing
-from .._parts.nested import Nested
+from .._parts.errors import Errors
 from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
 from .fitted import FittedModel, label_index
-from .hypothesis import (
-    FEW_CLUSTERS,
-    NO_LOGIT_OF_A_FUNCTION,
-    ChiSquaredTest,
-    hotelling,
-)
+from .hypothesis import FEW_CLUSTERS, NO_LOGIT_OF_A_FUNCTION, ChiSquaredTest, hotelling
 
 # Eigenvalues of a difference of covariances, relative to the larger covariance.
 _RANK = 1e-8
@@ -51,9 +46,9 @@ class _Logit(NamedTuple):
 
 def _first_choices(fit: FittedModel, sample: Sample) -> Sample:
     """With weights as frequencies, a fit's covariance is its inverse Hessian."""
-    if not fit.spec.utility.has_design:
+    if fit.spec.design_info.features.is_raw:
         raise SpecificationError(NO_LOGIT_OF_A_FUNCTION)
-    chosen = fit.spec.errors.first_choices(sample)
+    chosen = fit.spec.logit_errors.first_choices(sample)
     return replace(sample, outcome=chosen, freq_weights=sample.weight, sampling_weights=None)
 
 
@@ -73,7 +68,7 @@ def _restrictions(fit: FittedModel) -> Restrictions:
 def _fit_logit(
     fit: FittedModel, sample: Sample, restrictions: Restrictions, names: list[str] | None = None
 ) -> _Logit:
-    spec = Specification(fit.spec.design_info, utility=LinearUtility(names) if names else None)
+    spec = Specification(fit.spec.design_info, utility=LinearUtility(fit.spec.design_info, names))
     estimator = Estimator(spec, sample)
     return _Logit(estimator, estimator.estimate(FitOptions(restrictions)))
 
@@ -303,10 +298,9 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
     )
 
 
-def score_test(fit: FittedModel, nests: Any, shared_lambda: bool) -> ChiSquaredTest:
+def score_test(fit: FittedModel, errors: Errors) -> ChiSquaredTest:
     sample, restrictions = _first_choices(fit, fit.sample), _restrictions(fit)
     logit = _fit_logit(fit, sample, restrictions).estimate
-    errors = Nested(fit.spec.design_info, nests, shared_lambda=shared_lambda)
     if not errors.parameters:
         raise SpecificationError("Every nest has one member, so there is no lambda to test.")
     spec = Specification(fit.spec.design_info, errors)

@@ -43,7 +43,7 @@ def _adds_to_the_logit(spec: Specification) -> bool:
 def for_summary(fit: FittedModel) -> tuple[Any, ...] | None:
     """The test against the MNL as plain data, for a model that contains the MNL."""
     spec = fit.spec
-    has_test = spec.contains(spec.logit()) or not spec.maximises_likelihood
+    has_test = spec.contains(spec.logit()) or fit.objections.against_logit
     if not has_test or not (_adds_to_the_logit(spec) or spec.errors.parameters):
         return None
     return against_logit(fit)._arguments()
@@ -55,16 +55,13 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
         raise SpecificationError(
             "This model is already a multinomial logit, so there is no default to test against. "
             "Pass restricted=, or see llr for the test against the constants alone."
-            if spec.utility.has_design
+            if spec.design_info.names
             else NO_LOGIT_OF_A_FUNCTION
         )
     implied, is_whole = spec.on_coefficients(restrictions, at_null=True)
-    reason = spec.irregularity(null)
-    if not spec.maximises_likelihood:
-        reason = (
-            "two-step estimates do not maximise this likelihood. Use to_fiml().lr_test(), or "
-            "test lambda = 1."
-        )
+    reason = spec.mixing.irregularity(null.mixing)
+    if fit.objections.against_logit:
+        reason = fit.objections.against_logit
     elif not spec.contains(null):
         reason = "the MNL is not a special case of this model. Compare their AIC or BIC."
     elif not is_whole:
@@ -77,7 +74,7 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
             reason or "the constraints or bounds rule out the MNL, so it is not a special case."
         )
         logit = estimator.estimate(FitOptions(spec.on_coefficients(restrictions)[0]))
-    if spec.irregularity(null):
+    if spec.mixing.irregularity(null.mixing):
         reason += _compare_bic(fit.estimate, logit, fit.design.n_choices)
     remarks = _caveats(spec, null)
     is_added = spec.locations < 0
@@ -128,11 +125,11 @@ def between(larger: Contender, smaller: Contender) -> ChiSquaredTest:
     reason = ""
     if small.estimate.n_clusters and not big.estimate.n_clusters:
         reason = "only the restricted fit has cluster errors. Give the larger one the same."
-    elif not (big.spec.maximises_likelihood and small.spec.maximises_likelihood):
-        reason = "two-step estimates do not maximise the likelihood. Use to_fiml() first."
+    elif objection := big.objections.lr_test or small.objections.lr_test:
+        reason = objection
     elif not small.estimate.converged:
         reason = "the restricted fit is not at a maximum."
-    elif irregularity := big.spec.irregularity(small.spec):
+    elif irregularity := big.spec.mixing.irregularity(small.spec.mixing):
         reason = irregularity + _compare_bic(big.estimate, small.estimate, larger.n_choices)
     elif not is_nested(big, small):
         reason = (

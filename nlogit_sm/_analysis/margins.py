@@ -64,7 +64,7 @@ class MarginalEffects(Displayed):
         self._has_unequal_sets = bool((sample.sets.sizes < len(sample.alternatives)).any())
         parts = np.split(self._means(fit.params), len(populations))
         self.margeff = labelled(populations, list(map(_frame, populations, self._effects, parts)))
-        if not fit.spec.utility.has_design:
+        if fit.spec.design_info.features.is_raw:
             self._warn_of_zeros()
 
     def _moves(self, population: Population, variables: Any, dummy: bool) -> dict[str, Move]:

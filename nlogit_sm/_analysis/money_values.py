@@ -57,7 +57,7 @@ class Cost:
         def extremes(block: Predictor) -> Array:
             ends = block.of_population(self.coefficients, "extremes")
             slope = ends.utility_slope(self.change.direction(block))[self.slope[block.rows] != 0]
-            crosses = (slope.min(axis=1) < 0) & (slope.max(axis=1) > 0) & spec.mixing.is_continuous
+            crosses = (slope.min(axis=1) < 0) & (slope.max(axis=1) > 0) & (not spec.mixing.classes)
             return np.array([(crosses | (slope == 0).any(axis=1)).any(), (slope > 0).any()])
 
         reaches_zero, rises = False, (self.slope > 0).any()
@@ -85,10 +85,11 @@ class Cost:
         is measured against the errors' mean scale, which no origin or base of theirs changes.
         """
         sample, spec, paying = self.sample, self._fit.spec, np.flatnonzero(self.slope)
-        place = 0 if spec.utility.has_design else len(paying) // 2
+        is_raw = spec.design_info.features.is_raw
+        place = len(paying) // 2 if is_raw else 0
         row = int(paying[np.argpartition(np.abs(self.slope[paying]), place)[place]])
         case = sample.sets.case[row]
-        span = slice(case, case + 1) if spec.utility.has_design else slice(0, sample.sets.n_cases)
+        span = slice(0, sample.sets.n_cases) if is_raw else slice(case, case + 1)
         block = Predictor(spec, sample, params, span)
         slope = block.at_mean_tastes().utility_slope(self.change.direction(block))
         slope = dual.flatten(slope[row - block.rows.start : row - block.rows.start + 1])
@@ -109,23 +110,19 @@ class Target(NamedTuple):
 
 def targets(fit: FittedModel, changes: Sensitivity, names: list[Any]) -> Iterator[Target]:
     """Each variable, or each level of one, or a coefficient such as a constant."""
-    design_info, has_design, sample = (
-        fit.spec.design_info,
-        fit.spec.utility.has_design,
-        changes.sample,
-    )
+    design_info, sample = fit.spec.design_info, changes.sample
     for name in names:
-        if name not in design_info.features.variables and has_design and name in design_info.names:
+        if name not in design_info.features.variables and name in design_info.names:
             slot = design_info.names.index(name)
             column = sample.layout.column_of(slot)
             rows = (sample.layout.slots[column] == slot)[sample.sets.alt]
             yield Target(name, Change(np.array([column]), 1.0 * rows[:, None]), rows)
             continue
-        changes.check(name, design_info.names * has_design)
-        if not changes.is_discrete(name, dummy=has_design):
+        changes.check(name, design_info.names)
+        if not changes.is_discrete(name, dummy=not design_info.features.is_raw):
             yield Target(str(name), changes.derivative(name))
             continue
-        if not has_design:
+        if design_info.features.is_raw:
             raise SpecificationError(f"{quote(name)} is categorical, so it has no derivative.")
         for label, origin, end, reference in changes.jumps(name):
             if changes.kinds[name].is_dummy and changes.kinds.rivals(name).cover_all:
@@ -159,11 +156,9 @@ class MoneyValues:
         self._coefficients = sorted(
             {*cost.coefficients, *fit.spec.utility.behind(sample, target.change.columns, rows)}
         )
-        self.is_linear = fit.spec.utility.has_design and not set(cost.coefficients) & set(
-            fit.spec.mixing.varying()
-        )
+        self.is_linear = not set(cost.coefficients) & set(fit.spec.mixing.varying())
         self._changes = target.change, cost.change
-        if not fit.spec.utility.has_design:
+        if fit.spec.design_info.features.is_raw:
             self.sample, self._paying_alt = sample, sets.alt
             self.weight: Array = np.zeros(sets.n_rows)
             self.group: Array = np.zeros(sets.n_rows, dtype=int)

@@ -20,7 +20,7 @@ def nest_parameters(fit: FittedModel) -> pd.DataFrame:
     slots = [nest.slot for nest in nests]
     lam, error = params[slots], fit.spec.error_params(fit.estimate.covariance.errors())[slots]
     agrees = np.array([nest.agrees_with_utility_maximisation(params) for nest in nests], dtype=bool)
-    on_root = np.array([errors.lambda_on_root_scale(nest, params) for nest in nests])
+    on_root = np.array([nest.on_root_scale(params) for nest in nests])
     has_pairs = np.array([nest.has_pairs for nest in nests], dtype=bool)
     z, pvalue = z_test(lam - 1, error, fit.df)
     columns = {

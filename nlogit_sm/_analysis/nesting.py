@@ -8,7 +8,10 @@ import pandas as pd
 from .._data.sample import Sample
 from .._fitting.predictor import Predictor
 from .._kernels.arrays import Array
+from .._parts.errors import Errors
 from .._parts.mixing import Tastes
+from .._parts.parameters import Parameter
+from .._parts.utility import LinearUtility
 from .fitted import FittedModel
 from .goodness import row_hashes
 
@@ -61,7 +64,8 @@ def _by_name(big: FittedModel, small: FittedModel, theirs: pd.Series) -> Array |
     ):
         return None
     found = theirs.reindex(big.spec.utility.coefficients, fill_value=0.0)
-    terms = {n: x for (_, n), x in _prints(big, "generic").items() if big.spec.utility.is_linear}
+    is_linear = isinstance(big.spec.utility, LinearUtility)
+    terms = {n: x for (_, n), x in _prints(big, "generic").items() if is_linear}
     ours, other = (_prints(fit, "offset") for fit in (big, small))
     if ours and other and _agree(*ours.values(), *other.values()):
         is_known = not np.isnan([*ours.values(), *other.values()]).any()
@@ -101,7 +105,7 @@ def _coefficients(big: FittedModel, small: FittedModel) -> Array | None:
     tastes = Tastes(theirs.to_numpy()[:, None], np.arange(other.sets.n_cases))
     target = np.empty(small.sample.source.max() + 1)
     target[other.source] = Predictor(small.spec, other, small.params, tastes=tastes).utility[:, 0]
-    if by_name and big.spec.utility.has_design:
+    if by_name and sample.layout.n_coefficients:
         few = sample.thinned(_PROBED_ROWS)
         sample = few if few.design.matrix().any(axis=0).all() else sample
     rows = _row_labels(other).get_indexer(_row_labels(sample))
@@ -136,8 +140,19 @@ def _as_a_point_of(big: FittedModel, small: FittedModel, coefficients: Array) ->
             elif name in own or prefix in own:
                 point.append(theirs.get(name, theirs.get(prefix)))
             else:
-                point.append(part.absent_value(parameter, theirs) if is_subset else None)
+                point.append(
+                    _absent_value(big.spec.errors, parameter, theirs) if is_subset else None
+                )
     return np.array(point, dtype=float)
+
+
+def _absent_value(errors: Errors, parameter: Parameter, others: dict[str, float]) -> float | None:
+    """Its value in a special case that has only the others. An inner nest has its parent's."""
+    for nest in errors.nests:
+        if errors.parameters[nest.slot] is parameter and nest.parent_slot not in (-1, nest.slot):
+            parent = errors.parameters[nest.parent_slot]
+            return others.get(parent.name, _absent_value(errors, parent, others))
+    return parameter.null
 
 
 def _row_labels(sample: Sample) -> pd.MultiIndex:

@@ -39,9 +39,9 @@ def _with_constants(spec: Specification, sample: Sample) -> Likelihood:
         slots = np.vstack([slots, np.full(size, -1)])
         values = np.column_stack([values, sample.design.offset])
     constants = replace(sample, values=values, layout=Layout(slots, size, has_offset))
-    utility = LinearUtility([str(j) for j in range(size)])
+    utility = LinearUtility(spec.design_info, [str(j) for j in range(size)])
     return likelihood_of(
-        Specification(spec.design_info, spec.errors.logit(), utility), constants, np.ones(size)
+        Specification(spec.design_info, spec.logit_errors, utility), constants, np.ones(size)
     )
 
 
@@ -59,7 +59,7 @@ def null_loglike(fit: FittedModel) -> float:
     spec, sample = fit.spec, fit.sample
     if labels_seldom_repeat(spec, sample):
         return _without_constants(spec, sample)
-    chosen = spec.errors.first_choices(sample) * sample.sets.spread(sample.weight)
+    chosen = spec.logit_errors.first_choices(sample) * sample.sets.spread(sample.weight)
     totals = np.bincount(sample.sets.alt, chosen, len(sample.alternatives))
     shares = np.where(totals > 0, totals, totals[totals > 0].min()) / totals.sum()
     if spec.design_info.kind in ("choice", "counts"):
@@ -82,8 +82,6 @@ def null_loglike(fit: FittedModel) -> float:
 def _constants(spec: Specification, sample: Sample) -> Array:
     """Which of the design's coefficients are constants, if there is a full set of them."""
     design_info = spec.design_info
-    if not spec.utility.has_design:
-        return np.zeros(len(spec.utility.coefficients), dtype=bool)
     groups = design_info.groups.values() if design_info.censored else [spec.alternatives]
     n_groups = sum(not set(members).isdisjoint(spec.alternatives) for members in groups)
     constants = depends_on_alternative_only(sample)
@@ -93,7 +91,7 @@ def _constants(spec: Specification, sample: Sample) -> Array:
 def n_null_parameters(spec: Specification, sample: Sample, restrictions: Restrictions) -> int:
     """The number of constants, if there is a full set and no constraint holds them."""
     constants = _constants(spec, sample)
-    own = np.isin(spec.names, np.array(spec.utility.coefficients)[constants])
+    own = np.isin(spec.names, np.array(spec.design_info.names, str)[constants])
     return 0 if restrictions.equal[:, own].any() else int(constants.sum())
 
 
@@ -102,7 +100,7 @@ def design_effects_against_null(fit: FittedModel) -> Array | None:
     if not is_needed or (inverse := design_effects.inverse_information(fit)) is None:
         return None
     spec = fit.spec
-    constants = np.array(spec.utility.coefficients)[_constants(spec, fit.sample)]
+    constants = np.array(spec.design_info.names, str)[_constants(spec, fit.sample)]
     rows = np.eye(len(spec.names))[~np.isin(spec.names, constants)]
     return design_effects.of_hypothesis(fit, inverse, rows, 0)
 
@@ -113,11 +111,10 @@ def null_is_nested(fit: FittedModel) -> bool:
     constants = _constants(spec, fit.sample)
     if not (
         (constants.any() or labels_seldom_repeat(spec, fit.sample))
-        and spec.maximises_likelihood
-        and fit.estimate.converged
-        and spec.utility.is_linear
+        and fit.is_at_maximum
+        and isinstance(spec.utility, LinearUtility)
         and spec.contains(spec.logit())
-        and not spec.irregularity(spec.logit())
+        and not spec.mixing.irregularity(spec.logit().mixing)
         and not spec.is_log.any()
         and not (fit.design.has_sampling_weights or fit.design.has_shares)
     ):

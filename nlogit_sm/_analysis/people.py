@@ -8,8 +8,9 @@ import pandas as pd
 from .._data.labels import encode
 from .._fitting.likelihood import Posterior, posteriors
 from .._kernels.arrays import Array
+from .._parts.mixing import Mixture
 from ..exceptions import SpecificationError
-from .fitted import FittedModel, share_interval
+from .fitted import FittedModel
 
 
 def people_index(fit: FittedModel) -> pd.Index:
@@ -22,7 +23,7 @@ def people_index(fit: FittedModel) -> pd.Index:
 
 def conditional_means(fit: FittedModel) -> pd.DataFrame:
     mixing = fit.spec.mixing
-    if not mixing.is_mixture:
+    if not isinstance(mixing, Mixture):
         raise SpecificationError(
             "Everybody has the same coefficients in this model. Give it random=, or fit a "
             "LatentClassLogit."
@@ -33,30 +34,4 @@ def conditional_means(fit: FittedModel) -> pd.DataFrame:
         return np.column_stack([(table * found.weight).sum(axis=1) for table in tables])
 
     table = posteriors(fit.estimator.surface_at(fit.params).spec, fit.sample, fit.params, means)
-    names = mixing.terms or [mixing.coefficients[k] for k in mixing.varying()]
-    return pd.DataFrame(table, people_index(fit), list(names))
-
-
-def class_probabilities(fit: FittedModel) -> pd.DataFrame:
-    table = posteriors(fit.spec, fit.sample, fit.params, lambda found: found.weight)
-    return pd.DataFrame(table, people_index(fit), list(fit.spec.mixing.classes))
-
-
-def shares_of_classes(fit: FittedModel) -> tuple[list[str], Array, Array] | None:
-    """Their names, shares and standard errors."""
-    spec = fit.spec
-    if not spec.mixing.classes:
-        return None
-    found = fit.delta_method(
-        lambda params: spec.mixing.shares(spec.taste_params(params), fit.sample)
-    )
-    return list(spec.mixing.classes), *found
-
-
-def class_shares(
-    names: list[str], value: Array, error: Array, alpha: float, df: float
-) -> pd.DataFrame:
-    lower, upper = share_interval(value, error, alpha, df)
-    return pd.DataFrame(
-        {"estimate": value, "std_err": error, "lower": lower, "upper": upper}, names
-    )
+    return pd.DataFrame(table, people_index(fit), list(mixing.terms))

@@ -13,7 +13,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.labels import encode
 from .._data.sample import Sample
-from .._fitting.centres import on_centred_draws
 from .._fitting.likelihood import blocks_of_people, posterior
 from .._fitting.predictor import Predictor, by_row, sum_predictors
 from .._fitting.specification import Specification
@@ -22,18 +21,12 @@ from .._kernels import dual
 from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
 from .._messages import Note, check_option, quote, warn
+from .._parts.mixing import Mixture
 from .._progress import shows_progress
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
 from ..exceptions import DataError, SpecificationError
-from .fitted import (
-    EstimationData,
-    FittedModel,
-    label_index,
-    require,
-    share_interval,
-    wald_interval,
-)
+from .fitted import EstimationData, FittedModel, label_index, require, share_interval, wald_interval
 from .new_data import new_table
 from .population import Population, labelled
 from .population_options import PopulationOptions
@@ -89,10 +82,11 @@ def per_row(spec: Specification, choice_data: ChoiceData, params: Array, which: 
 
 
 def given_history(
-    spec: Specification, new: ChoiceData, history: ChoiceData, params: Array, which: str, panel: Any
+    spec: Specification, new: ChoiceData, history: ChoiceData, params: Array, which: str
 ) -> Array:
-    """With each known person's tastes weighted by the likelihood of that person's history."""
-    result, sample = per_row(spec, new, params, which), new.sample
+    """With tastes weighted by the likelihood of each person's history, or NaN without one."""
+    sample, panel = new.sample, history.keys.panel
+    result = np.full(sample.sets.n_rows, np.nan)
 
     def members(data: ChoiceData) -> pd.Index:
         codes, labels = encode(data.by_case(panel))
@@ -103,19 +97,12 @@ def given_history(
     if (known < 0).all():
         text = f"Nobody in {quote(panel)} has a history, so these are the population's predictions."
         warn([Note(text, ValueWarning)])
-    spec = on_centred_draws(spec, history.sample, params)
     for block in blocks_of_people(spec, history.sample):
         person = pd.Index(pd.unique(block.people)).get_indexer(known)
         if len(cases := np.flatnonzero(person >= 0)):
             (tastes, weight, _), part = posterior(spec, block, params), sample.take(cases)
-            own = replace(
-                tastes,
-                person=person[cases],
-                log_weight=np.log(weight + 1e-300),
-                members=spec.mixing.members(part),
-            )
-            own = own.of_its_people()
-            found = Predictor(spec, part, params, tastes=own)
+            own = replace(tastes, person=person[cases], log_weight=np.log(weight + 1e-300))
+            found = Predictor(spec, part, params, tastes=own.of_its_people())
             values = found.mean(found.utility) if which == "utility" else _on_rows(found, which)
             result[sample.sets.take(cases)[1]] = values
     return result
@@ -123,9 +110,8 @@ def given_history(
 
 def read_history(
     spec: Specification, loaded: EstimationData | None, given: Any, overrides: Mapping[str, Any]
-) -> tuple[ChoiceData, Any]:
-    """The earlier choices, and the column that says whose they are."""
-    if not spec.mixing.is_mixture or spec.design_info.keys.panel is None:
+) -> ChoiceData:
+    if not isinstance(spec.mixing, Mixture) or spec.design_info.keys.panel is None:
         raise SpecificationError(
             "given= needs a mixed or latent class model with panel=. In any other, earlier choices "
             "say nothing about later ones."
@@ -135,7 +121,7 @@ def read_history(
         raise DataError(f"In given: {table.absence(spec.design_info.keys.panel)}")
     history = spec.design_info.read(table, keys, with_outcome=True)
     warn(history.notes)
-    return history, keys.panel
+    return history
 
 
 def on_index(choice_data: ChoiceData, values: Array, which: str) -> pd.Series:

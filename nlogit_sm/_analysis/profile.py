@@ -27,11 +27,8 @@ class _RefitError(Exception):
 
 
 def refuse_without_a_profile(fit: FittedModel) -> None:
-    if not fit.spec.maximises_likelihood:
-        raise SpecificationError(
-            "Two-step estimates do not maximise the likelihood, so it has no profile through "
-            "them. Use to_fiml() first."
-        )
+    if fit.objections.profile:
+        raise SpecificationError(fit.objections.profile)
     if fit.estimate.status == "recalibrated":
         raise SpecificationError(
             "Recalibrated results are not at the maximum, so they have no profile. Take that of "

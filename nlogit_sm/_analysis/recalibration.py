@@ -112,18 +112,10 @@ def _market(fit: FittedModel, data: Any) -> Population:
 
 def _shifts(fit: FittedModel) -> Array:
     """A class's constants move together, by one shift for each alternative."""
-    spec, names = fit.spec, fit.spec.design_info.names
-    constants = np.flatnonzero(depends_on_alternative_only(fit.sample) & spec.utility.has_design)
-    shifts = np.array(
-        [
-            [
-                p.name == names[k] or (spec.maximises_likelihood and p.coefficient == k)
-                for k in constants
-            ]
-            for p in spec.parameters
-        ],
-        float,
-    )
+    spec = fit.spec
+    constants = np.array(spec.design_info.names, str)[depends_on_alternative_only(fit.sample)]
+    located = np.array([*spec.mixing.coefficients, ""])[spec.locations]
+    shifts = 1.0 * (located[:, None] == constants)
     shifts = shifts[:, shifts.any(axis=0)]
     if shifts.shape[1] != len(spec.alternatives) - 1:
         raise SpecificationError(

@@ -55,7 +55,7 @@ def carried_over(
     names, identity = target.names, np.eye(len(target.names))
     on_utility, is_whole = source.on_coefficients(source.for_everyone(given))
     is_location, is_lambda = source.locations >= 0, _is_lambda(source)
-    is_kept = np.isin(source.names, names) & ~is_location & ~is_lambda & source.maximises_likelihood
+    is_kept = np.isin(source.names, names) & ~is_location & ~is_lambda
     kept = [names.index(name) for name in np.array(source.names)[is_kept]]
     found = on_utility.through(identity[: len(target.utility.coefficients)])
     found += given.only(is_kept).through(identity[kept])
@@ -75,4 +75,4 @@ def carried_over(
 
 def _is_lambda(spec: Specification) -> Array:
     slots = [len(spec.mixing.parameters) + nest.slot for nest in spec.errors.nests]
-    return np.isin(np.arange(len(spec.names)), slots) & spec.maximises_likelihood
+    return np.isin(np.arange(len(spec.names)), slots)

@@ -22,9 +22,8 @@ from .._kernels.centring import Centres
 from .._kernels.likelihood import Evaluation, Likelihood
 from .._messages import Note
 from .._parts.random_coefficients import RandomCoefficients
-from .centres import centre_draws
+from .centres import MixedEstimator, MixedSearch, centre_draws
 from .estimator import Estimator
-from .search import Search
 from .simulation_error import over_fresh_draws
 from .specification import Specification
 from .surface import Surface
@@ -64,7 +63,7 @@ class _Following(Likelihood):
         return self._at(params).scores(params)
 
 
-class _OnCentres(Estimator):
+class _OnCentres(MixedEstimator):
     """Draws that stay where they are. The narrowest posteriors make the Hessian's noise."""
 
     def __init__(self, adaptive: AdaptiveEstimator, mixing: RandomCoefficients, centres: Centres):
@@ -93,7 +92,7 @@ class _OnCentres(Estimator):
         return best._replace(evaluation=best.evaluation._replace(hessian=hessian))
 
 
-class AdaptiveEstimator(Estimator):
+class AdaptiveEstimator(MixedEstimator):
     """Near an earlier fit the likelihood keeps that fit's draws. Elsewhere it centres new ones."""
 
     def __init__(
@@ -184,7 +183,7 @@ class AdaptiveEstimator(Estimator):
         given, number = options.start, self._mixing.draws.number
         if given is not None and options.n_starts == 1 and (anchor := self._anchor_near(given)):
             return given, *anchor
-        starts = Search(self.surface, options).starting_points()
+        starts = MixedSearch(self.surface, options).starting_points()
         if options.maxiter is not None and options.maxiter < _FEW_STEPS:
             return starts[0], number, centre_draws(self.spec, self.sample, starts[0], number)
         few = min(number, _EARLY_DRAWS)

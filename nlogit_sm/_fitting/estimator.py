@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._estimation.review import review, with_honest_errors
 from .._kernels.arrays import Array
 from .._kernels.likelihood import Likelihood, jacobian
 from .._messages import Note
+from .._parts.parameters import SimulatedPart
 from .predictor import Predictor
 from .search import Search, best_of
 from .specification import Specification
@@ -27,8 +29,20 @@ from .surface import Surface
 Map = Callable[[Array], Array]
 
 
+class Objections(NamedTuple):
+    """Why an estimator's results cannot have what rests on a maximum of the likelihood."""
+
+    lr_test: str = ""
+    against_logit: str = ""
+    profile: str = ""
+    sandwich: str = ""
+
+
 class Estimator:
-    """Maximum likelihood for one model on one sample."""
+    """Maximum likelihood for one model on one sample. A family may have its own subclass."""
+
+    search_type: ClassVar[type[Search]] = Search
+    objections: ClassVar[Objections] = Objections()
 
     def __init__(
         self, spec: Specification, sample: Sample, conditioning: Conditioning | None = None
@@ -64,6 +78,11 @@ class Estimator:
         """The likelihood to evaluate at these parameters, or near them."""
         return self.surface_at(params).likelihood
 
+    @staticmethod
+    def for_posteriors(spec: Specification, sample: Sample, params: Array) -> Specification:
+        """The model with the support points that suit these people's choices."""
+        return spec
+
     def estimate(self, options: FitOptions) -> Estimate:
         design = self.spec.sampling_design(self.sample, options)
         if design.cov_type == "opg" and design.draw == "chooser":
@@ -72,7 +91,7 @@ class Estimator:
 
     def _estimate(self, options: FitOptions, design: SamplingDesign) -> Estimate:
         surface, own_options, to_reported = self._search_form(options)
-        search = Search(surface, own_options)
+        search = self.search_type(surface, own_options)
         found = search.run()
         best = self._with_final_hessian(surface, best_of(found))
         estimate = _at_the_peak(surface, search.problem, best, design)
@@ -89,7 +108,6 @@ class Estimator:
             *self.spec.remarks(self.sample),
             *review(estimate, self.spec.names, sizes, moving, design, search.reviews_maxima),
             *self.review_parts(estimate),
-            *self._review_effects(estimate),
         ]
         return replace(estimate, notes=notes)
 
@@ -99,7 +117,7 @@ class Estimator:
     def point(self, options: FitOptions) -> tuple[Array, bool]:
         """The estimates without their covariance, and whether they are a maximum."""
         surface, own_options, to_reported = self._search_form(options)
-        best = best_of(Search(surface, own_options).run())
+        best = best_of(self.search_type(surface, own_options).run())
         params = surface.to_params(best.params)
         return params if to_reported is None else to_reported(params), best.converged
 
@@ -107,7 +125,9 @@ class Estimator:
         """A part's own form serves unless the user's restrictions or partial start refer to it."""
         spec, restrictions, start = self.spec, options.restrictions, options.start
         for role, part in spec.parts.items():
-            form = part.search_form() if options.maxiter != 0 else None
+            if not isinstance(part, SimulatedPart) or options.maxiter == 0:
+                continue
+            form = part.search_form()
             own = np.zeros(len(spec.parameters), dtype=bool)
             own[spec.slots(role)] = True
             changed = own & (spec.locations < 0)
@@ -143,14 +163,6 @@ class Estimator:
                 params[spec.slots(role)], estimate.converged, self.sample, utility
             )
         ]
-
-    def _review_effects(self, estimate: Estimate) -> list[Note]:
-        spec, own = self.spec, self.spec.taste_params(estimate.params)
-        if not spec.mixing.has_many_peaks:
-            return []
-        coefficients = spec.mixing.mean_tastes(own, self.sample.take(slice(0, 1))).shared
-        effects = spec.utility.effects(coefficients) / self.surface.conditioning.units[:, None]
-        return spec.mixing.review_effects(own, effects)
 
 
 def _report_as(report: Report, to_reported: Map, step: int, value: float, params: Array) -> None:

@@ -15,7 +15,7 @@ from .._kernels.integrals import log_total
 from .._kernels.likelihood import BlockSum, Evaluation, Likelihood
 from .._kernels.threads import map_blocks
 from .._parts.errors import LogLikelihood
-from .._parts.mixing import Tastes
+from .._parts.mixing import Mixture, Tastes
 from .specification import Specification
 
 # The most numbers that one working array holds.
@@ -24,20 +24,19 @@ _CELLS = 150_000
 
 def likelihood_of(spec: Specification, sample: Sample, sizes: Array) -> Likelihood:
     """With an exact Hessian where a part has one, and else with differences of the score."""
-    if spec.utility.has_design and (exact := _exact_likelihood(spec, sample)) is not None:
+    if (exact := _exact_likelihood(spec, sample)) is not None:
         return exact
     blocks = [_Block(spec, part) for part in blocks_of_people(spec, sample)]
     return BlockSum(blocks, steps=lambda params: spec.utility.score_steps(params, sizes))
 
 
 def _exact_likelihood(spec: Specification, sample: Sample) -> Likelihood | None:
-    if sample.correction is not None and not spec.errors.is_logit_on_stages(sample):
-        return None
-    if not spec.mixing.is_mixture:
-        return spec.errors.exact_likelihood(sample) if spec.utility.is_linear else None
-    if not spec.errors.is_logit_on_stages(sample):
-        return None
-    return spec.mixing.logit_likelihood(*spec.errors.stages(sample), spec.utility.price)
+    """Each kernel is for one combination of parts, and needs a design."""
+    is_logit = spec.is_logit_on_stages(sample)
+    if isinstance(spec.mixing, Mixture) and is_logit and not spec.design_info.features.is_raw:
+        return spec.mixing.logit_likelihood(*spec.logit_errors.stages(sample), spec.utility.price)
+    can = spec.is_on_design and (is_logit or sample.correction is None)
+    return spec.errors.exact_likelihood(sample) if can else None
 
 
 def blocks_of_people(spec: Specification, sample: Sample) -> list[Sample]:
@@ -75,7 +74,7 @@ class _Block:
     """Some people. Each one's likelihood is a weighted sum over the support points."""
 
     def __init__(self, spec: Specification, sample: Sample) -> None:
-        if spec.errors.level_cancels and spec.utility.has_design:
+        if spec.errors.level_cancels:
             sample = replace(sample, values=centred_values(sample))
         self._spec, self._sample = spec, sample
         self._utility, self._loglike = spec.utility.on(sample), spec.errors.loglike_on(sample)

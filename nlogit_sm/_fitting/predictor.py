@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -53,8 +52,7 @@ class Predictor:
 
     def in_scenario(self, sample: Sample) -> Predictor:
         """The same cases and tastes, with other rows or values."""
-        tastes = replace(self.tastes, members=self.spec.mixing.members(sample))
-        return Predictor(self.spec, sample, self.params, tastes=tastes)
+        return Predictor(self.spec, sample, self.params, tastes=self.tastes)
 
     def of_population(self, coefficients: list[int], purpose: str) -> Predictor:
         """At points that give the "mean", "moments", "percentiles" or "extremes" of these."""
@@ -78,7 +76,8 @@ class Predictor:
 
     @cached_property
     def by_point(self) -> Probabilities:
-        at = self.spec.errors.on(self.spec.mixing.for_errors(self.sample))
+        components = self.tastes.components
+        at = self.spec.errors.on(components.for_errors(self.sample) if components else self.sample)
         return at(self.utility, self.spec.error_params(self.params))
 
     @cached_property

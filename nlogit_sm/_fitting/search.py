@@ -8,23 +8,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.sample import Sample
 from .._estimation.estimate import FitOptions
 from .._estimation.logit import logit_likelihood
-from .._estimation.newton import Problem, Report, SearchResult, come_near, maximise
+from .._estimation.newton import Problem, Report, SearchResult, maximise
 from .._estimation.other_methods import maximise_by
 from .._estimation.restrictions import Restrictions
 from .._estimation.separation import refuse_separation, refuse_unchosen
 from .._kernels.arrays import Array
 from .._messages import Note
-from .._parts.mixing import Exploration, Mixing
+from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
-from .likelihood import likelihood_of
 from .surface import Surface
 
-_NEWTON_ITERATIONS, _OTHER_ITERATIONS, _ROUGH_ITERATIONS = 300, 20_000, 40
+_NEWTON_ITERATIONS, _OTHER_ITERATIONS = 300, 20_000
 # Above this many rows, a fit to one case in _THINNING supplies the start.
 _THIN_FROM_ROWS = 60_000
 _THINNING, _CASES_PER_PARAMETER = 12, 15
@@ -34,15 +32,13 @@ _LOGIT_START_ROWS = 3_000
 _START_TOLERANCE, _LARGE_TOLERANCE = 1e-6, 1e-11
 # A peak this near the best in a subsample's log likelihood may be the best in the whole sample's.
 _CLOSE_PEAK = 10.0
-_ROUGH_NOISE = 3.0
-_TELLING_GAIN = 1.92  # half the 5% point of chi-squared with one degree of freedom
-_UNDEFINED_START = (
+UNDEFINED_START = (
     "The log likelihood is not finite at the starting values. Check start_params and the "
     "constraints: a lambda or scale cannot be 0."
 )
 
 
-class _Start(NamedTuple):
+class Start(NamedTuple):
     point: Array
     curvature: Array | None = None  # a guess at minus the Hessian there
     rivals: list[Array] | None = None  # if the other peaks are already known
@@ -53,25 +49,22 @@ class Search:
 
     def __init__(self, surface: Surface, options: FitOptions) -> None:
         self._surface, self._spec, self._options = surface, surface.spec, options
+        self._n_coefficients = surface.sample.layout.n_coefficients  # a utility function has none
         self.problem = surface.problem(options.restrictions)
         if options.tolerance or self._is_large:
             self.problem = replace(self.problem, tolerance=options.tolerance or _LARGE_TOLERANCE)
         self.reviews_maxima: int | None = options.n_starts
         self.notes: list[Note] = []
-        self._unadmitted: list[Array] = []
+        self._set_aside: list[Array] = []  # higher peaks that were not taken
 
     def run(self) -> list[SearchResult]:
         """Where each start ended."""
-        spec, options = self._spec, self._options
-        self._refuse_unchosen()
-        if spec.mixing.has_many_peaks and options.start is None:
-            return self._climb_each_peak()
+        options = self._options
         starts = self._starts()
-        first = next(starts)
-        self._check_identified()
+        first = self._checked(starts)
         found = [self._climb(first, options.method)]
         if found[0].status == "undefined":
-            raise SpecificationError(_UNDEFINED_START)
+            raise SpecificationError(UNDEFINED_START)
         is_one_round = options.tolerance is not None  # the start has been checked before
         if not is_one_round and not self._is_clearly_finite(found[0], self.problem.units):
             self._refuse_separation()
@@ -81,70 +74,27 @@ class Search:
                 found.append(self._climb(other))
             if options.start is None:
                 rivals = self._rivals(best_of(found)) if first.rivals is None else first.rivals
-                found += self._worthy(best_of(found), [self._climb(_Start(p)) for p in rivals])
+                found += self._worthy(best_of(found), [self._climb(Start(p)) for p in rivals])
         rng = np.random.default_rng(options.seed)
         for _ in range(options.n_starts - 1):
-            found.append(self._climb(_Start(self._scatter(first.point, rng)), options.method))
+            found.append(self._climb(Start(self._scatter(first.point, rng)), options.method))
         return found
 
-    def starting_points(self) -> list[Array]:
-        """The first start and any random ones, in the reported parameters."""
+    def _checked(self, starts: Iterator[Start]) -> Start:
+        """The first start, once it is known that the model can be estimated."""
         self._refuse_unchosen()
-        problem, rng = self.problem, np.random.default_rng(self._options.seed)
-        first = problem.restrictions.nearest(next(self._starts()).point, problem.units)
+        first = next(starts)
         self._check_identified()
-        is_given = self._options.start is not None
-        if is_given and not np.isfinite(problem.likelihood.evaluate(first).value):
-            raise SpecificationError(_UNDEFINED_START)
-        others = (self._scatter(first, rng) for _ in range(self._options.n_starts - 1))
-        return [self._surface.to_params(point) for point in (first, *others)]
-
-    @cached_property
-    def _peaks(self) -> list[tuple[Array, int]]:
-        spec, options = self._spec, self._options
-        return spec.mixing.explore(
-            Exploration(
-                self._stages,
-                spec.utility.start(self._logit_start),
-                spec.taste_params(self._surface.sizes),
-                self.problem.restrictions.only(spec.is_mixing),
-                spec.utility.price,
-                options.n_starts - 1,
-                options.seed,
-            )
-        )
-
-    def _climb_each_peak(self) -> list[SearchResult]:
-        *peaks, (_, n_lower) = self._peaks
-        self._check_identified()
-        errors, method = next(self._spec.errors.starts())[1], self._options.method
-        found = [self._climb(_Start(np.append(point, errors)), method) for point, _ in peaks]
-        best, spec = best_of(found), self._spec
-        gaps = [abs(each.evaluation.value / best.evaluation.value - 1) for each in found]
-        reached = sum(n for (_, n), gap in zip(peaks, gaps, strict=True) if gap < 1e-6)
-        total = n_lower + sum(n for _, n in peaks)
-        text = f"{reached} of the {total} starts that were run to the end reached this maximum."
-        advice = " There are several local maxima: raise n_starts to look for a better one."
-        self.notes.append(Note(text + advice, EstimationWarning) if reached == 1 else Note(text))
-        self.reviews_maxima, own = None, spec.slots("mixing")
-        restrictions = self.problem.restrictions.only(spec.is_mixing)
-        point = best.params.copy()
-        point[own] = spec.mixing.relabelled(point[own], self._surface.working_sample, restrictions)
-        if (point == best.params).all():
-            return found
-        again = self._climb(_Start(point))._replace(iterations=best.iterations)
-        return [again, *(each for each, gap in zip(found, gaps, strict=True) if gap >= 1e-6)]
+        return first
 
     def _check_identified(self) -> None:
         spec, surface, restrictions = self._spec, self._surface, self.problem.restrictions
         is_mixing = spec.is_mixing
-        spec.mixing.check_identified(restrictions.only(is_mixing))
-        if not spec.utility.has_design:
+        if spec.design_info.features.is_raw:
             return
-        on_design, on_errors = self._on_design.equal, restrictions.only(~is_mixing).equal
         held = restrictions.equal
-        if spec.mixing.is_mixture or not spec.utility.is_linear:
-            held = np.pad(on_errors, ((0, 0), (on_design.shape[1], 0)))
+        if not spec.is_on_design:
+            held = np.pad(restrictions.only(~is_mixing).equal, ((0, 0), (self._n_coefficients, 0)))
         self.notes += spec.errors.check_identified(
             surface.working_sample,
             np.append(surface.conditioning.units, surface.sizes[~is_mixing]),
@@ -152,7 +102,7 @@ class Search:
             [*spec.utility.coefficients, *spec.errors.names],
         )
 
-    def _climb(self, start: _Start, method: str = "newton") -> SearchResult:
+    def _climb(self, start: Start, method: str = "newton") -> SearchResult:
         options, report = self._options, self._report()
         maxiter = _default_iterations(method) if options.maxiter is None else options.maxiter
         if method == "newton":
@@ -193,14 +143,13 @@ class Search:
 
     @property
     def _can_thin(self) -> bool:
-        spec = self._spec
-        return spec.errors.can_thin and spec.utility.has_design and not spec.mixing.is_mixture
+        return self._spec.errors.can_thin and self._n_coefficients > 0
 
     @property
     def _is_large(self) -> bool:
         return self._can_thin and self._surface.sample.sets.n_rows > _THIN_FROM_ROWS
 
-    def _starts(self) -> Iterator[_Start]:
+    def _starts(self) -> Iterator[Start]:
         given, surface = self._options.start, self._surface
         if given is None:
             yield from self._own_starts()
@@ -208,16 +157,13 @@ class Search:
         if np.isnan(given).any():
             own = surface.to_params(next(self._own_starts()).point)
             given = np.where(np.isnan(given), own, given)
-        yield _Start(surface.to_working(given))
+        yield Start(surface.to_working(given))
 
-    def _own_starts(self) -> Iterator[_Start]:
-        if self._spec.mixing.has_many_peaks:
-            yield _Start(np.append(self._peaks[0][0], next(self._spec.errors.starts())[1]))
-            return
+    def _own_starts(self) -> Iterator[Start]:
         if self._is_large:
             yield from self._thinned_start()
         for multiplier, errors in self._spec.errors.starts():
-            yield from map(_Start, self._joined(multiplier, errors))
+            yield from map(Start, self._joined(multiplier, errors))
 
     def _rivals(self, best: SearchResult) -> list[Array]:
         spec = self._spec
@@ -231,58 +177,27 @@ class Search:
         return self._spec.sampling_design(self._surface.sample).mean_sampling_weight
 
     def _worthy(self, best: SearchResult, rivals: list[SearchResult]) -> list[SearchResult]:
-        """A rival that the errors do not admit is reported, but does not displace one they do."""
-
-        def is_admitted(found: SearchResult) -> bool:
-            return self._spec.errors.admits(self._spec.error_params(found.params))
-
-        if self._options.n_starts > 1 or not (best.converged and is_admitted(best)):
-            return rivals
-        kept = [found for found in rivals if is_admitted(found)]
-        shown, highest = (best_of([best, *each]).evaluation.value for each in (kept, rivals))
-        if (gain := (highest - shown) / self._mean_sampling_weight) > 2e-3:
-            text = (
-                f"There are several local maxima. A higher point (log likelihood {highest:.3f}) "
-                "does not agree with utility maximisation, so the best one that does is shown. "
-                "With n_starts above 1, the highest is."
-            )
-            self._unadmitted = [best_of(rivals).params]
-            self.notes.append(Note(text, EstimationWarning if gain > _TELLING_GAIN else None))
-        return kept
+        """Those of the rivals that may displace the first maximum."""
+        return rivals
 
     def _joined(self, multiplier: float, errors: Array) -> Iterator[Array]:
         """Whole starts, from one for the errors."""
-        spec, surface = self._spec, self._surface
-
-        def climb(mixing: Mixing, start: Array, sizes: Array) -> Array | None:
-            rough = spec.logit().with_parts(mixing=mixing)
-            likelihood = likelihood_of(rough, surface.working_sample, sizes)
-            free = Problem(
-                likelihood, sizes, np.zeros(len(start), bool), Restrictions.none(len(start))
-            )
-            if mixing.adapts:
-                return come_near(free, start, _ROUGH_NOISE * surface.sample.weight.mean())[0]
-            found = maximise(free, start, _ROUGH_ITERATIONS)
-            return found.params if found.converged else None
-
-        coefficients = spec.utility.start(multiplier * self._logit_start)
-        for tastes in spec.mixing.starts(coefficients, spec.taste_params(surface.sizes), climb):
+        for tastes in self._taste_starts(self._spec.utility.start(multiplier * self._logit_start)):
             yield np.append(tastes, errors)
+
+    def _taste_starts(self, coefficients: Array) -> Iterator[Array]:
+        yield coefficients
 
     @cached_property
     def _stages(self) -> Sample:
-        return self._spec.errors.stages(self._surface.working_sample)[0]
+        return self._spec.logit_errors.stages(self._surface.working_sample)[0]
 
     @cached_property
     def _logit_start(self) -> Array:
         spec, units = self._spec, self._surface.conditioning.units
         zeros = np.zeros(len(units))
-        is_logit = (
-            spec.utility.is_linear and not spec.mixing.is_mixture and not spec.errors.parameters
-        )
-        if not spec.utility.has_design or (
-            is_logit and spec.errors.is_logit_on_stages(self._surface.sample)
-        ):
+        is_logit = spec.is_on_design and spec.is_logit_on_stages(self._surface.sample)
+        if is_logit or not self._n_coefficients:
             return zeros
         stages = self._stages
         few = stages.thinned(_LOGIT_START_ROWS)
@@ -296,10 +211,9 @@ class Search:
                 break
         else:
             self._refuse_separation()
-        spec.utility.check_logit(found.params)
         return found.params
 
-    def _thinned_start(self) -> Iterator[_Start]:
+    def _thinned_start(self) -> Iterator[Start]:
         surface, restrictions = self._surface, self._options.restrictions
         sample = surface.sample.thinned(surface.sample.sets.n_rows // _THINNING)
         # With few cases for each parameter, a subsample is a poor guide.
@@ -309,7 +223,7 @@ class Search:
         ):
             return
         try:
-            small = Search(
+            small = type(self)(
                 Surface(self._spec, sample, surface.conditioning), FitOptions(restrictions)
             )
             found = small.run()
@@ -327,15 +241,15 @@ class Search:
             }
             rivals = [
                 point for gap, point in gaps.items() if 0 < gap < _CLOSE_PEAK
-            ] + small._unadmitted
+            ] + small._set_aside
             curvature = -growth * rough.evaluation.hessian if is_concave else None
-            yield _Start(rough.params, curvature, rivals)
+            yield Start(rough.params, curvature, rivals)
 
     @cached_property
     def _on_design(self) -> Restrictions:
         """What the restrictions ask of the design's coefficients, where that is plain."""
         spec = self._spec
-        if not spec.utility.is_linear:
+        if not isinstance(spec.utility, LinearUtility):
             return Restrictions.none(len(spec.utility.coefficients))
         return spec.on_coefficients(spec.for_everyone(self.problem.restrictions))[0]
 
@@ -351,14 +265,14 @@ class Search:
         spec = self._spec
         if (
             spec.utility.has_constants
-            and spec.errors.needs_all_chosen
+            and spec.logit_errors.needs_all_chosen
             and not self._options.restrictions
         ):
             refuse_unchosen(self._stages.weighted_cases())
 
     def _refuse_separation(self) -> None:
         utility, conditioning = self._spec.utility, self._surface.conditioning
-        if utility.has_design and utility.coefficients:
+        if self._n_coefficients:
             matrix = conditioning.matrix
             to_params = None if matrix is None else np.linalg.inv(matrix)
             refuse_separation(

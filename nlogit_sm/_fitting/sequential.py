@@ -10,17 +10,12 @@ import numpy as np
 
 from .._data.nests import Nest
 from .._data.sample import Sample
-from .._estimation.logit import centred_values
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
-from .._kernels.arrays import Array, offsets_of
-from .._kernels.design import Design, Layout
+from .._kernels.arrays import Array
 from .._kernels.dual import Quantity
-from .._kernels.likelihood import BlockSum, Likelihood
-from .._kernels.network import Network, Topology
-from .._kernels.network_likelihood import NetworkBlock
-from .._kernels.sets import ChoiceSets
+from .._kernels.network import Topology
 from .._messages import Note, check_flag, listing, quote
 from .._parts.errors import NestParameter, ProbabilitiesAt
 from .._parts.lambdas import NestedErrors, lambda_parameter
@@ -31,13 +26,11 @@ from .._parts.tree_probabilities import tree_probabilities
 from .._parts.utility import LinearRows, LinearUtility, RowUtility
 from ..exceptions import SpecificationError
 from .specification import Specification
-from .step_plan import apply_map, first_leaves, plan_steps
+from .step_plan import plan_steps
 
 
 class StepErrors(NestedErrors):
     """A tree under RU1, with a lambda wherever a step has an inclusive value."""
-
-    relative_lambdas = True
 
     def __init__(
         self,
@@ -70,7 +63,7 @@ class StepErrors(NestedErrors):
         self._slots: dict[tuple[int, Any], int] = {}
         self._borrowers: dict[Any, Any] = {}
         self.nests, self.steps, names = list[NestParameter](), list[int](), list[str]()
-        keys = _keys(tree, self._design_info.alternatives)
+        keys = node_keys(tree, self._design_info.alternatives)
         for node, key in sorted(enumerate(keys), key=lambda pair: -pair[1][0]):
             if (name := self._lambda_name(node, *key)) is None:
                 continue
@@ -81,10 +74,9 @@ class StepErrors(NestedErrors):
             nest, parent = tree.nests[node], tree.parents[node]
             is_proper = nest is not None and len(nest.members) > 1
             if is_proper or name == f"lambda:{key[1][1]}":
-                above = None if parent < 0 else tree.nests[parent]
-                self.nests.append(
-                    NestParameter(key[1][1], slot, above and above.name, -1, is_proper)
-                )
+                above = None if parent < 0 else getattr(tree.nests[parent], "name", None)
+                ratio_to = self._parameter_of(above)
+                self.nests.append(NestParameter(key[1][1], slot, above, -1, is_proper, ratio_to))
         self.parameters = [lambda_parameter(name) for name in names]
 
     def _lambda_name(self, node: int, height: int, owner: tuple[str, Any]) -> str | None:
@@ -111,7 +103,7 @@ class StepErrors(NestedErrors):
 
     def topology(self, tree: Tree | None = None, labels: Any = None) -> Topology:
         tree = tree or self.padded
-        keys = _keys(tree, labels or self._design_info.alternatives)
+        keys = node_keys(tree, labels or self._design_info.alternatives)
         slots = np.array([self._slots.get(key, -1) for key in keys], dtype=np.intp)
         return tree.topology({}, normalised=False)._replace(slot=slots)
 
@@ -135,7 +127,7 @@ class StepErrors(NestedErrors):
                 " Within a nest only differences count, and these are measured from a higher "
                 f"step's: {shown}."
             )
-        keys = _keys(self.padded, self._design_info.alternatives)
+        keys = node_keys(self.padded, self._design_info.alternatives)
         if lone := [
             owner[1] for height, owner in keys if height == 0 and (height, owner) not in self._slots
         ]:
@@ -161,6 +153,8 @@ class StepErrors(NestedErrors):
 class _StepUtility(LinearUtility):
     """Each alternative has its own copy of the design's coefficients."""
 
+    measured_in = "by step"
+
     def on(self, sample: Sample) -> RowUtility:
         if any(new.like < 0 or (new.nest, new.lam) != (None, None) for new in sample.additions):
             raise SpecificationError(
@@ -177,17 +171,16 @@ class Sequential(Specification):
     """The parameters are each step's coefficients, lowest step first, then the lambdas."""
 
     errors: StepErrors
-    maximises_likelihood = False
 
     def __init__(self, design_info: DesignInfo, errors: StepErrors) -> None:
-        utility = _StepUtility.of_formula(design_info)
+        utility = _StepUtility(design_info)
         super().__init__(design_info, errors, utility)
 
     def adopt(self, plan: dict[str, Any]) -> Specification:
-        self._steps = plan["errors"]
-        self.mixing = Mixing([name for step in self._steps for name in step["names"]])
+        self.steps = plan["errors"]
+        self.mixing = Mixing([name for step in self.steps for name in step["names"]])
         super().adopt(plan)
-        heights = [height for height, step in enumerate(self._steps) for _ in step["names"]]
+        heights = [height for height, step in enumerate(self.steps) for _ in step["names"]]
         self.step = np.array(heights + self.errors.steps)
         return self
 
@@ -201,7 +194,7 @@ class Sequential(Specification):
 
         It must be on coefficients that are the logit's own, and not contrasts within a nest.
         """
-        maps = np.concatenate([step["map"] for step in self._steps], axis=2)
+        maps = np.concatenate([step["map"] for step in self.steps], axis=2)
         reads = maps.any(axis=0)
         is_own = (
             (maps == 1).all(axis=0) & (reads.sum(axis=0) == 1) & (reads.sum(axis=1) == 1)[:, None]
@@ -213,102 +206,23 @@ class Sequential(Specification):
         is_whole = len(equal) + len(above) == len(given.equal) + len(given.above)
         return found.through(1.0 * is_own.T), is_whole
 
-    def _lay_out(
-        self, sample: Sample, to_params: Array | None = None
-    ) -> tuple[Network, list[Array]]:
-        """The network with each step's columns on it, and those columns by step."""
-        topology = self.errors.topology().after(len(self.mixing.parameters))
-        network = Network(sample.sets, topology)
-        cancels = topology.level_cancels and not self.errors.separate
-        design = network.to_leaves(
-            sample.design_of(centred_values(sample) if cancels else sample.values).matrix()
-        )
-        alt = network.to_leaves(sample.sets.alt)
-        columns = []
-        for height, leaves in enumerate(first_leaves(network)):
-            padded = np.zeros((len(leaves), len(self.names)))
-            padded[:, self._coefficients_of(height)] = apply_map(
-                design[leaves], alt[leaves], self._steps[height]["map"]
-            )
-            columns.append(padded if to_params is None else padded @ to_params)
-        for level, attributes in zip(network.levels, columns[1:], strict=False):
-            level.attributes = attributes
-        return network, columns
-
-    def _coefficients_of(self, height: int) -> Array:
+    def coefficients_of(self, height: int) -> Array:
         return np.flatnonzero(self.step[: len(self.mixing.parameters)] == height)
-
-    def _leaf_design(self, columns: Array) -> Design:
-        lowest = self._coefficients_of(0)
-        return Design(
-            columns[:, lowest],
-            np.zeros(len(columns), np.intp),
-            Layout(lowest[:, None], len(self.names)),
-        )
-
-    def step_likelihoods(
-        self, sample: Sample, heights: list[int | None], to_params: Array | None = None
-    ) -> list[Likelihood]:
-        """Each step's own likelihood, or their sum for None, as functions of all the parameters.
-
-        ``to_params`` gives these from the working parameters that the likelihoods then take.
-        """
-        blocks: list[list[NetworkBlock]] = [[] for _ in heights]
-        for part in sample.blocks():
-            network, columns = self._lay_out(part, to_params)
-            design = self._leaf_design(columns[0])
-            offset = network.to_leaves(part.design.offset)
-            for own, height in zip(blocks, heights, strict=True):
-                own.append(NetworkBlock(network, design, part.weighted_outcome, offset, height))
-        return [BlockSum(own) for own in blocks]
-
-    def step_sample(self, sample: Sample, height: int, params: Array) -> Sample:
-        """One step's logit: a choice set for each chosen node, given the steps below."""
-        network, columns = self._lay_out(sample)
-        level, own = network.levels[height], np.flatnonzero(self.step == height)
-        values, chosen = columns[height], network.to_leaves(sample.observed)
-        for lower in network.levels[:height]:
-            chosen = lower.total(chosen)
-        leaves = first_leaves(network)[height]
-        alt, labels = network.to_leaves(sample.sets.alt), sample.alternatives
-        offset = network.to_leaves(sample.design.offset)
-        if height:
-            alt = network.topology.ancestors[height - 1][network.leaf[leaves]]
-            labels = tuple(key[1][1] for key in _keys(self.errors.padded, self.alternatives))
-            slots = network.topology.slot[alt]
-            inclusive = network.upward(columns[0] @ params + offset, params)[height - 1].inclusive
-            values = values.copy()
-            values[slots >= 0, slots[slots >= 0]] = inclusive[slots >= 0]
-        values, layout = values[:, own], Layout.all_generic(len(own), len(labels))
-        if sample.layout.has_offset and not height:
-            values = np.column_stack([values, offset])
-            layout = Layout(np.vstack([layout.slots, np.full(len(labels), -1)]), len(own), True)
-        by_node = sample.take(level.case)
-        every_node = replace(
-            by_node,
-            sets=ChoiceSets(offsets_of(np.bincount(level.parent)), alt),
-            values=values,
-            layout=layout,
-            alternatives=labels,
-            source=network.to_leaves(sample.source)[leaves],
-            outcome=chosen,
-        )
-        return every_node.take(np.flatnonzero(level.total(chosen)))
 
     def taste_params(self, params: Quantity) -> Quantity:
         """By alternative, the design's coefficients on the scale of the lowest step."""
         topology, size = self.errors.topology(), len(self.design_info.names)
         lambdas, leaf = topology.lambdas(self.error_params(params)), np.argsort(topology.leaf_alt)
         table, scale = 0.0, 1.0
-        for height, step in enumerate(self._steps):
+        for height, step in enumerate(self.steps):
             if height:
                 scale = scale * lambdas[topology.ancestors[height - 1, leaf].repeat(size)]
-            own = params[self._coefficients_of(height)]
+            own = params[self.coefficients_of(height)]
             table = table + dual.times(step["map"].reshape(len(leaf) * size, len(own)), own) / scale
         return table
 
 
-def _keys(tree: Tree, labels: Any) -> list[tuple[int, tuple[str, Any]]]:
+def node_keys(tree: Tree, labels: Any) -> list[tuple[int, tuple[str, Any]]]:
     """For each node: its height, and its nest's name or, for padding, its one alternative."""
     keys = []
     for node, (nest, height) in enumerate(zip(tree.nests, tree.heights, strict=True)):

@@ -19,7 +19,7 @@ def simulate(spec: Specification, sample: Sample, params: Array, rng: np.random.
         if not np.isfinite(found.log_prob).any():
             raise SpecificationError("The model has no probabilities at these parameters.")
     if spec.design_info.kind != "counts":
-        return spec.errors.simulate(found, rng)
+        return spec.logit_errors.simulate(found, rng)
     if (sample.observed % 1).any():
         raise SpecificationError(
             "Shares cannot be simulated, since the number of choices behind them is unknown. "

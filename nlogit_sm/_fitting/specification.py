@@ -22,16 +22,14 @@ from .._limits import check_parameters
 from .._messages import Note, listing, warn
 from .._parts.errors import Errors
 from .._parts.logit import Logit
-from .._parts.mixing import Mixing
-from .._parts.parameters import Derived, Parameter, Part
+from .._parts.mixing import Mixing, Mixture
+from .._parts.parameters import Derived, Parameter, Part, SimulatedPart
 from .._parts.utility import LinearUtility, Utility
 from ..exceptions import SpecificationError
 
 
 class Specification:
     """The parameters are those of the mixing, which set the coefficients, then of the errors."""
-
-    maximises_likelihood = True
 
     def __init__(
         self,
@@ -41,13 +39,13 @@ class Specification:
         mixing: Mixing | None = None,
     ) -> None:
         self.design_info, self.errors = design_info, errors or Logit()
-        self.utility = utility or LinearUtility.of_formula(design_info)
+        self.utility = utility or LinearUtility(design_info)
         self.mixing = mixing or Mixing(self.utility.coefficients)
         self.plan: dict[str, Any] = {}
 
     @property
     def parts(self) -> dict[str, Part]:
-        return {"utility": self.utility, "mixing": self.mixing, "errors": self.errors}
+        return {"mixing": self.mixing, "errors": self.errors}
 
     def plan_for(self, sample: Sample) -> dict[str, Any]:
         return {role: part.plan_for(sample) for role, part in self.parts.items()}
@@ -69,7 +67,7 @@ class Specification:
             )
         return self
 
-    def with_parts(self, **parts: Any) -> Specification:
+    def with_parts(self, **parts: Part) -> Specification:
         twin = copy.copy(self)
         vars(twin).update(parts)
         for cached in ("parameters", "locations"):
@@ -91,12 +89,17 @@ class Specification:
     def slots(self, role: str) -> slice:
         """Where a part's parameters stand."""
         size = len(self.mixing.parameters)
-        return {"mixing": slice(size), "errors": slice(size, None), "utility": slice(0)}[role]
+        return slice(size) if role == "mixing" else slice(size, None)
 
     @property
     def is_mixing(self) -> Array:
         """Which parameters belong to the mixing distribution."""
         return np.arange(len(self.parameters)) < len(self.mixing.parameters)
+
+    @property
+    def is_on_design(self) -> bool:
+        """Whether the parameters are the design's coefficients themselves, and then the errors'."""
+        return isinstance(self.utility, LinearUtility) and not isinstance(self.mixing, Mixture)
 
     def taste_params(self, params: Quantity) -> Quantity:
         return params[self.slots("mixing")]
@@ -143,10 +146,13 @@ class Specification:
     @property
     def grows_with_scale(self) -> Array:
         """The parameters that double if the errors do. A utility function's are not known."""
-        price, size = self.utility.price, len(self.utility.coefficients)
-        grows = np.full(size, self.utility.is_linear) if price is None else np.arange(size) == price
-        own = [p.units_of is not None and grows[p.units_of] for p in self.parameters]
-        return np.array(own) | np.isin(self.names, self.mixing.components)
+        price, names = self.utility.price, self.utility.coefficients
+        grows = range(len(self.design_info.names)) if price is None else [price]
+        is_component = (
+            self.is_mixing & self.is_scale & ~np.isin(self.names, [f"sd:{n}" for n in names])
+        )
+        own = np.array([parameter.units_of in grows for parameter in self.parameters])
+        return own | (is_component & (price is None))
 
     def sizes(self, of_coefficients: Array) -> Array:
         """The typical size of every parameter."""
@@ -175,22 +181,27 @@ class Specification:
             options.use_correction,
             self.mixing.people(sample),
             self.design_info.kind == "counts",
-            self.mixing.is_mixture,
+            isinstance(self.mixing, Mixture),
         )
+
+    @property
+    def logit_errors(self) -> Logit:
+        """The plain logit for the same kind of outcome."""
+        errors = self.errors.unscaled
+        return errors.plain() if isinstance(errors, Logit) else Logit()
+
+    def is_logit_on_stages(self, sample: Sample) -> bool:
+        return isinstance(self.errors, Logit) and self.errors.is_logit_on_stages(sample)
 
     def logit(self) -> Specification:
         """The same utility, with logit errors and one taste for all."""
-        return Specification(self.design_info, self.errors.logit(), self.utility)
+        return Specification(self.design_info, self.logit_errors, self.utility)
 
     def contains(self, other: Specification) -> bool:
         """Whether the other's errors and mixing are known to be special cases of these."""
-        if other.mixing.is_mixture and not self.utility.is_like(other.utility):
+        if isinstance(other.mixing, Mixture) and not self.utility.is_like(other.utility):
             return False
         return self.errors.contains(other.errors) and self.mixing.contains(other.mixing)
-
-    def irregularity(self, other: Specification) -> str:
-        """Why the likelihood ratio against a special case is not even roughly chi-squared."""
-        return self.mixing.irregularity(other.mixing)
 
     def on_coefficients(
         self, restrictions: Restrictions, *, at_null: bool = False
@@ -233,12 +244,12 @@ class Specification:
 
     def reseeded(self, step: int) -> Specification | None:
         """The same model on other draws, or None if it is not simulated."""
-        parts = {role: part.reseeded(step) for role, part in self.parts.items()}
-        parts = {role: part for role, part in parts.items() if part is not None}
+        parts = {
+            role: other
+            for role, part in self.parts.items()
+            if isinstance(part, SimulatedPart) and (other := part.reseeded(step))
+        }
         return self.with_parts(**parts) if parts else None
-
-    def option_notes(self) -> list[Note]:
-        return [note for part in self.parts.values() for note in part.option_notes()]
 
     def remarks(self, sample: Sample) -> list[Note]:
         if sample.correction is None:
@@ -256,8 +267,8 @@ class Specification:
         return [Note(text, SpecificationWarning if sample.sets.has_repeats else None)]
 
     def describe(self) -> list[tuple[str, str]]:
-        lines = [line for part in self.parts.values() for line in part.describe()]
-        return self.design_info.describe() + lines
+        sources = self.design_info, self.utility, self.mixing, self.errors
+        return [line for source in sources for line in source.describe()]
 
     def derived(self) -> Iterator[Derived]:
         """As functions of all the parameters."""

@@ -16,17 +16,22 @@ from .._data.sampling_design import SamplingDesign
 from .._estimation.collinearity import Conditioning
 from .._estimation.covariance import Covariance, covariance
 from .._estimation.estimate import Estimate, FitOptions
-from .._estimation.logit import equal_shares_loglike
+from .._estimation.logit import centred_values, equal_shares_loglike
 from .._estimation.separation import refuse_unchosen
-from .._kernels.arrays import Array, dense
-from .._kernels.likelihood import Likelihood
+from .._kernels.arrays import Array, dense, offsets_of
+from .._kernels.design import Design, Layout
+from .._kernels.likelihood import BlockSum, Likelihood
+from .._kernels.network import Network
+from .._kernels.network_likelihood import NetworkBlock
+from .._kernels.sets import ChoiceSets
 from .._messages import Note, listing
 from .._parts.lambdas import functional_form_note
 from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
-from .estimator import Estimator
-from .sequential import Sequential
+from .estimator import Estimator, Objections
+from .sequential import Sequential, node_keys
 from .specification import Specification
+from .step_plan import apply_map, first_leaves
 
 
 class _Step(NamedTuple):
@@ -36,7 +41,17 @@ class _Step(NamedTuple):
 
 
 class StepEstimator(Estimator):
+    """Each step is a logit, fitted with the steps below it held at their estimates."""
+
     spec: Sequential
+    objections = Objections(
+        lr_test="two-step estimates do not maximise the likelihood. Use to_fiml() first.",
+        against_logit="two-step estimates do not maximise this likelihood. Use "
+        "to_fiml().lr_test(), or test lambda = 1.",
+        profile="Two-step estimates do not maximise the likelihood, so it has no profile through "
+        "them. Use to_fiml() first.",
+        sandwich="these estimates come from several steps",
+    )
 
     def __init__(
         self, spec: Sequential, sample: Sample, conditioning: Conditioning | None = None
@@ -46,7 +61,7 @@ class StepEstimator(Estimator):
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        return self.spec.step_likelihoods(self.sample, [None])[0]
+        return self._step_likelihoods([None])[0]
 
     def likelihood(self, params: Array) -> Likelihood:
         return self._likelihood
@@ -86,8 +101,10 @@ class StepEstimator(Estimator):
 
     def _step(self, height: int, params: Array) -> Estimator:
         names = [self.spec.names[i] for i in np.flatnonzero(self.spec.step == height)]
-        logit = Specification(self.spec.design_info, utility=LinearUtility(names))
-        sample = self.spec.step_sample(self.sample, height, params)
+        logit = Specification(
+            self.spec.design_info, utility=LinearUtility(self.spec.design_info, names)
+        )
+        sample = self.step_sample(height, params)
         # As frequencies, the weights give the same estimates and a plain Hessian to check against.
         sample = replace(sample, freq_weights=sample.weight, sampling_weights=None)
         try:
@@ -142,7 +159,7 @@ class StepEstimator(Estimator):
     def _loglike_without_parameters(self, params: Array) -> float:
         """Of the steps that have nothing to estimate, and so give equal shares."""
         heights = set(range(self.spec.errors.padded.depth)) - set(self.spec.step.tolist())
-        samples = (self.spec.step_sample(self.sample, height, params) for height in heights)
+        samples = (self.step_sample(height, params) for height in heights)
         return sum(map(equal_shares_loglike, samples))
 
     def _factors(
@@ -159,7 +176,7 @@ class StepEstimator(Estimator):
             ]
             columns.append(np.eye(size)[:, own] @ estimate.covariance.factor)
         point, basis = (linalg.solve_triangular(to_params, x) for x in (params, np.hstack(columns)))
-        parts = spec.step_likelihoods(self.sample, np.unique(spec.step).tolist(), to_params)
+        parts = self._step_likelihoods(np.unique(spec.step).tolist(), to_params)
         pairs = [(step.own, part) for step, part in zip(steps, parts, strict=True)]
         slope = np.sum(
             [part.evaluate(point, 2).hessian * own[:, None] for own, part in pairs], axis=0
@@ -178,3 +195,85 @@ class StepEstimator(Estimator):
             for matrix in (slope, diagonal)
         )
         return [to_params @ factor for factor in (corrected.factor, naive.factor, naive.plain)]
+
+    def _lay_out(
+        self, sample: Sample, to_params: Array | None = None
+    ) -> tuple[Network, list[Array]]:
+        """The network with each step's columns on it, and those columns by step."""
+        topology = self.spec.errors.topology().after(len(self.spec.mixing.parameters))
+        network = Network(sample.sets, topology)
+        cancels = topology.level_cancels and not self.spec.errors.separate
+        design = network.to_leaves(
+            sample.design_of(centred_values(sample) if cancels else sample.values).matrix()
+        )
+        alt = network.to_leaves(sample.sets.alt)
+        columns = []
+        for height, leaves in enumerate(first_leaves(network)):
+            padded = np.zeros((len(leaves), len(self.spec.names)))
+            padded[:, self.spec.coefficients_of(height)] = apply_map(
+                design[leaves], alt[leaves], self.spec.steps[height]["map"]
+            )
+            columns.append(padded if to_params is None else padded @ to_params)
+        for level, attributes in zip(network.levels, columns[1:], strict=False):
+            level.attributes = attributes
+        return network, columns
+
+    def _leaf_design(self, columns: Array) -> Design:
+        lowest = self.spec.coefficients_of(0)
+        return Design(
+            columns[:, lowest],
+            np.zeros(len(columns), np.intp),
+            Layout(lowest[:, None], len(self.spec.names)),
+        )
+
+    def _step_likelihoods(
+        self, heights: list[int | None], to_params: Array | None = None
+    ) -> list[Likelihood]:
+        """Each step's own likelihood, or their sum for None, as functions of all the parameters.
+
+        ``to_params`` gives these from the working parameters that the likelihoods then take.
+        """
+        blocks: list[list[NetworkBlock]] = [[] for _ in heights]
+        for part in self.sample.blocks():
+            network, columns = self._lay_out(part, to_params)
+            design = self._leaf_design(columns[0])
+            offset = network.to_leaves(part.design.offset)
+            for own, height in zip(blocks, heights, strict=True):
+                own.append(NetworkBlock(network, design, part.weighted_outcome, offset, height))
+        return [BlockSum(own) for own in blocks]
+
+    def step_sample(self, height: int, params: Array) -> Sample:
+        """One step's logit: a choice set for each chosen node, given the steps below."""
+        sample = self.sample
+        network, columns = self._lay_out(sample)
+        level, own = network.levels[height], np.flatnonzero(self.spec.step == height)
+        values, chosen = columns[height], network.to_leaves(sample.observed)
+        for lower in network.levels[:height]:
+            chosen = lower.total(chosen)
+        leaves = first_leaves(network)[height]
+        alt, labels = network.to_leaves(sample.sets.alt), sample.alternatives
+        offset = network.to_leaves(sample.design.offset)
+        if height:
+            alt = network.topology.ancestors[height - 1][network.leaf[leaves]]
+            labels = tuple(
+                key[1][1] for key in node_keys(self.spec.errors.padded, self.spec.alternatives)
+            )
+            slots = network.topology.slot[alt]
+            inclusive = network.upward(columns[0] @ params + offset, params)[height - 1].inclusive
+            values = values.copy()
+            values[slots >= 0, slots[slots >= 0]] = inclusive[slots >= 0]
+        values, layout = values[:, own], Layout.all_generic(len(own), len(labels))
+        if sample.layout.has_offset and not height:
+            values = np.column_stack([values, offset])
+            layout = Layout(np.vstack([layout.slots, np.full(len(labels), -1)]), len(own), True)
+        by_node = sample.take(level.case)
+        every_node = replace(
+            by_node,
+            sets=ChoiceSets(offsets_of(np.bincount(level.parent)), alt),
+            values=values,
+            layout=layout,
+            alternatives=labels,
+            source=network.to_leaves(sample.source)[leaves],
+            outcome=chosen,
+        )
+        return every_node.take(np.flatnonzero(level.total(chosen)))

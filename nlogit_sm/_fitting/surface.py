@@ -26,9 +26,8 @@ class Surface:
         self.spec, self.sample = spec, sample
         if conditioning is None:
             conditioning = spec.utility.condition(
-                spec.errors.stages(sample)[0], spec.mixing.varying()
+                spec.logit_errors.stages(sample)[0], spec.mixing.varying()
             )
-            spec.errors.check_design(sample, conditioning, spec.utility.coefficients)
         self.conditioning, self.working_sample = conditioning, conditioning.apply(sample)
         self._to_working = self._to_params = None
         if conditioning.matrix is not None:

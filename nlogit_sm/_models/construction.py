@@ -17,7 +17,6 @@ from .._analysis.fitted import EstimationData, require
 from .._data.reshape import ONE_ROW_EACH, has_one_row_a_case, single_rows
 from .._data.rows import MISSING_OPTIONS, Keys, Rows
 from .._data.table import Table
-from .._fitting.adaptive import AdaptiveEstimator
 from .._fitting.estimator import Estimator
 from .._fitting.specification import Specification
 from .._formula.design_info import ChoiceData, DesignInfo
@@ -31,12 +30,14 @@ from .._kernels.threads import use_threads
 from .._messages import check_keywords, check_option, warn
 from .._parts.errors import Errors
 from .._parts.mixing import Mixing
+from .._parts.nested import Nested
 from .._parts.scaled import ScaledErrors
 from .._portable import pack
 from .._progress import Progress
 from .._restore import FORMAT, restore
 from .._results import state
 from .._results.results import ChoiceResults
+from .._types import Nests
 from .._user_objects import snapshot
 from ..exceptions import DataError, IdentificationError, SpecificationError
 from . import presets
@@ -78,13 +79,16 @@ class Construction(GenericLikelihoodModel):
     """statsmodels' own constructor drops rows and not cases, so it is not called."""
 
     _title: ClassVar[str] = "Choice model"
-    _estimator_type: ClassVar[type[Estimator]] = Estimator
     _results_type: ClassVar[type[ChoiceResults]] = ChoiceResults
     _outcomes: ClassVar[tuple[str, ...]] = ("choice", "counts")
     _needs: ClassVar[tuple[str, ...]] = ()  # options that must be given
     _numbers_people: ClassVar[bool] = False
     _nests_overlap: ClassVar[bool] = False
     _loaded: EstimationData | None
+
+    @property
+    def _estimator_type(self) -> type[Estimator]:
+        return presets.estimator_for(self._spec)
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
         return presets.errors_for(design_info, options)
@@ -96,7 +100,7 @@ class Construction(GenericLikelihoodModel):
         utility = presets.utility_for(design_info, options)
         mixing = self._mixing(design_info, utility.coefficients, options)
         errors = self._errors(design_info, options)
-        if len(design_info.features.last_columns("scale")) and not errors.takes_scale_terms:
+        if len(design_info.features.last_columns("scale")):
             errors = ScaledErrors(design_info, errors)
         return Specification(design_info, errors, utility, mixing)
 
@@ -218,7 +222,7 @@ class Construction(GenericLikelihoodModel):
         own = {name: plain(value) for name, value in options.items() if name not in _DATA_OPTIONS}
         with naming_the_cause(choice_data):
             self._assemble(design_info, own, choice_data, formula)
-        warn([*choice_data.notes, *self._spec.option_notes()])
+        warn([*choice_data.notes, *presets.option_notes(self._spec)])
 
     def _assemble(
         self,
@@ -233,11 +237,10 @@ class Construction(GenericLikelihoodModel):
         spec.adopt(
             spec.plan_for(choice_data.sample) if plan is None and choice_data else plan or {}
         )
-        estimator_type = AdaptiveEstimator if spec.mixing.adapts else self._estimator_type
         self._loaded = choice_data and EstimationData(
-            choice_data, estimator_type(spec, choice_data.sample)
+            choice_data, self._estimator_type(spec, choice_data.sample)
         )
-        self.k_constant = int(spec.utility.has_constants and spec.errors.needs_all_chosen)
+        self.k_constant = int(spec.utility.has_constants and spec.logit_errors.needs_all_chosen)
         self.nparams, self.k_extra = len(spec.parameters), int((spec.locations < 0).sum())
 
     @classmethod
@@ -247,10 +250,14 @@ class Construction(GenericLikelihoodModel):
         model._assemble(other._spec.design_info, options, choice_data, other.formula)
         return model
 
+    def _errors_with_nests(self, nests: Nests, shared_lambda: bool) -> Errors:
+        return Nested(self._spec.design_info, nests, shared_lambda=shared_lambda)
+
     def _estimator_with_terms(self, terms: Any, eval_env: Any) -> Estimator:
         """Of this model with more terms, on the same cases."""
         spec, choice_data = self._spec, require(self._loaded).choice_data
-        if not (spec.utility.has_design and spec.maximises_likelihood and isinstance(terms, str)):
+        cannot = spec.design_info.features.is_raw or self._estimator_type.objections.lr_test
+        if cannot or not isinstance(terms, str):
             raise SpecificationError(
                 "add= takes a formula's right side, for a model that has a formula and maximises "
                 "its likelihood. Otherwise fit the larger model, and use wald_test."

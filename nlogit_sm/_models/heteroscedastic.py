@@ -4,18 +4,10 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
+from .._fitting.specification import Specification
 from .._formula.design_info import DesignInfo
-from .._parts.errors import Errors
 from .._parts.heteroscedastic import Heteroscedastic
-from .._types import (
-    Column,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Outcome,
-    Self,
-)
+from .._types import Column, Frame, Label, Missing, Namespace, Outcome, Self
 from .base import ChoiceModel
 from .presets import Options, pick
 
@@ -111,5 +103,6 @@ class HeteroscedasticLogit(ChoiceModel):
         """Make the model from long data. `HeteroscedasticLogit` describes the options."""
         return cls._from_formula(locals())
 
-    def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
-        return Heteroscedastic(design_info, **pick(options, "laguerre"))
+    def _specify(self, design_info: DesignInfo, options: Options) -> Specification:
+        """Its errors apply a scale formula themselves, since it may differ between alternatives."""
+        return Specification(design_info, Heteroscedastic(design_info, **pick(options, "laguerre")))

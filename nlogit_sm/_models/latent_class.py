@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import ClassVar, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis.people import class_probabilities, class_shares
+from .._analysis.fitted import FittedModel, share_interval
+from .._analysis.people import people_index
+from .._fitting.likelihood import posteriors
 from .._formula.design_info import DesignInfo
+from .._kernels.arrays import Array
+from .._parts.class_starts import LatentClassEstimator
 from .._parts.latent_classes import LatentClasses
 from .._parts.mixing import Mixing
+from .._results.inference import FACTS
 from .._results.results import ChoiceResults
-from .._types import (
-    Column,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Nests,
-    Outcome,
-    Self,
-)
+from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
 from .base import ChoiceModel
 from .presets import Options, pick
+
+
+def _class_shares(fit: FittedModel) -> tuple[list[str], Array, Array]:
+    """Their names, shares and standard errors."""
+    classes, own = cast(LatentClasses, fit.spec.mixing), fit.spec.taste_params
+    return list(classes.classes), *fit.delta_method(lambda p: classes.shares(own(p), fit.sample))
 
 
 class LatentClassResults(ChoiceResults):
@@ -42,6 +45,11 @@ class LatentClassResults(ChoiceResults):
     ...     "choice ~ price", data, case="case", panel="id", classes=2
     ... ).fit()
     """
+
+    _learners: ClassVar = {**FACTS, "class_shares": _class_shares}
+
+    def _further_figures(self) -> dict[str, tuple[list[str], Array, Array]]:
+        return {"Class shares": self._fact("class_shares")}
 
     def class_shares(self, alpha: float = 0.05) -> pd.DataFrame:
         """The share of people in each class.
@@ -65,7 +73,9 @@ class LatentClassResults(ChoiceResults):
         class2      0.34     0.04   0.26   0.43
         """
         names, shares, errors = self._fact("class_shares")
-        return class_shares(names, shares, errors, alpha, self._fit.df)
+        lower, upper = share_interval(shares, errors, alpha, self._fit.df)
+        columns = {"estimate": shares, "std_err": errors, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, names)
 
     def class_probabilities(self) -> pd.DataFrame:
         """The probability of each class, given a person's traits and own choices.
@@ -84,7 +94,9 @@ class LatentClassResults(ChoiceResults):
         1     0.98    0.02
         2     0.99    0.01
         """
-        return class_probabilities(self._fit)
+        fit = self._fit
+        table = posteriors(fit.spec, fit.sample, fit.params, lambda found: found.weight)
+        return pd.DataFrame(table, people_index(fit), list(fit.spec.mixing.classes))
 
 
 class LatentClassLogit(ChoiceModel[LatentClassResults]):
@@ -144,6 +156,7 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
     """
 
     _title = "Latent class logit"
+    _estimator_type = LatentClassEstimator
     _results_type = LatentClassResults
     _numbers_people = True
 

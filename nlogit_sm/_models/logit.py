@@ -4,16 +4,7 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from .._types import (
-    Column,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Nests,
-    Outcome,
-    Self,
-)
+from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
 from .base import ChoiceModel
 
 

@@ -104,9 +104,8 @@ class LikelihoodMethods(Construction, Generic[Results]):
             return None
         sample = self._loaded.choice_data.sample
         check_cells("the full design", sample.sets.n_rows, sample.layout.n_coefficients)
-        return (sample.design.matrix() if self._spec.utility.has_design else sample.values)[
-            np.argsort(sample.source)
-        ]
+        is_raw = self._spec.design_info.features.is_raw
+        return (sample.values if is_raw else sample.design.matrix())[np.argsort(sample.source)]
 
     def initialize(self) -> None:
         """Does nothing: the constructor has done it all."""
@@ -160,13 +159,11 @@ class LikelihoodMethods(Construction, Generic[Results]):
         """`score_obs` for statsmodels' sandwiches. It refuses where they would be wrong."""
         point = read_params(params, self.exog_names)
         found = require(self._loaded).estimator.estimate_at(point)
-        reason = ""
-        if not self._spec.maximises_likelihood:
-            reason = "these estimates come from several steps"
-        elif found is not None and (found.n_free < len(point) or found.on_bound.any()):
-            reason = "this fit has constraints, or is on a bound"
+        reason = self._estimator_type.objections.sandwich
+        if found is not None and (found.n_free < len(point) or found.on_bound.any()):
+            reason = reason or "this fit has constraints, or is on a bound"
         elif found is not None and found.status == "recalibrated":
-            reason = "these results were recalibrated"
+            reason = reason or "these results were recalibrated"
         if reason:
             raise SpecificationError(
                 f"statsmodels' sandwiches take a free maximum of one likelihood, and {reason}. "
@@ -216,11 +213,12 @@ class LikelihoodMethods(Construction, Generic[Results]):
         """Predict at any parameters. The other arguments are those of ``results.predict``."""
         which, point = prediction.check_which(which), read_params(params, self.exog_names)
         choice_data = prediction.data_to_predict(self._spec, self._loaded, exog, which, keys)
-        if given is None:
-            values = prediction.per_row(self._spec, choice_data, point, which)
-        else:
-            history, panel = prediction.read_history(self._spec, self._loaded, given, keys)
-            values = prediction.given_history(self._spec, choice_data, history, point, which, panel)
+        values = prediction.per_row(self._spec, choice_data, point, which)
+        if given is not None:
+            history = prediction.read_history(self._spec, self._loaded, given, keys)
+            spec = self._estimator_type.for_posteriors(self._spec, history.sample, point)
+            own = prediction.given_history(spec, choice_data, history, point, which)
+            values = np.where(np.isnan(own), values, own)
         return prediction.on_index(choice_data, values, which)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.Series:

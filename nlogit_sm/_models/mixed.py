@@ -7,17 +7,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from .._types import (
-    Column,
-    Distributions,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Nests,
-    Outcome,
-    Self,
-)
+from .._types import Column, Distributions, Frame, Label, Missing, Namespace, Nests, Outcome, Self
 from ..exceptions import SpecificationError
 from .base import ChoiceModel
 from .presets import Options, is_simulated

@@ -6,16 +6,8 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from .._types import (
-    Column,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Nests,
-    Outcome,
-    Self,
-)
+from .._fitting.nested_estimator import NestedEstimator
+from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
 from .base import ChoiceModel
 
 
@@ -80,6 +72,7 @@ class NestedLogit(ChoiceModel):
 
     _title = "Nested logit"
     _needs = ("nests",)
+    _estimator_type = NestedEstimator
 
     def __init__(
         self,

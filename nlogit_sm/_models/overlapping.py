@@ -6,19 +6,11 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
+from .._fitting.cross_nested_estimator import CrossNestedEstimator
 from .._formula.design_info import DesignInfo
 from .._parts.cross_nested import CrossNested, PairedCombinatorial
 from .._parts.errors import Errors
-from .._types import (
-    Column,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Nests,
-    Outcome,
-    Self,
-)
+from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
 from .base import ChoiceModel
 from .presets import Options, pick
 
@@ -82,6 +74,7 @@ class CrossNestedLogit(ChoiceModel):
     _title = "Cross-nested logit"
     _needs = ("nests",)
     _nests_overlap = True
+    _estimator_type = CrossNestedEstimator
 
     def __init__(
         self,
@@ -183,6 +176,7 @@ class PairedCombinatorialLogit(ChoiceModel):
     """
 
     _title = "Paired combinatorial logit"
+    _estimator_type = CrossNestedEstimator
 
     def __init__(
         self,

@@ -6,8 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from .._data.nests import groups_of, read_nests
+from .._fitting.adaptive import AdaptiveEstimator
+from .._fitting.centres import MixedEstimator
+from .._fitting.estimator import Estimator
+from .._fitting.specification import Specification
 from .._formula.design_info import DesignInfo
 from .._formula.utility_function import UtilityFunction
+from .._messages import Note
 from .._parts.custom import CustomErrors
 from .._parts.errors import Errors
 from .._parts.logit import Logit
@@ -34,7 +39,7 @@ def utility_for(design_info: DesignInfo, options: Options) -> Utility:
         return NonlinearUtility(design_info, function, is_simulated(options))
     if options.get("wtp_space") is not None:
         return MoneyMetricUtility(design_info, options["wtp_space"])
-    return LinearUtility.of_formula(design_info)
+    return LinearUtility(design_info)
 
 
 def errors_for(design_info: DesignInfo, options: Options) -> Errors:
@@ -63,6 +68,16 @@ def mixing_for(design_info: DesignInfo, coefficients: list[str], options: Option
             "must be 'lognormal'."
         )
     return mixing
+
+
+def estimator_for(spec: Specification) -> type[Estimator]:
+    if not isinstance(spec.mixing, RandomCoefficients):
+        return Estimator
+    return AdaptiveEstimator if spec.mixing.adapts else MixedEstimator
+
+
+def option_notes(spec: Specification) -> list[Note]:
+    return spec.mixing.option_notes() if isinstance(spec.mixing, RandomCoefficients) else []
 
 
 def refuse_idle_options(name: str, options: Options, taken: Collection[str]) -> None:

@@ -9,15 +9,7 @@ from numpy.typing import ArrayLike
 from .._formula.design_info import DesignInfo
 from .._parts.errors import Errors
 from .._parts.probit import Probit
-from .._types import (
-    Column,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Outcome,
-    Self,
-)
+from .._types import Column, Frame, Label, Missing, Namespace, Outcome, Self
 from .base import ChoiceModel
 from .presets import Options, pick
 

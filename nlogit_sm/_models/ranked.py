@@ -10,15 +10,7 @@ from numpy.typing import ArrayLike
 from .._formula.design_info import DesignInfo
 from .._parts.errors import Errors
 from .._parts.ranked import BestWorst, Ranking
-from .._types import (
-    Column,
-    Distributions,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Self,
-)
+from .._types import Column, Distributions, Frame, Label, Missing, Namespace, Self
 from .base import ChoiceModel
 from .presets import Options, pick
 

@@ -19,11 +19,13 @@ from .._data.sample import Sample
 from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import Restrictions
 from .._fitting.estimator import Estimator
+from .._fitting.nested_estimator import NestedEstimator
 from .._fitting.specification import Specification
 from .._limits import TREES
 from .._messages import Note, check_count, listing, warn
 from .._parts.errors import Errors
 from .._parts.logit import Logit
+from .._parts.mixing import Mixture
 from .._parts.nested import Nested
 from .._parts.scaled import ScaledErrors
 from .._report import WideFrame
@@ -90,7 +92,7 @@ def search_nests(
     source = model.model if isinstance(model, ChoiceResults) else model
     if (
         not isinstance(source, ChoiceModel)
-        or not source._spec.utility.has_design
+        or source._spec.design_info.features.is_raw
         or source._spec.design_info.kind not in ("choice", "counts")
     ):
         raise SpecificationError(
@@ -179,11 +181,11 @@ class _Trial:
 
     def __call__(self, nests: Any) -> tuple[Any, ...]:
         errors = Nested(self.source.design_info, nests, **self.options)
-        spec, tree = self.specify(errors), errors.describe()[-1][1]
+        spec, tree = self.specify(errors), errors.root.describe()
         restrictions = self.restrictions(spec)[0] + read_fit_bounds(spec, self.bounds)
         fit_options = FitOptions(restrictions, n_starts=self.n_starts)
         try:
-            estimate = Estimator(spec, self.sample).estimate(fit_options)
+            estimate = NestedEstimator(spec, self.sample).estimate(fit_options)
         except IdentificationError:
             return tree, np.nan, len(spec.names), np.nan, np.nan, False, False, "not identified"
         lambdas = spec.error_params(estimate.params)[: len(errors.parameters)]
@@ -217,7 +219,7 @@ def _warn_of_what_is_left_out(trial: _Trial, nests: Any) -> None:
             f"The trees do not keep the constraints or bounds on {listing(lost, 8)}. For every "
             "lambda, pass bounds={'lambda': (0, 1)}."
         )
-    if source.mixing.is_mixture:
+    if isinstance(source.mixing, Mixture):
         texts.append("The trees have fixed coefficients, unlike this model.")
     warn(Note(text, SpecificationWarning) for text in texts)
 

@@ -7,16 +7,7 @@ from numpy.typing import ArrayLike
 from .._fitting.sequential import Sequential, StepErrors
 from .._fitting.step_estimator import StepEstimator
 from .._formula.design_info import DesignInfo
-from .._types import (
-    Column,
-    Frame,
-    Label,
-    Missing,
-    Namespace,
-    Nests,
-    Outcome,
-    Self,
-)
+from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
 from .base import ChoiceModel
 from .presets import Options, pick
 from .sequential_results import SequentialResults

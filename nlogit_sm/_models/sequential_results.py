@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from .._analysis.fitted import require
 from .._estimation.estimate import FitOptions
 from .._estimation.restrictions import read_constraints
 from .._fitting.predictor import Predictor
+from .._fitting.step_estimator import StepEstimator
 from .._kernels.sets import BLOCK_ROWS
 from .._messages import Note, check_option, warn
 from .._results import state
@@ -75,10 +76,16 @@ class SequentialResults(ChoiceResults):
 
     def _step(self, height: int) -> ChoiceResults:
         spec, fit_options, params = self.model._spec, self._fit_options, self._estimate.params
-        sample, own = spec.step_sample(self._fit.sample, height, params), spec.step == height
+        sample, own = (
+            cast(StepEstimator, self._fit.estimator).step_sample(height, params),
+            spec.step == height,
+        )
         sets = sample.sets
         case = sample.case_labels if sample.case_labels.is_unique else pd.RangeIndex(sets.n_cases)
-        weights = {"freq_weights": sample.freq_weights, "weights": sample.sampling_weights}
+        frequencies, weights = (
+            None if each is None else sets.spread(each)
+            for each in (sample.freq_weights, sample.sampling_weights)
+        )
         labels = pd.Index(sample.alternatives, tupleize_cols=False)
         # A nest may have the name of an alternative outside it.
         labels = (
@@ -98,11 +105,8 @@ class SequentialResults(ChoiceResults):
                 alt=labels[sets.alt],
                 outcome=spec.design_info.kind,
                 offset=sample.design.offset if sample.layout.has_offset else None,
-                **{
-                    role: sets.spread(weight)
-                    for role, weight in weights.items()
-                    if weight is not None
-                },
+                freq_weights=frequencies,
+                weights=weights,
             )
         cluster = fit_options.cluster
         if cluster is not None:
@@ -171,11 +175,7 @@ class SequentialResults(ChoiceResults):
         ties: dict[int, list[str]] = {}
         for nest in spec.errors.nests:
             if (name := "lambda" if shared else f"lambda:{nest.nest}") in model.exog_names:
-                start[name] = (
-                    spec.errors.lambda_on_root_scale(nest, lambdas)
-                    if normalised
-                    else lambdas[nest.slot]
-                )
+                start[name] = nest.on_root_scale(lambdas) if normalised else lambdas[nest.slot]
                 ties.setdefault(nest.slot, []).append(name)
         if self._fit_options.restrictions and constraints is None and "bounds" not in options:
             warn(

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from .._estimation.estimate import Estimate
 from .._estimation.newton import Problem, SearchResult, maximise
 from .._estimation.restrictions import free_directions
+from .._fitting.estimator import Estimator
+from .._fitting.search import Search, Start, best_of
 from .._kernels.arrays import Array
 from .._kernels.classes import ClassBlock
-from .._kernels.likelihood import ParameterMap
+from .._kernels.likelihood import BlockSum, ParameterMap, Reparameterised
 from .._kernels.threads import map_blocks
+from .._messages import Note
+from .latent_classes import LatentClasses
 
-_STARTS, _MOST_BATCHES = 20, 3
+_STARTS, _MOST_BATCHES, _PEAKS_KEPT = 20, 3, 3
 _EM_STEPS, _NEWTON_STEPS, _TOLERANCE = 6, 60, 1e-9
 
 
-class Terrain(NamedTuple):
+class _Terrain(NamedTuple):
     """``centre`` gives every class the MNL's coefficients, and ``mapping`` leads to the blocks'."""
 
     problem: Problem
@@ -29,8 +36,8 @@ class Terrain(NamedTuple):
     is_specific: Array  # which parameters are one class's coefficients
 
 
-def find_peaks(
-    terrain: Terrain,
+def _find_peaks(
+    terrain: _Terrain,
     partition: Callable[[np.random.Generator], list[Array]],
     more_starts: int,
     seed: int,
@@ -69,21 +76,21 @@ def find_peaks(
 
     for _ in range(_MOST_BATCHES):
         run(_STARTS)
-        if len(found) > 1 and is_same_peak(found[0], found[1]):
+        if len(found) > 1 and _is_same_peak(found[0], found[1]):
             break
     if more_starts:
         run(more_starts)
     return found
 
 
-def is_same_peak(first: SearchResult, second: SearchResult) -> bool:
+def _is_same_peak(first: SearchResult, second: SearchResult) -> bool:
     return abs(first.evaluation.value - second.evaluation.value) < 1e-6 * abs(
         first.evaluation.value
     )
 
 
 def _em(
-    terrain: Terrain, point: Array, basis: Array, given: list[Array] | None
+    terrain: _Terrain, point: Array, basis: Array, given: list[Array] | None
 ) -> tuple[float, Array]:
     """Each M step is one Gauss-Newton step, kept short."""
     problem, mapping = terrain.problem, terrain.mapping
@@ -105,3 +112,79 @@ def _em(
         moved = np.maximum(point + move / reach, np.where(problem.positive, point / 4, -np.inf))
         best, point = (value, point), problem.restrictions.nearest(moved, sizes)
     return best[0], point
+
+
+class _ClassSearch(Search):
+    """Many cheap starts find the peaks of the logit, and the whole model climbs the best few."""
+
+    _can_thin = False
+
+    @property
+    def _classes(self) -> LatentClasses:
+        return cast(LatentClasses, self._spec.mixing)
+
+    @cached_property
+    def _peaks(self) -> list[list[SearchResult]]:
+        """The starts that ended at each, best first."""
+        spec, slots, price = self._spec, self._classes.slots, self._spec.utility.price
+        size, n_ids = len(self._classes.parameters), self._stages.people.max() + 1
+        centre, is_scale = np.zeros(size), np.zeros(size, bool)
+        centre[slots] = spec.utility.start(self._logit_start)[:, None]
+        is_scale[slots[[] if price is None else [price]]] = True
+        blocks, ids = zip(*self._classes.blocks(self._stages, price), strict=True)
+
+        def partition(rng: np.random.Generator) -> list[Array]:
+            drawn = np.eye(slots.shape[1])[rng.integers(slots.shape[1], size=n_ids)]
+            return [drawn[own] for own in ids]
+
+        mapping, sizes = self._classes.mapping(price), spec.taste_params(self._surface.sizes)
+        restrictions = self.problem.restrictions.only(spec.is_mixing)
+        problem = Problem(Reparameterised(BlockSum(blocks), mapping), sizes, is_scale, restrictions)
+        is_specific = np.bincount(slots.ravel(), minlength=size) == 1
+        terrain = _Terrain(problem, blocks, mapping, centre, is_specific)
+        peaks: list[list[SearchResult]] = []
+        for end in _find_peaks(terrain, partition, self._options.n_starts - 1, self._options.seed):
+            if not (peaks and _is_same_peak(peaks[-1][0], end)):
+                peaks.append([])
+            peaks[-1].append(end)
+        return peaks
+
+    def _start_at(self, peak: list[SearchResult]) -> Start:
+        return Start(np.append(peak[0].params, next(self._spec.errors.starts())[1]))
+
+    def _own_starts(self) -> Iterator[Start]:
+        yield self._start_at(self._peaks[0])
+
+    def run(self) -> list[SearchResult]:
+        if self._options.start is not None:
+            return super().run()
+        self._checked(self._own_starts())
+        peaks = self._peaks[:_PEAKS_KEPT]
+        found = [self._climb(self._start_at(peak), self._options.method) for peak in peaks]
+        best, spec = best_of(found), self._spec
+        gaps = [abs(each.evaluation.value / best.evaluation.value - 1) for each in found]
+        reached = sum(len(peak) for peak, gap in zip(peaks, gaps, strict=True) if gap < 1e-6)
+        total = sum(map(len, self._peaks))
+        text = f"{reached} of the {total} starts that were run to the end reached this maximum."
+        advice = " There are several local maxima: raise n_starts to look for a better one."
+        self.notes.append(Note(text + advice, EstimationWarning) if reached == 1 else Note(text))
+        self.reviews_maxima, own = None, spec.slots("mixing")
+        restrictions = self.problem.restrictions.only(spec.is_mixing)
+        point = best.params.copy()
+        point[own] = self._classes.relabelled(
+            point[own], self._surface.working_sample, restrictions
+        )
+        if (point == best.params).all():
+            return found
+        again = self._climb(Start(point))._replace(iterations=best.iterations)
+        return [again, *(each for each, gap in zip(found, gaps, strict=True) if gap >= 1e-6)]
+
+
+class LatentClassEstimator(Estimator):
+    search_type = _ClassSearch
+
+    def review_parts(self, estimate: Estimate) -> list[Note]:
+        spec, units = self.spec, self.conditioning.units
+        classes, own = cast(LatentClasses, spec.mixing), spec.taste_params(estimate.params)
+        effects = classes.review_effects(own, spec.utility.price, units)
+        return super().review_parts(estimate) + effects

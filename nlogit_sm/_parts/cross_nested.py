@@ -186,7 +186,7 @@ class CrossNested(NestedErrors):
             same_nests = sorted(map(_key, self._nests)) == sorted(map(_key, other._nests))
             fewer_lambdas = other._n_lambdas <= 1 or not self._shared
             return same_nests and fewer_lambdas and self._fixed_shares() <= other._fixed_shares()
-        if isinstance(other, Nested) and len(other.levels) == 2 and not other.relative_lambdas:
+        if isinstance(other, Nested) and len(other.levels) == 2 and other.normalization == "RU2":
             return is_logit(other) or self._can_become(other)
         return is_logit(other)
 
@@ -255,9 +255,6 @@ class CrossNested(NestedErrors):
                 for free, left, _ in self._splits
             ]
             yield min(np.sqrt(np.median(lambdas)), 1.0), np.concatenate([lambdas, *shares])
-
-    def admits(self, params: Array) -> bool:
-        return all(nest.agrees_with_utility_maximisation(params) for nest in self.nests)
 
     def _is_sharp(self, found: SearchResult, own: slice) -> bool:
         if not found.converged or found.active.any() or found.params[own].max() > 1:

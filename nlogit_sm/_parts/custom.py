@@ -21,7 +21,7 @@ from .._limits import check_cells
 from .._portable import pack, unpack
 from ..exceptions import SpecificationError
 from .errors import Errors, Probabilities, ProbabilitiesAt
-from .logit import Logit, is_logit
+from .logit import is_logit
 from .parameters import Parameter
 
 _STEP, _TOLERANCE = 1e-4, 1e-6
@@ -201,8 +201,8 @@ class CustomErrors(Errors):
                 "an alternative that nobody would choose changes it."
             )
 
-    def logsum_constant(self, params: Quantity) -> Quantity:
-        """The mean over the alternatives, each alone or, failing that, far ahead."""
+    def lone_logsum(self, params: Quantity) -> Quantity:
+        """At utility 0: the mean over the alternatives, each alone or else far ahead."""
 
         def constant(params: Array) -> Array:
             alone, ahead = (
@@ -223,9 +223,6 @@ class CustomErrors(Errors):
                 f"{self._name} does not say how a new alternative's errors relate to the others."
             )
         return partial(_CustomProbabilities, self, sample)
-
-    def logit(self) -> Errors:
-        return Logit()
 
     def contains(self, other: Errors) -> bool:
         if isinstance(other, CustomErrors):
@@ -290,6 +287,9 @@ class _CustomProbabilities(Probabilities):
             return found.reshape(self._sets.n_cases, -1)
 
         return dual.by_differences(logsum, self.utility, self.params)
+
+    def mean_error(self) -> Quantity:
+        return np.euler_gamma - self._errors.lone_logsum(self.params)
 
     def _slope(self, utility: Array, params: Array, change: Array) -> Array:
         size = self._sets.groups.greatest(np.abs(change))

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._data.nests import Nest
 from .._data.sample import Sample
-from .._estimation.collinearity import Conditioning
 from .._estimation.newton import SearchResult
 from .._kernels import dual
 from .._kernels.arrays import Array
@@ -68,6 +67,10 @@ class Probabilities(ABC):
     def logsum(self) -> Quantity:
         """Each case's expected maximum utility, up to a constant."""
 
+    def mean_error(self) -> Quantity:
+        """What the log-sum lacks of the expected maximum utility."""
+        return np.euler_gamma
+
     def inclusive(self) -> Quantity:
         return self.sample.sets.groups.spread(self.logsum())
 
@@ -103,6 +106,12 @@ class NestParameter(NamedTuple):
     parent: object = None
     parent_slot: int = -1
     has_pairs: bool = True  # whether 1 - lambda squared is the correlation of two members
+    ratio_to: NestParameter | None = None  # the parent, if this lambda is relative to its own
+
+    def on_root_scale(self, params: Array) -> float:
+        """The lambda that sets the correlation of errors in the nest."""
+        above = 1.0 if self.ratio_to is None else self.ratio_to.on_root_scale(params)
+        return float(params[self.slot]) * above
 
     def agrees_with_utility_maximisation(self, params: Array) -> bool:
         ceiling = 1.0 if self.parent_slot < 0 else min(1.0, params[self.parent_slot])
@@ -115,16 +124,15 @@ class Errors(Part, ABC):
     nests: Sequence[NestParameter] = ()
     tree: Nest | None = None
     block_rows = 60_000
-    takes_scale_terms = False  # whether it applies a scale formula itself
-    needs_all_chosen = True  # whether the constant of an alternative that nobody chose is infinite
     can_thin = True  # whether a fit to some of the cases is a good start for all
 
     @abstractmethod
     def on(self, sample: Sample) -> ProbabilitiesAt: ...
 
-    @abstractmethod
-    def logit(self) -> Errors:
-        """The plain logit for the same kind of outcome."""
+    @property
+    def unscaled(self) -> Errors:
+        """Without the factor of any scale formula."""
+        return self
 
     def loglike_on(self, sample: Sample) -> LogLikelihoodAt:
         at, outcome = self.on(sample), sample.observed[:, None]
@@ -144,25 +152,6 @@ class Errors(Part, ABC):
         """For a linear utility and no mixing, a likelihood that has an exact Hessian."""
         return None
 
-    def stages(self, sample: Sample) -> tuple[Sample, Array | None]:
-        """The data as the choices of a multinomial logit, and the case that makes each."""
-        return sample, None
-
-    def is_logit_on_stages(self, sample: Sample) -> bool:
-        return False
-
-    def first_choices(self, sample: Sample) -> Array:
-        """The outcome that the predicted probabilities refer to."""
-        return sample.observed
-
-    def lambda_on_root_scale(self, nest: NestParameter, params: Array) -> float:
-        """The lambda that sets the correlation of errors in the nest."""
-        return float(params[nest.slot])
-
-    def logsum_constant(self, params: Quantity) -> Quantity:
-        """By how much the log-sum of a lone alternative exceeds its utility."""
-        return 0.0
-
     def mean_log_scale(self, params: Quantity, centre: Array) -> Quantity:
         """In an array of one number, where the terms of a scale formula are at ``centre``."""
         return np.zeros(1)
@@ -180,13 +169,6 @@ class Errors(Part, ABC):
         """Starts worth trying although one has found a maximum. ``own`` are its parameters."""
         yield from ()
 
-    def admits(self, params: Array) -> bool:
-        """Whether a rival start that ends here may displace the first one's maximum."""
-        return True
-
-    def check_design(self, sample: Sample, conditioning: Conditioning, names: list[str]) -> None:
-        """Raise if the errors cannot be estimated on these columns."""
-
     def check_identified(
         self, sample: Sample, sizes: Array, held: Array, names: list[str]
     ) -> list[Note]:
@@ -195,12 +177,6 @@ class Errors(Part, ABC):
         The arguments cover the design's coefficients and then its own. ``held @ params`` is fixed.
         """
         return []
-
-    def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
-        """One choice a case."""
-        noise = rng.gumbel(size=found.sample.sets.n_rows)
-        noise += 0.0 if found.sample.correction is None else found.sample.correction
-        return (places(found.log_prob[:, 0] + noise, found.sample) == 1).astype(float)
 
 
 def refuse_new_nests(sample: Sample, needs: str | None) -> None:
@@ -216,10 +192,3 @@ def refuse_new_nests(sample: Sample, needs: str | None) -> None:
                 "fitted one, use scenario(data, "
                 f"add={{{quote(new.label)}: {{'like': {quote(sample.alternatives[0])}}}}})."
             )
-
-
-def places(utility: Array, sample: Sample) -> Array:
-    """Each row's rank within its case, 1 for the highest utility."""
-    place = np.empty(len(utility))
-    place[np.lexsort((-utility, sample.sets.case))] = sample.sets.position + 1
-    return place

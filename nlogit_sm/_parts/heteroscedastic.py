@@ -33,7 +33,7 @@ _SECTION = "Scales (z tests an alternative's scale = 1, and a variable's = 0)"
 
 
 class Heteroscedastic(IntegratedErrors):
-    block_rows, takes_scale_terms = 2_000, True
+    block_rows = 2_000
 
     def __init__(self, design_info: DesignInfo, laguerre: int | None = None) -> None:
         self._laguerre = None if laguerre is None else check_count("laguerre", laguerre, 2)

@@ -13,7 +13,6 @@ from .._kernels.arrays import Array
 from .._kernels.dual import Dual, Quantity
 from .._kernels.integrals import Integral, Slopes, integrate
 from .errors import Errors, LogLikelihood, LogLikelihoodAt, Probabilities
-from .logit import Logit
 
 
 class IntegratedErrors(Errors):
@@ -22,9 +21,6 @@ class IntegratedErrors(Errors):
 
     def rival_order(self, sample: Sample) -> Array | None:
         return None
-
-    def logit(self) -> Errors:
-        return Logit()
 
     def loglike_on(self, sample: Sample) -> LogLikelihoodAt:
         """Only the chosen rows need their integrals."""

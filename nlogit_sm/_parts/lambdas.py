@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,9 @@ from .._data.sample import Sample
 from .._estimation.restrictions import free_directions
 from .._kernels.arrays import Array
 from .._messages import Note, listing, quote
+from .._types import Label
 from ..exceptions import IdentificationError
 from .errors import Errors, NestParameter
-from .logit import Logit
 from .parameters import Parameter
 
 _PROBED_ROWS = 3_000
@@ -26,27 +26,8 @@ def lambda_parameter(name: str, lower: float = -np.inf, section: str = SECTION) 
 
 
 class NestedErrors(Errors):
-    relative_lambdas = False  # whether each lambda is a ratio to its parent's
-
-    def logit(self) -> Errors:
-        return Logit()
-
-    def lambda_on_root_scale(self, nest: NestParameter, params: Array) -> float:
-        parents = [other for other in self.nests if other.nest == nest.parent]
-        above = (
-            self.lambda_on_root_scale(parents[0], params)
-            if parents and self.relative_lambdas
-            else 1.0
-        )
-        return float(params[nest.slot]) * above
-
-    def absent_value(self, parameter: Parameter, others: Mapping[str, float]) -> float | None:
-        """An inner nest vanishes at its parent's lambda."""
-        for nest in self.nests:
-            if self.parameters[nest.slot] is parameter and nest.parent_slot not in (-1, nest.slot):
-                parent = self.parameters[nest.parent_slot]
-                return others.get(parent.name, self.absent_value(parent, others))
-        return parameter.null
+    def _parameter_of(self, name: Label) -> NestParameter | None:
+        return next((nest for nest in self.nests if nest.nest == name), None)
 
     def starts(self) -> Iterator[tuple[float, Array]]:
         # Scaling the coefficients with lambda keeps the choice within each nest as it was.

@@ -12,7 +12,6 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._data.labels import as_list
 from .._data.sample import Sample
 from .._estimation.collinearity import redundant
-from .._estimation.newton import Problem
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
@@ -24,20 +23,16 @@ from .._kernels.likelihood import BlockSum, Likelihood, LinearMap, ParameterMap,
 from .._limits import check_cells, check_parameters
 from .._messages import Note, check_count, count, listing, quote, unknown
 from ..exceptions import DataError, IdentificationError, SpecificationError
-from .class_starts import Terrain, find_peaks, is_same_peak
-from .mixing import Exploration, Mixing, Mixture, TasteGradient, Tastes
+from .mixing import Mixing, Mixture, TasteGradient, Tastes
 from .parameters import Parameter
 
 _EMPTY_SHARE, _EMPTY_PEOPLE = 0.005, 1.5
 # In utility, for one standard deviation of the variable.
 _TWIN_GAP, _RUN_OFF = 0.02, 12.0
-_PEAKS_KEPT = 3
 
 
 class LatentClasses(Mixture):
     """Membership is a logit on the person's traits, with the first class as its base."""
-
-    has_many_peaks = True
 
     def __init__(
         self,
@@ -57,12 +52,13 @@ class LatentClasses(Mixture):
         self._columns = design_info.features.last_columns("membership")
         self._traits = ["Intercept", *(design_info.features.columns[i].name for i in self._columns)]
         specific, shared = np.flatnonzero(~self._is_common), np.flatnonzero(self._is_common)
+        self.terms = [self.coefficients[k] for k in specific]
         n_classes, n_traits = len(self.classes), len(self._traits)
-        self._slots = np.empty((len(coefficients), n_classes), dtype=int)
-        self._slots[specific] = np.arange(n_classes * len(specific)).reshape(n_classes, -1).T
-        self._slots[shared] = n_classes * len(specific) + np.arange(len(shared))[:, None]
+        self.slots = np.empty((len(coefficients), n_classes), dtype=int)
+        self.slots[specific] = np.arange(n_classes * len(specific)).reshape(n_classes, -1).T
+        self.slots[shared] = n_classes * len(specific) + np.arange(len(shared))[:, None]
         self._trait_slots = np.full((n_traits, n_classes), -1)
-        first = self._slots.max() + 1
+        first = self.slots.max() + 1
         self._trait_slots[:, 1:] = (
             first + np.arange(n_traits * (n_classes - 1)).reshape(-1, n_traits).T
         )
@@ -87,7 +83,7 @@ class LatentClasses(Mixture):
                 f"In membership, {listing(lost)} is constant or collinear with the terms before "
                 "it. Remove it."
             )
-        n_params = max(self._slots.max(), self._trait_slots.max()) + 1
+        n_params = max(self.slots.max(), self._trait_slots.max()) + 1
         n_people = sample.frequency[first_of_each(person)].sum()
         n_choices = float(sample.frequency @ np.maximum(sample.sets.total(sample.observed), 1))
         if 2 * len(self.classes) > n_people or 2 * n_params > n_choices:
@@ -100,7 +96,7 @@ class LatentClasses(Mixture):
 
     def adopt(self, plan: Array) -> None:
         self._spreads, records = plan, {}
-        for (k, c), slot in np.ndenumerate(self._slots):
+        for (k, c), slot in np.ndenumerate(self.slots):
             name, is_common = self.coefficients[k], self._is_common[k]
             records[slot] = Parameter(
                 name if is_common else f"{name}:{self.classes[c]}",
@@ -140,7 +136,7 @@ class LatentClasses(Mixture):
         odds = self._odds(params, self._traits_of(sample.values, rows))
         odds = odds - dual.value_of(odds).max(axis=1, keepdims=True)
         log_weight = odds - dual.as_column(dual.log(dual.sum_columns(dual.exp(odds))))
-        return Tastes(dual.table(params, self._slots), person, {}, log_weight, draws=rows)
+        return Tastes(dual.table(params, self.slots), person, {}, log_weight, draws=rows)
 
     def tastes(self, params: Quantity, sample: Sample) -> Tastes:
         return self._tastes(params, sample, np.arange(sample.sets.n_cases))
@@ -167,7 +163,7 @@ class LatentClasses(Mixture):
             self._traits_of(sample.values, tastes.draws),
         )
         for c, surprise in enumerate((posterior - np.exp(tastes.log_weight)).T):
-            scores[:, self._slots[:, c]] += by_taste.shared[:, :, c]
+            scores[:, self.slots[:, c]] += by_taste.shared[:, :, c]
             scores[:, self._trait_slots[:, c]] = traits * surprise[:, None]
         return scores[:, :-1]
 
@@ -185,16 +181,16 @@ class LatentClasses(Mixture):
         prior = dual.exp(self._tastes(params, sample, person).log_weight)
         return dual.flatten(dual.times(weight[None] / weight.sum(), prior))
 
-    def _mapping(self, price: int | None) -> ParameterMap:
+    def mapping(self, price: int | None) -> ParameterMap:
         """From the parameters to the kernel's."""
         if price is None:
             return LinearMap(np.eye(len(self.parameters)))
-        return MoneyMap(self._slots, price)
+        return MoneyMap(self.slots, price)
 
-    def _blocks(self, sample: Sample, price: int | None) -> list[tuple[ClassBlock, Array]]:
+    def blocks(self, sample: Sample, price: int | None) -> list[tuple[ClassBlock, Array]]:
         """Each with the ids of its people."""
         check_cells("the latent class design", sample.sets.n_rows, len(self.coefficients))
-        blocks, slots, trait_slots = [], self._slots, self._trait_slots
+        blocks, slots, trait_slots = [], self.slots, self._trait_slots
         if price is not None:
             trait_slots = np.where(trait_slots < 0, -1, trait_slots + slots.size - slots.max() - 1)
             slots = np.arange(slots.size).reshape(slots.shape)
@@ -217,41 +213,15 @@ class LatentClasses(Mixture):
 
     def logit_likelihood(
         self, stages: Sample, owner: Array | None, price: int | None
-    ) -> Likelihood | None:
-        blocks = BlockSum([block for block, _ in self._blocks(stages, price)])
-        return blocks if price is None else Reparameterised(blocks, self._mapping(price))
-
-    def explore(self, task: Exploration) -> list[tuple[Array, int]]:
-        blocks, ids = zip(*self._blocks(task.sample, task.price), strict=True)
-        centre, is_scale = np.zeros(len(self.parameters)), np.zeros(len(self.parameters), bool)
-        centre[self._slots] = task.start[:, None]
-        is_scale[self._slots[[] if task.price is None else [task.price]]] = True
-        is_specific = np.bincount(self._slots.ravel(), minlength=len(centre)) == 1
-        n_classes, n_ids = len(self.classes), task.sample.people.max() + 1
-
-        def partition(rng: np.random.Generator) -> list[Array]:
-            drawn = np.eye(n_classes)[rng.integers(n_classes, size=n_ids)]
-            return [drawn[own] for own in ids]
-
-        mapping = self._mapping(task.price)
-        likelihood = Reparameterised(BlockSum(blocks), mapping)
-        problem = Problem(likelihood, task.sizes, is_scale, task.restrictions)
-        terrain = Terrain(problem, blocks, mapping, centre, is_specific)
-        found = find_peaks(terrain, partition, task.more_starts, task.seed)
-        peaks: list[list[Any]] = []
-        for end in found:
-            if peaks and is_same_peak(peaks[-1][0], end):
-                peaks[-1][1] += 1
-            else:
-                peaks.append([end, 1])
-        kept = [(end.params, n) for end, n in peaks[:_PEAKS_KEPT]]
-        return [*kept, (np.zeros(0), sum(n for _, n in peaks[_PEAKS_KEPT:]))]
+    ) -> Likelihood:
+        blocks = BlockSum([block for block, _ in self.blocks(stages, price)])
+        return blocks if price is None else Reparameterised(blocks, self.mapping(price))
 
     def relabelled(self, params: Array, sample: Sample, restrictions: Restrictions) -> Array:
         """By falling share, unless the restrictions treat the classes differently."""
         order = np.argsort(-self.shares(params, sample), kind="stable")
         moved = np.arange(len(params))
-        moved[self._slots] = self._slots[:, order]
+        moved[self.slots] = self.slots[:, order]
         is_membership = np.isin(np.arange(len(params)), self._trait_slots)
 
         def rows(columns: Array) -> set[tuple[float, ...]]:
@@ -273,7 +243,7 @@ class LatentClasses(Mixture):
 
     def contains(self, other: Mixing) -> bool:
         if not isinstance(other, LatentClasses):
-            return not other.is_mixture
+            return not isinstance(other, Mixture)
         mine, theirs = ({each.coefficients[k] for k in each.varying()} for each in (self, other))
         return (
             (other.panel, other.classes) == (self.panel, self.classes[: len(other.classes)])
@@ -282,7 +252,7 @@ class LatentClasses(Mixture):
         )
 
     def irregularity(self, other: Mixing) -> str:
-        if other.is_mixture and not isinstance(other, LatentClasses):
+        if isinstance(other, Mixture) and not isinstance(other, LatentClasses):
             return ""
         text = (
             "the test for the number of classes is not chi-squared, since a class that vanishes "
@@ -303,15 +273,19 @@ class LatentClasses(Mixture):
             )
         return [Note(text, EstimationWarning) for text in texts]
 
-    def review_effects(self, params: Array, effects: Array) -> list[Note]:
-        texts = []
+    def review_effects(self, params: Array, price: int | None, units: Array) -> list[Note]:
+        """Remarks on how far each coefficient moves utility in each class."""
+        texts, effects = [], params[self.slots]
+        if price is not None:
+            effects = self.mapping(price)(params)[: effects.size].reshape(effects.shape)
+        effects = effects / units[:, None]
         for a, b in itertools.combinations(range(len(self.classes)), 2):
             if np.abs(effects[:, a] - effects[:, b]).max() < _TWIN_GAP:
                 texts.append(
                     f"{quote(self.classes[a])} and {quote(self.classes[b])} are twins: their "
                     "coefficients are the same, so their shares mean nothing. Use fewer classes."
                 )
-        far = np.unique(self._slots[np.abs(effects) > _RUN_OFF]).tolist()
+        far = np.unique(self.slots[np.abs(effects) > _RUN_OFF]).tolist()
         traits = np.append(params, 0.0)[self._trait_slots[1:]] * self._spreads[1:, None]
         far += self._trait_slots[1:][np.abs(traits) > _RUN_OFF / 2].tolist()
         if far:

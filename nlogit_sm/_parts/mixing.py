@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from .._data.sample import Sample
-from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
 from .._kernels.arrays import Array, first_of_each
 from .._kernels.dual import Quantity
 from .._kernels.likelihood import Likelihood
-from .._messages import Note, listing
+from .._messages import listing
 from ..exceptions import DataError
 from .parameters import Parameter, Part
+
+
+class ErrorComponents(Protocol):
+    def members(self, sample: Sample) -> Array:
+        """By alternative, which components it has."""
+
+    def for_errors(self, sample: Sample) -> Sample:
+        """Without the nests of new alternatives that are components."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +34,14 @@ class Tastes:
     """Coefficients at the support points of a mixture, with a column for each point.
 
     A coefficient is its row of ``shared``, plus its entry in ``own`` if it has one. That has a row
-    for each person. A key past the coefficients is an error component, and ``members`` has a
-    column for each that marks its alternatives.
+    for each person. A key past the coefficients is one of the ``components``.
     """
 
     shared: Quantity
     person: Array  # by case, numbered from 0
     own: dict[int, Quantity] = field(default_factory=dict)
     log_weight: Quantity = field(default_factory=lambda: np.zeros((1, 1)))  # by person, or for all
-    members: Array | None = None
+    components: ErrorComponents | None = None
     draws: Any = None  # what the mixing needs again for its gradient
 
     @property
@@ -65,28 +72,10 @@ class TasteGradient(NamedTuple):
     own: dict[int, Array]
 
 
-class Exploration(NamedTuple):
-    """What a search for many peaks works with. It is on the mixing's own parameters."""
-
-    sample: Sample
-    start: Array  # the utility's coefficients in the logit
-    sizes: Array
-    restrictions: Restrictions
-    price: int | None  # in willingness-to-pay space
-    more_starts: int
-    seed: int
-
-
 class Mixing(Part):
     """Everybody has the same coefficients. Subclasses let them vary."""
 
-    is_mixture = False
-    is_continuous = False  # whether tastes take every value between their extremes
-    adapts = False  # whether its draws follow each person's posterior
-    has_many_peaks = False
-    classes: Sequence[str] = ()
-    components: Sequence[str] = ()  # the names of the spreads of its error components
-    terms: Sequence[str] = ()  # the names of those that each person has a value of
+    classes: Sequence[str] = ()  # the names of the support points, if tastes take no other values
 
     def __init__(self, coefficients: Sequence[str]) -> None:
         self.coefficients = list(coefficients)
@@ -98,13 +87,6 @@ class Mixing(Part):
     @property
     def n_points(self) -> int:
         return 1
-
-    def members(self, sample: Sample) -> Array | None:
-        """By alternative, which error components it has."""
-        return None
-
-    def for_errors(self, sample: Sample) -> Sample:
-        return sample
 
     def people(self, sample: Sample) -> Array | None:
         """Each case's independent observation, in order of appearance, unless it is the case."""
@@ -127,25 +109,6 @@ class Mixing(Part):
     ) -> Tastes:
         """Points that give these coefficients' "moments", "percentiles" or "extremes" exactly."""
         return self.tastes(params, sample)
-
-    def shares(self, params: Quantity, sample: Sample) -> Quantity:
-        """Of the ``classes``."""
-        return np.zeros(0)
-
-    def explore(self, task: Exploration) -> list[tuple[Array, int]]:
-        """With many peaks: a start near each of the best, and how many trials led there.
-
-        The last pair has no start, and counts the trials that ended lower.
-        """
-        return []
-
-    def relabelled(self, params: Array, sample: Sample, restrictions: Restrictions) -> Array:
-        """The same model in its conventional order."""
-        return params
-
-    def review_effects(self, params: Array, effects: Array) -> list[Note]:
-        """Remarks, given how far each coefficient moves utility at each of the mean tastes."""
-        return []
 
     def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
         """One point for each person."""
@@ -170,35 +133,18 @@ class Mixing(Part):
         """The coefficients that differ between people."""
         return []
 
-    def logit_likelihood(
-        self, stages: Sample, owner: Array | None, price: int | None
-    ) -> Likelihood | None:
-        """With logit errors and a linear or money-metric utility, one with an exact Hessian."""
-        return None
-
-    def starts(
-        self, coefficients: Array, sizes: Array, climb: Callable[[Any, Array, Array], Array | None]
-    ) -> Iterator[Array]:
-        """From one set of coefficients and the parameters' sizes.
-
-        ``climb(mixing, start, sizes)`` gives the maximum under another mixing, if it finds one.
-        """
-        yield coefficients
-
-    def check_identified(self, restrictions: Restrictions) -> None:
-        """Raise if its parameters cannot be estimated."""
-
     def irregularity(self, other: Mixing) -> str:
+        """Why the likelihood ratio against a special case is not even roughly chi-squared."""
         return ""
 
     def contains(self, other: Mixing) -> bool:
-        return not other.is_mixture
+        return not isinstance(other, Mixture)
 
 
-class Mixture(Mixing):
+class Mixture(Mixing, ABC):
     """Tastes differ between people, and a member of a panel keeps the same in every case."""
 
-    is_mixture = True
+    terms: Sequence[str]  # the names of what each person has a value of
 
     def __init__(self, design_info: DesignInfo, coefficients: Sequence[str]) -> None:
         super().__init__(coefficients)
@@ -206,6 +152,12 @@ class Mixture(Mixing):
 
     def people(self, sample: Sample) -> Array | None:
         return None if self.panel is None else pd.factorize(sample.people)[0]
+
+    @abstractmethod
+    def logit_likelihood(
+        self, stages: Sample, owner: Array | None, price: int | None
+    ) -> Likelihood:
+        """With logit errors and a linear or money-metric utility, one with an exact Hessian."""
 
     def plan_for(self, sample: Sample) -> Any:
         if (owner := self.people(sample)) is None:

@@ -21,12 +21,13 @@ from .utility import LinearRows, RowUtility, Utility
 
 
 class MoneyMetricUtility(Utility):
+    measured_in = "money"
     price: int
 
     def __init__(self, design_info: DesignInfo, price: Any) -> None:
         features, layout = design_info.features, design_info.layout
         self.coefficients, self.has_constants = list(design_info.names), features.constants
-        self.terms = design_info.terms
+        self._terms = design_info.terms
         generic = [self.coefficients[slot] for slot in layout.generic_slots]
         if not isinstance(price, str) or price not in generic:
             raise SpecificationError(
@@ -67,14 +68,14 @@ class MoneyMetricUtility(Utility):
         return Restrictions(*found)
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
-        return condition(sample, self.coefficients, range(len(self.coefficients)), self.terms)
+        return condition(sample, self.coefficients, range(len(self.coefficients)), self._terms)
 
     def sizes(self, conditioning: Conditioning, sample: Sample) -> Array:
         sizes = conditioning.units / conditioning.units[self.price]
         sizes[self.price] = conditioning.units[self.price]
         return sizes
 
-    def check_logit(self, logit: Array) -> None:
+    def start(self, logit: Array) -> Array:
         if logit[self.price] >= 0:
             name = self.coefficients[self.price]
             raise SpecificationError(
@@ -82,14 +83,8 @@ class MoneyMetricUtility(Utility):
                 f"coefficient {logit[self.price]:.3g}. If it is the price's negative, use the "
                 "price itself; otherwise check that column, or leave wtp_space out."
             )
-
-    def start(self, logit: Array) -> Array:
-        scale = max(abs(logit[self.price]), 1e-300)
+        scale = -logit[self.price]
         return np.where(np.arange(len(logit)) == self.price, scale, logit / scale)
-
-    def effects(self, coefficients: Array) -> Array:
-        is_price = (np.arange(len(coefficients)) == self.price)[:, None]
-        return np.where(is_price, -1.0, coefficients) * coefficients[self.price]
 
     def behind(self, sample: Sample, columns: Array, rows: Array) -> list[int]:
         return [k for k in super().behind(sample, columns, rows) if k != self.price]

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._data.nests import complete, read_nests
 from .._data.sample import Sample
-from .._estimation.collinearity import Conditioning
 from .._estimation.logit import tree_likelihood
 from .._estimation.newton import SearchResult
 from .._formula.design_info import DesignInfo
@@ -22,8 +21,6 @@ from .lambdas import NestedErrors, lambda_parameter
 from .logit import is_logit
 from .tree import Tree, grow, level_names
 from .tree_probabilities import tree_probabilities
-
-_PROBED_ROWS, _FURTHEST_ORIGIN = 3_000, 300.0
 
 
 def read_tree(nests: Any, design_info: DesignInfo) -> Tree:
@@ -49,11 +46,12 @@ class Nested(NestedErrors):
         self.relative_lambdas = self.normalization == "RU1"
         self.shared_lambda = check_flag("shared_lambda", shared_lambda)
         self._tree = read_tree(nests, design_info)
-        self.tree, self.levels = self._tree.root, level_names(self._tree.depth)
+        self.tree = self.root = self._tree.root
+        self.levels = level_names(self._tree.depth)
         self._slots: dict[Any, int] = {}
         self.nests, self.parameters = list[NestParameter](), []
         above: dict[Any, tuple[Any, int]] = {None: (None, -1)}
-        for nest, parent in self.tree.walk():
+        for nest, parent in self.root.walk():
             above[nest.name] = above[parent.name]
             if len(nest.members) == 1 and not self.relative_lambdas:
                 continue
@@ -61,34 +59,20 @@ class Nested(NestedErrors):
                 name = "lambda" if self.shared_lambda else f"lambda:{nest.name}"
                 self.parameters.append(lambda_parameter(name))
             slot = self._slots[nest.name] = len(self.parameters) - 1
-            # An RU1 lambda is already relative to its parent's.
             parent_name, ceiling = above[parent.name]
-            ceiling = -1 if self.relative_lambdas else ceiling
-            self.nests.append(
-                NestParameter(nest.name, slot, parent_name, ceiling, len(nest.members) > 1)
-            )
+            own = NestParameter(nest.name, slot, parent_name, ceiling, len(nest.members) > 1)
+            if self.relative_lambdas:
+                own = own._replace(parent_slot=-1, ratio_to=self._parameter_of(parent_name))
+            self.nests.append(own)
             above[nest.name] = nest.name, slot
         self._topology = self._tree.topology(self._slots, not self.relative_lambdas)
         self.level_cancels = self._topology.level_cancels
-
-    def check_design(self, sample: Sample, conditioning: Conditioning, names: list[str]) -> None:
-        if self.level_cancels:
-            return
-        layout, few = sample.layout, sample.thinned(_PROBED_ROWS)
-        level = np.abs(few.values.mean(axis=0))[layout.generic]
-        if (far := level * conditioning.units[layout.generic_slots] > _FURTHEST_ORIGIN).any():
-            name = names[layout.generic_slots[far.argmax()]]
-            raise SpecificationError(
-                f"Under RU1 the level of {quote(name)} does not cancel, and its offset is too "
-                f"large against its spread to estimate with. Centre its variable, as in "
-                f"center({name if name.isidentifier() else 'x'}), or use RU2."
-            )
 
     def exact_likelihood(self, sample: Sample) -> Likelihood:
         return tree_likelihood(sample, self._topology.after(sample.layout.n_coefficients))
 
     def on(self, sample: Sample) -> ProbabilitiesAt:
-        root, fixed = grow(self._tree.root, sample, self._slots)
+        root, fixed = grow(self.root, sample, self._slots)
         if fixed and self.relative_lambdas:
             raise SpecificationError("A new nest with its own 'lambda' needs a fit under RU2.")
         tree = Tree(root, sample.alternatives) if sample.additions else self._tree
@@ -107,12 +91,12 @@ class Nested(NestedErrors):
     @property
     def _is_both_forms(self) -> bool:
         """With one lambda over every alternative, RU1 and RU2 differ only in scale."""
-        covered = set().union(*self.nest_sets()) == set(self._tree.root.alternatives())
+        covered = set().union(*self.nest_sets()) == set(self.root.alternatives())
         return len(self.parameters) == 1 and self._tree.depth == 2 and covered
 
     def nest_sets(self) -> set[frozenset[Any]]:
         """The alternatives of each nest that has a lambda."""
-        nests = (nest for nest, _ in self._tree.root.walk() if nest.name in self._slots)
+        nests = (nest for nest, _ in self.root.walk() if nest.name in self._slots)
         return {frozenset(nest.alternatives()) for nest in nests}
 
     def starts(self) -> Iterator[tuple[float, Array]]:
@@ -138,4 +122,4 @@ class Nested(NestedErrors):
         return notes
 
     def describe(self) -> list[tuple[str, str]]:
-        return [("Normalisation", self.normalization), ("Tree", self._tree.root.describe())]
+        return [("Normalisation", self.normalization), ("Tree", self.root.describe())]

@@ -27,8 +27,6 @@ _FIRST_STEP, _SECOND_STEP = 1e-4, 1e-3
 class NonlinearUtility(Utility):
     """Its derivatives are central differences."""
 
-    has_design = False
-
     def __init__(self, design_info: DesignInfo, function: UtilityFunction, is_random: bool) -> None:
         self.design_info, self.function, self.is_random = design_info, function, is_random
         self.coefficients = list(function.start)
@@ -46,10 +44,8 @@ class NonlinearUtility(Utility):
     def behind(self, sample: Sample, columns: Array, rows: Array) -> list[int]:
         return list(range(len(self.coefficients)))
 
-    def plan_for(self, sample: Sample) -> None:
+    def _check_rows_stand_alone(self, sample: Sample) -> None:
         """Each draw is a copy of some rows, so the function must work on each row alone."""
-        if not self.is_random:
-            return
         few = sample.thinned(500)
         own = {
             k: np.full((few.sets.n_cases, 2), value + 1e-3) for k, value in enumerate(self._start)
@@ -73,6 +69,8 @@ class NonlinearUtility(Utility):
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
         """A parameter's unit is the change that moves utility differences by about 1."""
+        if self.is_random and not self._is_conditioned:
+            self._check_rows_stand_alone(sample)
         rows, sets = self.on(sample), sample.sets
         utility = rows.at(self._start)
         if not np.isfinite(utility).all():

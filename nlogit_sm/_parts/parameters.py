@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -65,7 +66,7 @@ class Derived(NamedTuple):
 class SearchForm(NamedTuple):
     """The same part in parameters whose limits are easier to search within."""
 
-    part: Any
+    part: Part
     to_reported: Callable[[Array], Array]
     from_reported: Callable[[Array], Array]
 
@@ -94,30 +95,15 @@ class Part:
         """Whether the other part is known to be a special case of this one."""
         return False
 
-    def absent_value(self, parameter: Parameter, others: Mapping[str, float]) -> float | None:
-        """Its value in a special case that lacks it, and has these others."""
-        return parameter.null
-
     @property
     def null_caveat(self) -> str:
         """Why a test that removes some of its parameters is not exactly chi-squared, if so."""
         return ""
 
-    def search_form(self) -> SearchForm | None:
-        return None
-
-    def reseeded(self, step: int) -> Any:
-        """The same part on other draws, or None if it is not simulated."""
-        return None
-
     def review(
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
     ) -> list[Note]:
         """Remarks on a finished fit. ``utility`` gives that of any sample at the estimates."""
-        return []
-
-    def option_notes(self) -> list[Note]:
-        """Remarks on the options that it was given."""
         return []
 
     def describe(self) -> list[tuple[str, str]]:
@@ -126,3 +112,14 @@ class Part:
 
     def derived(self) -> list[Derived]:
         return []
+
+
+class SimulatedPart(Part, ABC):
+    """A part whose integral may take draws, and whose covariance has a curved boundary."""
+
+    @abstractmethod
+    def reseeded(self, step: int) -> SimulatedPart | None:
+        """The same part on other draws, or None if it needs none."""
+
+    @abstractmethod
+    def search_form(self) -> SearchForm | None: ...

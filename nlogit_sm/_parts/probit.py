@@ -25,7 +25,7 @@ from .._messages import Note, check_option
 from ..exceptions import SpecificationError
 from .errors import Errors, ProbabilitiesAt, refuse_new_nests
 from .integrated import IntegratedErrors, IntegratedProbabilities
-from .parameters import Parameter, SearchForm
+from .parameters import Parameter, SearchForm, SimulatedPart
 from .simulation import read_draws
 
 FORMS = ("independent", "heteroscedastic", "full", "cholesky")
@@ -33,7 +33,7 @@ _LEAST_SD, _NEARLY_SINGULAR = 1e-3, 0.02
 _SECTION = "Covariance of the errors (z tests sd = 1, and the rest = 0)"
 
 
-class Probit(IntegratedErrors):
+class Probit(IntegratedErrors, SimulatedPart):
     """Only the covariance of the errors' differences is identified, and only it must be positive.
 
     The full form covers all of those by reading a negative sd as a negative variance.

@@ -29,7 +29,7 @@ from .._messages import Note, check_flag, check_option, listing, quote, unknown
 from ..exceptions import IdentificationError, SpecificationError
 from .mixing import Mixing, Mixture, TasteGradient, Tastes
 from .panels import Panels
-from .parameters import Derived, Parameter, SearchForm
+from .parameters import Derived, Parameter, SearchForm, SimulatedPart
 from .quadrature import standard_points
 from .simulation import read_draws
 
@@ -37,13 +37,12 @@ _ROUGH_DRAWS = 64
 _SECTION = "Spread of the random terms (z tests = 0)"
 
 
-class RandomCoefficients(Mixture):
+class RandomCoefficients(Mixture, SimulatedPart):
     """The random terms are some of the coefficients, then a dummy for each error component.
 
     Inside, their spread is a Cholesky factor: the ``loadings`` of the terms on standard draws.
     """
 
-    is_continuous = True
     _centres: Centres | None = None
 
     def __init__(
@@ -67,7 +66,6 @@ class RandomCoefficients(Mixture):
         )
         self._components = _read_components(error_components, design_info)
         self.terms = [*self.random, *map(str, self._components)]
-        self.components = [f"sd:{name}" for name in self._components]
         if not self.terms:
             raise SpecificationError(
                 "random= names no coefficient. Write, say, random={'cost': 'normal'}."
@@ -200,7 +198,7 @@ class RandomCoefficients(Mixture):
         ]
         return replace(sample, additions=tuple(additions)) if additions else sample
 
-    def _at_draws(self, params: Quantity, sample: Sample, person: Array, points: Points) -> Tastes:
+    def _at_draws(self, params: Quantity, person: Array, points: Points) -> Tastes:
         standard = points.standard
         loadings, terms, own = self.loadings(params), self._kernel_terms(), {}
         for column, is_log in zip(self.columns, self._is_log, strict=True):
@@ -210,17 +208,17 @@ class RandomCoefficients(Mixture):
         size = len(self.coefficients)
         shared = dual.as_column(params[:size] * ~np.isin(np.arange(size), self.columns))
         log_weight = np.full((1, 1), -np.log(standard.shape[2])) + points.log_weight
-        return Tastes(shared, person, own, log_weight, self.members(sample), points)
+        return Tastes(shared, person, own, log_weight, self, points)
 
     def tastes(self, params: Quantity, sample: Sample) -> Tastes:
         person, people = pd.factorize(sample.people)
-        return self._at_draws(params, sample, person, self._kernel_terms().points(people))
+        return self._at_draws(params, person, self._kernel_terms().points(people))
 
     def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
         person = np.unique(sample.people, return_inverse=True)[1]
         uniform = rng.random((person.max() + 1, len(self.terms), 1))
         standard = self._kernel_terms().standard(uniform)
-        return self._at_draws(params, sample, person, Points(person, standard, standard, 0.0))
+        return self._at_draws(params, person, Points(person, standard, standard, 0.0))
 
     def population(
         self, params: Quantity, sample: Sample, coefficients: list[int], purpose: str
@@ -294,8 +292,12 @@ class RandomCoefficients(Mixture):
         return likelihood if self._is_factored else Reparameterised(likelihood, self._loadings)
 
     def starts(
-        self, coefficients: Array, sizes: Array, climb: Callable[[Any, Array, Array], Array | None]
+        self,
+        coefficients: Array,
+        sizes: Array,
+        climb: Callable[[Mixing, Array, Array], Array | None],
     ) -> Iterator[Array]:
+        """``climb(mixing, start, sizes)`` gives the maximum under another mixing, or None."""
         size = len(coefficients)
         start = np.append(coefficients, sizes[size:] * [p.start for p in self.parameters[size:]])
         for column in self.columns[self._is_log]:
@@ -344,7 +346,7 @@ class RandomCoefficients(Mixture):
 
     def contains(self, other: Mixing) -> bool:
         if not isinstance(other, RandomCoefficients):
-            return not other.is_mixture
+            return not isinstance(other, Mixture)
         return (
             other.panel == self.panel
             and set(other._keys()) <= set(self._keys())

@@ -18,8 +18,8 @@ from .._kernels.sets import ChoiceSets
 from .._kernels.ties import log_prob_of_ties
 from .._limits import check_cells
 from .._messages import check_flag
-from .errors import Errors, LogLikelihood, LogLikelihoodAt, Probabilities, places
-from .logit import Logit
+from .errors import Errors, LogLikelihood, LogLikelihoodAt, Probabilities
+from .logit import Logit, places
 from .parameters import Parameter
 
 
@@ -133,7 +133,7 @@ class BestWorst(Logit):
         scale = Parameter("scale:worst", 1.0, 1.0, is_scale=True, section=section)
         self.parameters = [scale] * has_scale
 
-    def logit(self) -> Errors:
+    def plain(self) -> Logit:
         return BestWorst(self._remove_best, has_scale=False)
 
     def first_choices(self, sample: Sample) -> Array:

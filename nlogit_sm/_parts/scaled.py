@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
 
 from .._data.sample import Sample
 from .._estimation.collinearity import redundant
+from .._estimation.newton import SearchResult
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
 from .._kernels import dual
@@ -26,17 +27,26 @@ from .errors import (
 )
 from .parameters import Derived
 from .scale import ScaleTerms
-from .wrapped import WrappedErrors
 
 _PROBED_ROWS = 6_000
 
 
-class ScaledErrors(WrappedErrors):
+class ScaledErrors(Errors):
     """The same as dividing utility by that factor. Its parameters follow the inner errors'."""
 
     def __init__(self, design_info: DesignInfo, inner: Errors) -> None:
-        super().__init__(inner)
-        self.terms = ScaleTerms(design_info)
+        self.inner, self.terms = inner, ScaleTerms(design_info)
+        self.levels, self.nests, self.tree = inner.levels, inner.nests, inner.tree
+        self.level_cancels, self.can_thin = inner.level_cancels, inner.can_thin
+        self.block_rows = inner.block_rows
+
+    @property
+    def unscaled(self) -> Errors:
+        return self.inner
+
+    @property
+    def n_inner(self) -> int:
+        return len(self.inner.parameters)
 
     def plan_for(self, sample: Sample) -> Mapping[str, object]:
         gaps = sample.sets.differences(self.terms.of(sample.values))
@@ -90,8 +100,30 @@ class ScaledErrors(WrappedErrors):
 
         return loglike
 
-    def logit(self) -> Errors:
-        return self.inner.logit()
+    def _extended(self, starts: Iterator[tuple[float, Array]]) -> Iterator[tuple[float, Array]]:
+        own = [parameter.start for parameter in self.parameters[self.n_inner :]]
+        return ((multiplier, np.append(point, own)) for multiplier, point in starts)
+
+    def starts(self) -> Iterator[tuple[float, Array]]:
+        return self._extended(self.inner.starts())
+
+    def rival_starts(
+        self, found: SearchResult, own: slice, has_constants: bool
+    ) -> Iterator[tuple[float, Array]]:
+        inner = slice(own.start, own.start + self.n_inner)
+        return self._extended(self.inner.rival_starts(found, inner, has_constants))
+
+    @property
+    def null_caveat(self) -> str:
+        return self.inner.null_caveat
+
+    def review(
+        self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
+    ) -> list[Note]:
+        return self.inner.review(params[: self.n_inner], converged, sample, utility)
+
+    def describe(self) -> list[tuple[str, str]]:
+        return self.inner.describe()
 
     def contains(self, other: Errors) -> bool:
         if isinstance(other, ScaledErrors):
@@ -105,8 +137,11 @@ class ScaledErrors(WrappedErrors):
         self, sample: Sample, sizes: Array, held: Array, names: list[str]
     ) -> list[Note]:
         """A term's effect on utility must not be one that the coefficients can have as well."""
-        notes = super().check_identified(sample, sizes, held, names)
-        size, sample = sample.layout.n_coefficients, sample.weighted_cases()
+        size = sample.layout.n_coefficients
+        end = size + self.n_inner
+        inner_held = held[~held[:, end:].any(axis=1), :end]
+        notes = self.inner.check_identified(sample, sizes[:end], inner_held, names[:end])
+        sample = sample.weighted_cases()
         if len(held):
             return notes
         point = np.random.default_rng(0).uniform(0.5, 1, size) * sizes[:size]
@@ -123,7 +158,7 @@ class ScaledErrors(WrappedErrors):
         )
 
     def derived(self) -> list[Derived]:
-        return [*super().derived(), *self.terms.multipliers(self.n_inner)]
+        return self.terms.multipliers(self.n_inner)
 
 
 class _ScaledProbabilities(Probabilities):
@@ -149,7 +184,7 @@ class _ScaledProbabilities(Probabilities):
     def logsum(self) -> Quantity:
         """In units of utility. A larger error also has a larger mean."""
         multiplier = self._multiplier[self.sample.sets.starts]
-        mean = np.euler_gamma - self._errors.inner.logsum_constant(self._inner.params)
+        mean = self._inner.mean_error()
         return (self._inner.logsum() + mean) / multiplier - mean
 
     def inclusive(self) -> Quantity:

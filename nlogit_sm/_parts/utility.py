@@ -17,7 +17,6 @@ from .._kernels.arrays import Array, dense
 from .._kernels.design import Design
 from .._kernels.dual import Quantity
 from .mixing import TasteGradient, Tastes
-from .parameters import Part
 
 # A utility matches another if it leaves this share of its variation unexplained.
 MATCHED = 1e-6
@@ -38,14 +37,12 @@ class RowUtility(ABC):
         """The chain rule, from a derivative by each row's utility."""
 
 
-class Utility(Part, ABC):
+class Utility(ABC):
     """The mixing distribution declares the parameters behind its ``coefficients``."""
 
     coefficients: list[str]
-    has_design = True  # whether it spans the same utilities as the formula's columns
-    is_linear = False  # whether it is those columns times the coefficients
     has_constants = False
-    terms: Sequence[str] = ()  # of each coefficient, as a user would type it
+    measured_in = ""  # the units of the coefficients, if they are not those of utility
     price: int | None = None  # in willingness-to-pay space, the coefficient that scales the others
 
     @abstractmethod
@@ -59,13 +56,6 @@ class Utility(Part, ABC):
     def start(self, logit: Array) -> Array:
         """Coefficients to start from, given those of the multinomial logit on the design."""
 
-    def check_logit(self, logit: Array) -> None:
-        """Raise if the logit's coefficients rule this utility out."""
-
-    def effects(self, coefficients: Array) -> Array:
-        """The design's coefficients that give the same utility, for each column of these."""
-        return coefficients
-
     def behind(self, sample: Sample, columns: Array, rows: Array) -> list[int]:
         """The coefficients that marginal utility on these rows can owe to these columns."""
         slots = np.unique(sample.layout.slots[np.ix_(columns, np.unique(sample.sets.alt[rows]))])
@@ -76,7 +66,7 @@ class Utility(Part, ABC):
 
     def on_design(self, restrictions: Restrictions) -> Restrictions | None:
         """Restrictions on its coefficients as restrictions on the design's, if they are such."""
-        return restrictions if self.is_linear or not restrictions else None
+        return restrictions
 
     def score_steps(self, params: Array, sizes: Array) -> Array:
         """For a Hessian by differences of the score."""
@@ -88,6 +78,9 @@ class Utility(Part, ABC):
 
     def blocks(self, sample: Sample, rows: int) -> list[slice]:
         return sample.sets.blocks(rows)
+
+    def describe(self) -> list[tuple[str, str]]:
+        return []
 
     def match(self, sample: Sample, target: Array, start: Array, sizes: Array) -> Array | None:
         """The coefficients that give the same differences within cases as the target, if any do."""
@@ -110,22 +103,17 @@ class Utility(Part, ABC):
 
 
 class LinearUtility(Utility):
-    is_linear = True
-
-    def __init__(self, coefficients: Sequence[str]) -> None:
-        self.coefficients = list(coefficients)
-
-    @classmethod
-    def of_formula(cls, design_info: DesignInfo) -> LinearUtility:
-        utility = cls(design_info.names)
-        utility.has_constants, utility.terms = design_info.features.constants, design_info.terms
-        return utility
+    def __init__(self, design_info: DesignInfo, names: Sequence[str] | None = None) -> None:
+        """``names`` are those of a design that was made from the formula's."""
+        self.coefficients = list(design_info.names if names is None else names)
+        self._terms = design_info.terms if names is None else []
+        self.has_constants = names is None and design_info.features.constants
 
     def on(self, sample: Sample) -> RowUtility:
         return LinearRows(sample)
 
     def condition(self, sample: Sample, untouched: Sequence[int]) -> Conditioning:
-        return condition(sample, self.coefficients, untouched, self.terms)
+        return condition(sample, self.coefficients, untouched, self._terms)
 
     def start(self, logit: Array) -> Array:
         return logit
@@ -181,8 +169,8 @@ def own_columns(sample: Sample, tastes: Tastes) -> Iterator[Array]:
         if key < size:
             yield sample.design.column(key)
         else:
-            assert tastes.members is not None
-            yield tastes.members[sample.sets.alt, key - size]
+            assert tastes.components is not None
+            yield tastes.components.members(sample)[sample.sets.alt, key - size]
 
 
 def by_person(sample: Sample, tastes: Tastes, columns: list[Array]) -> sparse.csr_array:

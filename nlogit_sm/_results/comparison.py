@@ -111,8 +111,7 @@ def _fixed(value: float, decimals: int) -> str:
 def _meanings(fit: ChoiceResults) -> dict[str, str]:
     """Parameters of one name share a row only if they mean the same."""
     spec = fit.model._spec
-    usual = "" if spec.utility.price is None else "money"
-    usual = usual if spec.maximises_likelihood else "by step"
+    usual = spec.utility.measured_in
     logs = [name for name, is_log in zip(spec.names, spec.is_log, strict=True) if is_log]
     logs += [f"sd:{name}" for name in logs]
     return {

@@ -14,17 +14,7 @@ from .._analysis.population_options import PopulationOptions
 from .._analysis.recalibration import recalibrate
 from .._messages import check_flag, check_option
 from .._progress import shows_progress
-from .._types import (
-    Additions,
-    Changes,
-    Column,
-    Frame,
-    Label,
-    Labels,
-    Seed,
-    Self,
-    Settings,
-)
+from .._types import Additions, Changes, Column, Frame, Label, Labels, Seed, Self, Settings
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
 

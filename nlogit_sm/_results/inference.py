@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from .._analysis import design_effects, goodness, likelihood_ratio, nesting, null_model, people
+from .._analysis import design_effects, goodness, likelihood_ratio, nesting, null_model
 from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
 from .._analysis.hypothesis import FEW_CLUSTERS, ChiSquaredTest
 from .._analysis.pooled_terms import find_pooled_terms
@@ -46,7 +46,6 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     ),
     "inverse_information": design_effects.inverse_information,
     "null_effects": null_model.design_effects_against_null,
-    "class_shares": people.shares_of_classes,
     "hit_rate": lambda fit: goodness.hit_rate(fit.spec, fit.sample, fit.params),
     "has_sampling_weights": lambda fit: fit.design.has_sampling_weights,
     "set_sizes": lambda fit: goodness.set_sizes(fit.design),
@@ -68,6 +67,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     scale = 1.0
     method = "MLE"
+    _learners: ClassVar = FACTS
 
     def __init__(self, model: Any, fit_options: FitOptions, estimate: Estimate) -> None:
         # statsmodels' own constructor counts rows as observations, so it is not called.
@@ -99,15 +99,18 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @cached_property
     def _fit(self) -> FittedModel:
-        model = self.model
-        fit = FittedModel(
-            model._spec, model._loaded, self._fit_options, self._estimate, facts=self._facts
-        )
+        model, found = self.model, (self._fit_options, self._estimate)
+        objections = model._estimator_type.objections
+        fit = FittedModel(model._spec, model._loaded, *found, objections, facts=self._facts)
         return replace(fit, df=self._df_of(fit)) if self.use_t else fit
 
     def _fact(self, name: str) -> Any:
         with Progress("Measures of fit"):
-            return self._fit.fact(name, FACTS[name])
+            return self._fit.fact(name, self._learners[name])
+
+    def _further_figures(self) -> dict[str, tuple[list[str], Array, Array]]:
+        """A family's own tables for the summary: their labels, values and errors by title."""
+        return {}
 
     def _df_of(self, fit: FittedModel) -> float:
         if self._estimate.n_clusters:
@@ -485,11 +488,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         design_info, names = self.model._spec.design_info, self.model.exog_names
         term_of = dict(zip(design_info.names, design_info.terms, strict=True))
         spec = self.model._spec
-        own = [
-            spec.utility.coefficients[k] if spec.maximises_likelihood else names[k]
-            for k in spec.locations
-            if k >= 0
-        ]
+        own = [spec.mixing.coefficients[k] for k in spec.locations if k >= 0]
         terms = np.array([term_of.get(name, name) for name in own])
         testable = ((self.bse > 0).to_numpy() & ~spec.is_log)[: len(terms)]
         if len(logs := terms[spec.is_log[: len(terms)]]):

@@ -25,7 +25,7 @@ from .._types import File
 from .._user_objects import holds
 from ..exceptions import DataError, SpecificationError
 from . import state
-from .inference import FACTS, LikelihoodResults
+from .inference import LikelihoodResults
 
 # A container this short may match the number of cases or people by chance.
 _FEW = 30
@@ -54,7 +54,7 @@ class Saveable(LikelihoodResults):
         is_data = _data_detector(self.model)
         _refuse_hidden_data(self.model, is_data)
         self._unsaved = [n for n, value in self._saveable().items() if holds(value, is_data)]
-        for name in FACTS:
+        for name in self._learners:
             self._fact(name)
         Kinds(self._fit, self._fit.choice_data).learn_all()
         self._facts["data_notes"] = data_notes(self._fit, anonymous=True)

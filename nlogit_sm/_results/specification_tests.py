@@ -8,12 +8,7 @@ from .._analysis import iia, likelihood_ratio
 from .._analysis.added_terms import score_test_of_terms
 from .._analysis.hypothesis import ChiSquaredTest
 from .._progress import shows_progress
-from .._types import (
-    Labels,
-    Namespace,
-    Nests,
-    Seed,
-)
+from .._types import Labels, Namespace, Nests, Seed
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
 
@@ -180,5 +175,5 @@ class ResultsWithTests(LikelihoodResults):
         if (nests is None) == (add is None):
             raise SpecificationError("score_test takes either nests= or add=.")
         if add is None:
-            return iia.score_test(self._fit, nests, shared_lambda)
+            return iia.score_test(self._fit, self.model._errors_with_nests(nests, shared_lambda))
         return score_test_of_terms(self._fit, self.model._estimator_with_terms(add, eval_env))

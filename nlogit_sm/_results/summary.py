@@ -84,10 +84,8 @@ def _blocks(
     for title, labels, function in spec.derived():
         value, error = fit.delta_method(partial(dual.by_differences, function))
         blocks.append((title, _frame(labels, value, error, np.nan, alpha, fit.df)))
-    if shares := results._fact("class_shares"):
-        blocks.append(
-            ("Class shares", _frame(shares[0], shares[1], shares[2], np.nan, alpha, fit.df))
-        )
+    for title, figures in results._further_figures().items():
+        blocks.append((title, _frame(*figures, np.nan, alpha, fit.df)))
     return blocks
 
 
@@ -128,7 +126,7 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
         results._fact("n_choices") < _SMALL_SAMPLE
         or 0 < results._estimate.n_clusters < _SOME_CLUSTERS
     )
-    if is_small and spec.is_scale.any() and spec.maximises_likelihood:
+    if is_small and spec.is_scale.any() and not results._fit.objections.profile:
         lines.append(
             "With this few cases or clusters, the Wald interval of a lambda or scale can cover too "
             "seldom. conf_int(method='profile') is more reliable."

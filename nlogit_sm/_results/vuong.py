@@ -99,7 +99,7 @@ def vuong_test(
     penalty *= (first.df_modelwc - second.df_modelwc) * design.mean_choice_weight
     df = design.n_clusters - 1 if 0 < design.n_clusters < FEW_CLUSTERS else np.inf
     reason = ""
-    if not all(fit.estimate.converged and fit.spec.maximises_likelihood for fit in fits):
+    if not all(fit.is_at_maximum for fit in fits):
         reason = "one of the fits is not at a maximum of its likelihood."
     elif design.n_draws < 2:
         reason = "one independent draw cannot show how the difference varies."

@@ -11,16 +11,7 @@ from .._analysis.population_options import PopulationOptions
 from .._analysis.wtp_distribution import wtp_distribution
 from .._data.labels import as_list
 from .._progress import shows_progress
-from .._types import (
-    Additions,
-    Changes,
-    Column,
-    Frame,
-    Label,
-    Labels,
-    Seed,
-    Settings,
-)
+from .._types import Additions, Changes, Column, Frame, Label, Labels, Seed, Settings
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
 

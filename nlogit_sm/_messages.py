@@ -11,13 +11,14 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .exceptions import SpecificationError
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_Class = TypeVar("_Class", bound=type)
 
 
 class Note(NamedTuple):
@@ -111,3 +112,13 @@ def check_keywords(caller: str, given: Mapping[str, Any], allowed: Collection[st
     for name in given:
         if name not in allowed:
             raise SpecificationError(f"{caller}: {unknown('keyword', name, allowed)}")
+
+
+def names_its_methods(cls: _Class) -> _Class:
+    """Python's own errors then name this public class, and not the private base with the code."""
+    for name, member in inspect.getmembers(cls, inspect.isroutine):
+        function = getattr(member, "__func__", member)
+        if str(getattr(function, "__module__", "")).startswith(f"{__package__}."):
+            for each in (function, inspect.unwrap(function)):
+                each.__module__, each.__qualname__ = cls.__module__, f"{cls.__name__}.{name}"
+    return cls

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     from typing_extensions import Self as Self
+    from typing_extensions import Unpack as Unpack
 else:
-    Self = Any  # typing has it from Python 3.11
+    Self = Unpack = Any  # typing has them from Python 3.11
 
 
 class OtherFrame(Protocol):

@@ -25,7 +25,7 @@ import pandas as pd
 
 from ._analysis.changes import in_scenario
 from ._analysis.elasticities import Elasticities
-from ._analysis.fitted import label_index
+from ._analysis.fitted import Uncertainty, label_index
 from ._analysis.population import labelled
 from ._analysis.population_options import PopulationOptions
 from ._analysis.profile import accepted_drops, refuse_without_a_profile
@@ -236,7 +236,7 @@ def shares(
         for base in bases:
             shares_of = share_function(fit.spec, in_scenario(fit, base, edits=edits).sample)
             index = base.for_each_segment(label_index(base.sample.alternatives))
-            parts.append(fit.intervals(shares_of, alpha).set_axis(index))
+            parts.append(fit.intervals(shares_of, Uncertainty(alpha)).set_axis(index))
         tables.append(labelled(bases, parts))
     figure, axes = _axes(ax, 7.2)
     lines = _draw_shares(axes, grid, is_numeric, tables, len(bases[0].sample.alternatives))

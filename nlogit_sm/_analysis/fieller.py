@@ -2,37 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._kernels import dual
 from .._kernels.dual import Quantity
-from .._messages import Note, check_option, quote, warn
+from .._messages import Note, quote, warn
 from ..exceptions import SpecificationError
-from .fitted import FittedModel, Function, critical_value
+from .fitted import FittedModel, Function, Uncertainty, critical_value
 from .money_values import Cost
 
 _WEAK_Z = 3.0
 
 
 def money_intervals(
-    fit: FittedModel, ratio: Function, cost: Cost, alpha: float, method: str, **simulation: Any
+    fit: FittedModel, ratio: Function, cost: Cost, how: Uncertainty
 ) -> pd.DataFrame:
     """The intervals of amounts of money, by any method that suits a ratio."""
-    known = ("delta", "fieller", "krinsky-robb")
-    method = check_option("method", str(method).replace("_", "-"), known)
-    if method == "fieller":
-        return _fieller_intervals(fit, ratio, cost, alpha)
-    return fit.intervals(ratio, alpha, method=method, **simulation)
+    if how.method_among("delta", "fieller", "krinsky-robb") == "fieller":
+        return _fieller_intervals(fit, ratio, cost, how.alpha)
+    return fit.intervals(ratio, how)
 
 
 def warn_of_a_weak_cost(
-    fit: FittedModel, cost: Cost, method: str, *, has_fieller: bool = True
+    fit: FittedModel, cost: Cost, how: Uncertainty, *, has_fieller: bool = True
 ) -> None:
-    if str(method).casefold() != "delta":
+    if not how.is_delta:
         return
     value, error = fit.delta_method(cost.weakest_slope)
     if (weak := np.abs(value) < _WEAK_Z * error).any():

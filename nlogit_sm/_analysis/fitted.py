@@ -32,6 +32,22 @@ _TANGENT_CELLS, _MOST_DIRECTIONS = 5_000_000, 64
 Function = Callable[[Quantity], Quantity]
 
 
+class Uncertainty(NamedTuple):
+    """How intervals are made. ``draws`` and ``seed`` are for Krinsky-Robb."""
+
+    alpha: float
+    method: str = "delta"
+    draws: int = 1000
+    seed: Seed = 0
+
+    @property
+    def is_delta(self) -> bool:
+        return str(self.method).casefold() == "delta"
+
+    def method_among(self, *known: str) -> str:
+        return check_option("method", str(self.method).replace("_", "-"), known)
+
+
 class EstimationData(NamedTuple):
     """A model's data."""
 
@@ -141,44 +157,35 @@ class FittedModel:
             value = function(self.params) if value is None else value
         return value, np.sqrt(variance + 0.0 * value)
 
-    def intervals(
-        self,
-        function: Function,
-        alpha: float,
-        method: str = "delta",
-        draws: int = 1000,
-        seed: Seed = 0,
-    ) -> pd.DataFrame:
+    def intervals(self, function: Function, how: Uncertainty) -> pd.DataFrame:
         """A row for each element of the function: estimate, std_err, lower and upper."""
-        alpha = check_alpha(alpha)
-        method = check_option("method", str(method).replace("_", "-"), ("delta", "krinsky-robb"))
-        if method == "delta" or not self.has_covariance:
+        alpha = check_alpha(how.alpha)
+        if how.method_among("delta", "krinsky-robb") == "delta" or not self.has_covariance:
             value, error = self.delta_method(function)
             lower, upper = wald_interval(value, error, alpha, self.df)
         else:
-            value = function(self.params)
-            check_limit(
-                "draws", check_count("draws", draws, 2), DRAWS, "A few thousand are enough."
-            )
-            check_cells("the Krinsky-Robb draws", draws, len(value) + len(self.params))
-            factor = self.estimate.covariance.factor
-            rng = np.random.default_rng(seed)
-            shocks = rng.standard_normal((draws, factor.shape[1]))
-            with use_threads(None):
-                values = np.array([function(point) for point in self._drawn(shocks @ factor.T)])
-            usable = np.isfinite(values[:, np.isfinite(value)]).all(axis=1)
-            if not usable.all():
-                text = (
-                    f"Left out {(~usable).sum()} of {draws} Krinsky-Robb draws that fell outside "
-                    "the model."
-                )
-                warn([Note(text, EstimationWarning)])
-            error = values[usable].std(axis=0, ddof=1)
-            lower, upper = np.quantile(values[usable], [alpha / 2, 1 - alpha / 2], axis=0)
+            value = dual.value_of(function(self.params))
+            values = self._krinsky_robb(function, value, how.draws, how.seed)
+            error = values.std(axis=0, ddof=1)
+            lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
             if np.isfinite(self.df):
                 widen = critical_value(alpha, self.df) / critical_value(alpha)
                 lower, upper = (value + widen * (end - value) for end in (lower, upper))
         return pd.DataFrame({"estimate": value, "std_err": error, "lower": lower, "upper": upper})
+
+    def _krinsky_robb(self, function: Function, value: Array, draws: int, seed: Seed) -> Array:
+        """The function at normal draws of the estimates, a row each."""
+        check_limit("draws", check_count("draws", draws, 2), DRAWS, "A few thousand are enough.")
+        check_cells("the Krinsky-Robb draws", draws, len(value) + len(self.params))
+        factor = self.estimate.covariance.factor
+        shocks = np.random.default_rng(seed).standard_normal((draws, factor.shape[1]))
+        with use_threads(None):
+            values = np.array([function(point) for point in self._drawn(shocks @ factor.T)])
+        usable = np.isfinite(values[:, np.isfinite(value)]).all(axis=1)
+        if lost := (~usable).sum():
+            text = f"Left out {lost} of {draws} Krinsky-Robb draws that fell outside the model."
+            warn([Note(text, EstimationWarning)])
+        return values[usable]
 
 
 def _scale_centre(fit: FittedModel) -> Array:

@@ -17,7 +17,7 @@ from .._kernels.pairs import sum_by_cell
 from .._messages import listing, quote, warn
 from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import DataError, SpecificationError
-from .fitted import FittedModel, Function, label_index
+from .fitted import FittedModel, Function, Uncertainty, label_index
 from .population import Population, labelled
 from .responses import Move, Responses, pair_sums, ratio
 from .sensitivity import Sensitivity
@@ -58,13 +58,12 @@ class Scenario(Displayed):
         fit: FittedModel,
         bases: Sequence[Population],
         changed: Sequence[Population],
-        alpha: float,
-        **uncertainty: Any,
+        how: Uncertainty,
     ) -> None:
         warn(changed[0].notes)
         pairs = zip(bases, changed, strict=True)
-        tables = [_compare(fit, base, new.sample, alpha, uncertainty) for base, new in pairs]
-        self.table, self._alpha = labelled(bases, tables), alpha
+        tables = [_compare(fit, base, new.sample, how) for base, new in pairs]
+        self.table, self._alpha = labelled(bases, tables), how.alpha
 
     def summary(self) -> Report:
         """Shares in per cent, the interval of their change, and counts."""
@@ -85,9 +84,7 @@ class Scenario(Displayed):
         )
 
 
-def _compare(
-    fit: FittedModel, base: Population, changed: Sample, alpha: float, uncertainty: dict[str, Any]
-) -> pd.DataFrame:
+def _compare(fit: FittedModel, base: Population, changed: Sample, how: Uncertainty) -> pd.DataFrame:
     labels = label_index(_alternatives_of_both(base.sample, changed), "alternative")
     samples, size = {"base": base.sample, "scenario": changed}, len(labels)
     before, after = (share_function(fit.spec, sample, size) for sample in samples.values())
@@ -96,7 +93,7 @@ def _compare(
         old, new = before(params), after(params)
         return dual.concatenate([old, new, new - old])
 
-    rows, n_rows = fit.intervals(shares, alpha, **uncertainty), size * changed.n_segments
+    rows, n_rows = fit.intervals(shares, how), size * changed.n_segments
     parts = {
         name: rows.iloc[i * n_rows : (i + 1) * n_rows].reset_index(drop=True)
         for i, name in enumerate(("base", "scenario", "change"))

@@ -17,7 +17,7 @@ from .._kernels.pairs import sum_by_cell
 from .._messages import Note, listing, quote, warn
 from ..exceptions import DataError
 from .fieller import money_intervals, warn_of_a_weak_cost
-from .fitted import FittedModel
+from .fitted import FittedModel, Uncertainty
 from .money_values import Cost
 from .population import Population, labelled
 from .responses import ratio
@@ -29,22 +29,16 @@ def consumer_surplus(
     bases: Sequence[Population],
     changed: Sequence[Population],
     cost: Any,
-    alpha: float,
-    **uncertainty: Any,
+    how: Uncertainty,
 ) -> pd.DataFrame:
     pairs = zip(bases, changed, strict=True)
-    tables = [_gain(fit, base, new.sample, cost, alpha, uncertainty) for base, new in pairs]
+    tables = [_gain(fit, base, new.sample, cost, how) for base, new in pairs]
     warn(changed[0].notes)
     return labelled(bases, tables)
 
 
 def _gain(
-    fit: FittedModel,
-    population: Population,
-    changed: Sample,
-    cost: Any,
-    alpha: float,
-    uncertainty: dict[str, Any],
+    fit: FittedModel, population: Population, changed: Sample, cost: Any, how: Uncertainty
 ) -> pd.DataFrame:
     spec, base = fit.spec, population.sample
     match = changed.case_labels.get_indexer(base.case_labels)
@@ -57,7 +51,7 @@ def _gain(
         )
     found = Cost(fit, Sensitivity(fit, population), cost)
     found.require_means()
-    warn_of_a_weak_cost(fit, found, uncertainty["method"])
+    warn_of_a_weak_cost(fit, found, how)
     money, slope = found.change, found.slope
     if not (paying := np.bincount(base.sets.case, slope != 0) > 0).all():
         raise DataError(
@@ -97,5 +91,5 @@ def _gain(
         total = sum_predictors(spec, base, params, work)
         return dual.concatenate([ratio(total, changed.segment_weights), total])[in_turn]
 
-    table = money_intervals(fit, surplus, found, alpha, **uncertainty)
+    table = money_intervals(fit, surplus, found, how)
     return table.set_axis(population.for_each_segment(pd.Index(["mean", "total"])))

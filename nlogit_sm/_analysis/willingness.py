@@ -14,7 +14,7 @@ from .._kernels import dual
 from .._kernels.dual import Quantity
 from .._kernels.pairs import sum_by_cell
 from .fieller import money_intervals, warn_of_a_weak_cost
-from .fitted import FittedModel, in_order, label_index
+from .fitted import FittedModel, Uncertainty, in_order, label_index
 from .money_values import Cost, MoneyValues, targets
 from .population import Population, labelled
 from .responses import ratio
@@ -42,18 +42,17 @@ def willingness_to_pay(
     populations: Sequence[Population],
     names: list[Any],
     cost: Any,
-    alpha: float,
-    **uncertainty: Any,
+    how: Uncertainty,
 ) -> pd.DataFrame:
     tables = []
     for population in populations:
         changes, own = Sensitivity(fit, population), []
         money = Cost(fit, changes, cost)
         money.require_means()
-        warn_of_a_weak_cost(fit, money, uncertainty["method"])
+        warn_of_a_weak_cost(fit, money, how)
         for target in targets(fit, changes, names):
             values = MoneyValues(fit, target, money)
-            table = money_intervals(fit, partial(moment, values), money, alpha, **uncertainty)
+            table = money_intervals(fit, partial(moment, values), money, how)
             own.append(table.set_axis(population.for_each_segment(label_index(values.names))))
         tables.append(by_segment(population, own))
     if not (depth := len(populations[0].segments)):

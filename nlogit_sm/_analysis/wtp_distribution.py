@@ -17,7 +17,7 @@ from .._kernels.dual import Dual, Quantity
 from .._messages import Note, warn
 from ..exceptions import SpecificationError
 from .fieller import warn_of_a_weak_cost
-from .fitted import FittedModel, critical_value, in_order, label_index
+from .fitted import FittedModel, Uncertainty, critical_value, in_order, label_index
 from .money_values import Cost, MoneyValues, targets
 from .population import Population, labelled
 from .sensitivity import Sensitivity
@@ -34,39 +34,30 @@ def wtp_distribution(
     name: Any,
     cost: Any,
     percentiles: Sequence[float],
-    alpha: float,
-    **uncertainty: Any,
+    how: Uncertainty,
 ) -> pd.DataFrame:
     levels = np.atleast_1d(np.asarray(percentiles, dtype=float))
     if not ((levels > 0) & (levels < 100)).all():
         raise SpecificationError(f"percentiles must lie between 0 and 100, not {percentiles!r}.")
-    tables = [_table(fit, each, name, cost, levels, alpha, uncertainty) for each in populations]
+    tables = [_table(fit, each, name, cost, levels, how) for each in populations]
     if pd.concat(tables).index.get_level_values("variable").nunique() == 1:
         tables = [table.droplevel("variable") for table in tables]
     return labelled(populations, tables)
 
 
 def _table(
-    fit: FittedModel,
-    population: Population,
-    name: Any,
-    cost: Any,
-    levels: Array,
-    alpha: float,
-    uncertainty: dict[str, Any],
+    fit: FittedModel, population: Population, name: Any, cost: Any, levels: Array, how: Uncertainty
 ) -> pd.DataFrame:
     changes, tables = Sensitivity(fit, population), []
     money = Cost(fit, changes, cost)
     if not money.obstacle:
-        warn_of_a_weak_cost(fit, money, uncertainty["method"], has_fieller=False)
+        warn_of_a_weak_cost(fit, money, how, has_fieller=False)
     statistics = pd.Index(["mean", "sd", *(f"{level:g}%" for level in levels)])
     for target in targets(fit, changes, [name]):
         values = MoneyValues(fit, target, money)
-        table = fit.intervals(
-            partial(_summaries, values, levels / 100, not money.obstacle), alpha, **uncertainty
-        )
-        if fit.spec.mixing.classes and str(uncertainty["method"]).casefold() == "delta":
-            ends = _across_classes(fit, values, levels / 100, alpha)
+        table = fit.intervals(partial(_summaries, values, levels / 100, not money.obstacle), how)
+        if fit.spec.mixing.classes and how.is_delta:
+            ends = _across_classes(fit, values, levels / 100, how.alpha)
             table.loc[2 * values.n_groups :, ["lower", "upper"]] = ends
         group, statistic = np.divmod(np.arange(len(table)), len(statistics))
         variable = label_index(values.names, "variable")[group % len(values.names)]
@@ -151,7 +142,9 @@ def _across_classes(fit: FittedModel, values: MoneyValues, levels: Array, alpha:
     reach = critical_value(alpha, fit.df) * errors
 
     def interval(moved: Array) -> pd.DataFrame:
-        return fit.intervals(partial(_percentiles_by_group, values, moved.clip(0, 1)), alpha)
+        return fit.intervals(
+            partial(_percentiles_by_group, values, moved.clip(0, 1)), Uncertainty(alpha)
+        )
 
     own = interval(levels + 0 * reach[:, 0])
     lower = np.minimum(own["lower"], interval(levels - reach[:, 0])["lower"])

@@ -26,7 +26,7 @@ from .parse import Term
 _CACHED_ROWS = 8_192
 
 
-class Column(NamedTuple):
+class FormulaColumn(NamedTuple):
     """A product of pieces. Each is a factor and either its column or a value for each level."""
 
     name: str
@@ -83,7 +83,7 @@ class Features:
     factors: dict[str, Factor]
     parts: dict[str, list[Term]]
     constants: bool = False
-    columns: list[Column] = field(default_factory=list)
+    columns: list[FormulaColumn] = field(default_factory=list)
 
     @classmethod
     def bind(
@@ -232,7 +232,9 @@ class Features:
             for code, factor in self.factors.items()
         }
         contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
-        self.columns = [Column("Intercept", "constant", "Intercept", ())] if self.constants else []
+        self.columns = (
+            [FormulaColumn("Intercept", "constant", "Intercept", ())] if self.constants else []
+        )
         cancelling = self._cancelling(lambda code: is_trait(learnt[code][0]))
         for part, terms in self.parts.items():
             left_out = cancelling if part == "generic" else []
@@ -272,16 +274,18 @@ class Features:
 
     def _code_part(
         self, part: str, terms: list[Term], contrasts: Mapping[str, Any], left_out: list[Term]
-    ) -> list[Column]:
+    ) -> list[FormulaColumn]:
         if part == "offset":
             (code,), factor = terms[0], self.factors[terms[0][0]]
             if factor.levels is not None:
                 raise DataError(f"The offset must hold numbers, not {listing(factor.levels)}.")
-            return [Column(code, part, code, ((code, 0),))]
+            return [FormulaColumn(code, part, code, ((code, 0),))]
         if part == "raw":
             levels = {code: self.factors[code].levels for (code,) in terms}
             return [
-                Column(code, part, code, ((code, 0 if kept is None else np.arange(len(kept) + 1)),))
+                FormulaColumn(
+                    code, part, code, ((code, 0 if kept is None else np.arange(len(kept) + 1)),)
+                )
                 for code, kept in levels.items()
             ]
         if not terms:
@@ -306,7 +310,7 @@ class Features:
                 ]
                 # patsy lets the leftmost factor run fastest.
                 for pieces in itertools.product(*choices[::-1]):
-                    columns.append(Column(next(names), part, term.name(), pieces[::-1]))
+                    columns.append(FormulaColumn(next(names), part, term.name(), pieces[::-1]))
         return columns
 
     def _patsy_design(self, terms: list[Term], contrasts: Mapping[str, Any]) -> Any:

@@ -7,22 +7,14 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from .._messages import names_its_methods
 from .._parts.custom import ErrorStructure
-from .._types import (
-    Column,
-    Distributions,
-    Frame,
-    Label,
-    Labels,
-    Missing,
-    Namespace,
-    Outcome,
-    Self,
-    UtilityCallable,
-)
+from .._types import Column, Distributions, Frame, Labels, Namespace, Self, Unpack, UtilityCallable
 from .methods import LikelihoodMethods, Results
+from .shared_options import SharedOptions, with_shared
 
 
+@names_its_methods
 class ChoiceModel(LikelihoodMethods[Results]):
     r"""The base of every model here, and a model of your own errors or utility.
 
@@ -88,8 +80,6 @@ class ChoiceModel(LikelihoodMethods[Results]):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         errors: ErrorStructure | None = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
@@ -102,16 +92,9 @@ class ChoiceModel(LikelihoodMethods[Results]):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -120,8 +103,6 @@ class ChoiceModel(LikelihoodMethods[Results]):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         errors: ErrorStructure | None = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
@@ -134,15 +115,8 @@ class ChoiceModel(LikelihoodMethods[Results]):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from a formula and long data. `ChoiceModel` describes the other options.
 
@@ -166,4 +140,4 @@ class ChoiceModel(LikelihoodMethods[Results]):
         >>> wider.exog_names
         ['gc', 'hinc:air', 'hinc:train', 'hinc:bus']
         """
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))

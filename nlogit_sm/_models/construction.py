@@ -43,6 +43,7 @@ from ..exceptions import DataError, IdentificationError, SpecificationError
 from . import presets
 from .features import array_features, formula_features, texts_of
 from .presets import Options
+from .shared_options import show_shared_options
 
 _Model = TypeVar("_Model", bound="Construction")
 _PACKAGE = __name__.partition(".")[0]
@@ -85,6 +86,12 @@ class Construction(GenericLikelihoodModel):
     _numbers_people: ClassVar[bool] = False
     _nests_overlap: ClassVar[bool] = False
     _loaded: EstimationData | None
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        if _is_ours(cls) and "from_formula" in vars(cls):
+            show_shared_options(cls.__init__)
+            show_shared_options(vars(cls)["from_formula"].__func__)
 
     @property
     def _estimator_type(self) -> type[Estimator]:

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from .._fitting.specification import Specification
 from .._formula.design_info import DesignInfo
 from .._parts.heteroscedastic import Heteroscedastic
-from .._types import Column, Frame, Label, Missing, Namespace, Outcome, Self
+from .._types import Frame, Namespace, Self, Unpack
 from .base import ChoiceModel
 from .presets import Options, pick
+from .shared_options import SharedOptions, with_shared
 
 
 class HeteroscedasticLogit(ChoiceModel):
@@ -64,20 +65,11 @@ class HeteroscedasticLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         scale_formula: str | None = None,
         laguerre: int | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -86,22 +78,13 @@ class HeteroscedasticLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         scale_formula: str | None = None,
         laguerre: int | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `HeteroscedasticLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _specify(self, design_info: DesignInfo, options: Options) -> Specification:
         """Its errors apply a scale formula themselves, since it may differ between alternatives."""

@@ -18,9 +18,10 @@ from .._parts.latent_classes import LatentClasses
 from .._parts.mixing import Mixing
 from .._results.inference import FACTS
 from .._results.results import ChoiceResults
-from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
+from .._types import Column, Frame, Namespace, Nests, Self, Unpack
 from .base import ChoiceModel
 from .presets import Options, pick
+from .shared_options import SharedOptions, with_shared
 
 
 def _class_shares(fit: FittedModel) -> tuple[list[str], Array, Array]:
@@ -165,8 +166,6 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         classes: int = 2,
         panel: Column = None,
         membership: str | None = None,
@@ -175,16 +174,9 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -193,8 +185,6 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         classes: int = 2,
         panel: Column = None,
         membership: str | None = None,
@@ -203,18 +193,11 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `LatentClassLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _mixing(self, design_info: DesignInfo, coefficients: list[str], options: Options) -> Mixing:
         return LatentClasses(design_info, coefficients, **pick(options, "classes", "common"))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
+from .._types import Column, Frame, Namespace, Nests, Self, Unpack
 from .base import ChoiceModel
+from .shared_options import SharedOptions, with_shared
 
 
 class MultinomialLogit(ChoiceModel):
@@ -65,21 +66,12 @@ class MultinomialLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
         sampling_correction: Column = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -88,23 +80,14 @@ class MultinomialLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
         sampling_correction: Column = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `MultinomialLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
 
 class CensoredLogit(ChoiceModel):
@@ -162,20 +145,11 @@ class CensoredLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         within: Nests | None = None,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -184,19 +158,10 @@ class CensoredLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         within: Nests | None = None,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `CensoredLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))

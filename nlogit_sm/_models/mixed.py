@@ -7,10 +7,11 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from .._types import Column, Distributions, Frame, Label, Missing, Namespace, Nests, Outcome, Self
+from .._types import Column, Distributions, Frame, Namespace, Nests, Self, Unpack
 from ..exceptions import SpecificationError
 from .base import ChoiceModel
 from .presets import Options, is_simulated
+from .shared_options import SharedOptions, with_shared
 
 
 class MixedLogit(ChoiceModel):
@@ -90,8 +91,6 @@ class MixedLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         random: Distributions | None = None,
         error_components: Nests | None = None,
         correlated: bool | Sequence[str] = False,
@@ -104,16 +103,9 @@ class MixedLogit(ChoiceModel):
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -122,8 +114,6 @@ class MixedLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         random: Distributions | None = None,
         error_components: Nests | None = None,
         correlated: bool | Sequence[str] = False,
@@ -136,18 +126,11 @@ class MixedLogit(ChoiceModel):
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `MixedLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _check_options(self, options: Options, others: Options) -> None:
         if not others and not is_simulated(options):

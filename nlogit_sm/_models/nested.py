@@ -7,8 +7,9 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from .._fitting.nested_estimator import NestedEstimator
-from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
+from .._types import Column, Frame, Namespace, Nests, Self, Unpack
 from .base import ChoiceModel
+from .shared_options import SharedOptions, with_shared
 
 
 class NestedLogit(ChoiceModel):
@@ -79,24 +80,15 @@ class NestedLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         nests: Nests | None = None,
         normalization: Literal["RU2", "RU1"] = "RU2",
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
         sampling_correction: Column = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -105,23 +97,14 @@ class NestedLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         nests: Nests | None = None,
         normalization: Literal["RU2", "RU1"] = "RU2",
         shared_lambda: bool = False,
         wtp_space: str | None = None,
         scale_formula: str | None = None,
         sampling_correction: Column = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `NestedLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))

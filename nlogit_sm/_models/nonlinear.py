@@ -11,16 +11,15 @@ from .._types import (
     Column,
     Distributions,
     Frame,
-    Label,
     Labels,
-    Missing,
     Namespace,
     Nests,
-    Outcome,
     Self,
+    Unpack,
     UtilityCallable,
 )
 from .base import ChoiceModel
+from .shared_options import SharedOptions, with_shared
 
 
 class NonlinearLogit(ChoiceModel):
@@ -83,8 +82,6 @@ class NonlinearLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
@@ -98,16 +95,9 @@ class NonlinearLogit(ChoiceModel):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -116,8 +106,6 @@ class NonlinearLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         utility: UtilityCallable | None = None,
         start_params: Mapping[str, float] | None = None,
         variables: Labels = None,
@@ -131,15 +119,8 @@ class NonlinearLogit(ChoiceModel):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `NonlinearLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))

@@ -10,9 +10,10 @@ from .._fitting.cross_nested_estimator import CrossNestedEstimator
 from .._formula.design_info import DesignInfo
 from .._parts.cross_nested import CrossNested, PairedCombinatorial
 from .._parts.errors import Errors
-from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
+from .._types import Column, Frame, Label, Namespace, Nests, Self, Unpack
 from .base import ChoiceModel
 from .presets import Options, pick
+from .shared_options import SharedOptions, with_shared
 
 
 class CrossNestedLogit(ChoiceModel):
@@ -81,23 +82,14 @@ class CrossNestedLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         nests: Nests | None = None,
         allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
         sampling_correction: Column = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -106,25 +98,16 @@ class CrossNestedLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         nests: Nests | None = None,
         allocation: Mapping[Label, float | Mapping[Label, float]] | None = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
         sampling_correction: Column = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `CrossNestedLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
         return CrossNested(design_info, **pick(options, "nests", "allocation", "shared_lambda"))
@@ -183,20 +166,11 @@ class PairedCombinatorialLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -205,22 +179,13 @@ class PairedCombinatorialLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         shared_lambda: bool = False,
         scale_formula: str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `PairedCombinatorialLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
         return PairedCombinatorial(design_info, **pick(options, "shared_lambda"))

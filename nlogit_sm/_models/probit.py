@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from .._formula.design_info import DesignInfo
 from .._parts.errors import Errors
 from .._parts.probit import Probit
-from .._types import Column, Frame, Label, Missing, Namespace, Outcome, Self
+from .._types import Frame, Label, Namespace, Self, Unpack
 from .base import ChoiceModel
 from .presets import Options, pick
+from .shared_options import SharedOptions, with_shared
 
 
 class MultinomialProbit(ChoiceModel):
@@ -72,23 +73,14 @@ class MultinomialProbit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         covariance: Literal["full", "heteroscedastic", "independent", "cholesky"] = "full",
         scale_alt: Label = None,
         draws: int | None = None,
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -97,25 +89,16 @@ class MultinomialProbit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         covariance: Literal["full", "heteroscedastic", "independent", "cholesky"] = "full",
         scale_alt: Label = None,
         draws: int | None = None,
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `MultinomialProbit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
         return Probit(

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from .._formula.design_info import DesignInfo
 from .._parts.errors import Errors
 from .._parts.ranked import BestWorst, Ranking
-from .._types import Column, Distributions, Frame, Label, Missing, Namespace, Self
+from .._types import Column, Distributions, Frame, Namespace, Self, Unpack
 from .base import ChoiceModel
 from .presets import Options, pick
+from .shared_options import DataOptions, with_shared
 
 
 class RankOrderedLogit(ChoiceModel):
@@ -65,8 +66,6 @@ class RankOrderedLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         scale_formula: str | None = None,
         random: Distributions | None = None,
         correlated: bool | Sequence[str] = False,
@@ -77,16 +76,10 @@ class RankOrderedLogit(ChoiceModel):
         sequence: Literal["sobol", "halton"] = "sobol",
         ties: Literal["refuse", "exact"] = "refuse",
         unranked: float | str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
         outcome: Literal["rank"] = "rank",
-        **kwargs: object,
+        **kwargs: Unpack[DataOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -95,8 +88,6 @@ class RankOrderedLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         scale_formula: str | None = None,
         random: Distributions | None = None,
         correlated: bool | Sequence[str] = False,
@@ -107,18 +98,12 @@ class RankOrderedLogit(ChoiceModel):
         sequence: Literal["sobol", "halton"] = "sobol",
         ties: Literal["refuse", "exact"] = "refuse",
         unranked: float | str | None = None,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
         outcome: Literal["rank"] = "rank",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[DataOptions],
     ) -> Self:
         """Make the model from long data. `RankOrderedLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
         return Ranking(design_info.ties)
@@ -174,8 +159,6 @@ class BestWorstLogit(ChoiceModel):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         remove_best: bool = True,
         scale_formula: str | None = None,
         random: Distributions | None = None,
@@ -185,16 +168,10 @@ class BestWorstLogit(ChoiceModel):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
         outcome: Literal["best-worst"] = "best-worst",
-        **kwargs: object,
+        **kwargs: Unpack[DataOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -203,8 +180,6 @@ class BestWorstLogit(ChoiceModel):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         remove_best: bool = True,
         scale_formula: str | None = None,
         random: Distributions | None = None,
@@ -214,18 +189,12 @@ class BestWorstLogit(ChoiceModel):
         integration: Literal["adaptive", "plain"] = "adaptive",
         seed: int = 0,
         sequence: Literal["sobol", "halton"] = "sobol",
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
         outcome: Literal["best-worst"] = "best-worst",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[DataOptions],
     ) -> Self:
         """Make the model from long data. `BestWorstLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
         return BestWorst(**pick(options, "remove_best"))

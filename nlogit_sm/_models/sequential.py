@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 from .._fitting.sequential import Sequential, StepErrors
 from .._fitting.step_estimator import StepEstimator
 from .._formula.design_info import DesignInfo
-from .._types import Column, Frame, Label, Missing, Namespace, Nests, Outcome, Self
+from .._types import Frame, Namespace, Nests, Self, Unpack
 from .base import ChoiceModel
 from .presets import Options, pick
 from .sequential_results import SequentialResults
+from .shared_options import SharedOptions, with_shared
 
 
 class SequentialNestedLogit(ChoiceModel[SequentialResults]):
@@ -82,21 +83,12 @@ class SequentialNestedLogit(ChoiceModel[SequentialResults]):
         endog: ArrayLike,
         exog: ArrayLike | Frame,
         *,
-        case: Column = None,
-        alt: Column = None,
         nests: Nests | None = None,
         shared_lambda: bool = False,
         separate_lower: bool = False,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> None:
-        self._build(locals())
+        self._build(with_shared(locals(), **kwargs))
 
     @classmethod
     def from_formula(
@@ -105,23 +97,14 @@ class SequentialNestedLogit(ChoiceModel[SequentialResults]):
         data: Frame,
         subset: ArrayLike | None = None,
         *,
-        case: Column = None,
-        alt: Column = None,
         nests: Nests | None = None,
         shared_lambda: bool = False,
         separate_lower: bool = False,
-        base: Label = None,
-        available: Column = None,
-        freq_weights: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        missing: Missing = "drop",
-        outcome: Outcome = "choice",
         eval_env: Namespace | None = None,
-        **kwargs: object,
+        **kwargs: Unpack[SharedOptions],
     ) -> Self:
         """Make the model from long data. `SequentialNestedLogit` describes the options."""
-        return cls._from_formula(locals())
+        return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _specify(self, design_info: DesignInfo, options: Options) -> Sequential:
         own = pick(options, "nests", "shared_lambda", "separate_lower")

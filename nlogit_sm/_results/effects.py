@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._analysis import scenarios
 from .._analysis.elasticities import Elasticities
+from .._analysis.fitted import Uncertainty
 from .._analysis.margins import MarginalEffects
 from .._analysis.population_options import PopulationOptions
 from .._analysis.recalibration import recalibrate
@@ -215,7 +216,8 @@ class ResultsWithEffects(LikelihoodResults):
         pair = PopulationOptions(population, weights, by, at).read_pair(
             self._fit, data, edits, remove, add
         )
-        return scenarios.Scenario(self._fit, *pair, alpha, method=method, draws=draws, seed=seed)
+        how = Uncertainty(alpha, method, draws, seed)
+        return scenarios.Scenario(self._fit, *pair, how)
 
     @shows_progress("Recalibration")
     def recalibrate(

@@ -17,7 +17,7 @@ from .._analysis.population_options import PopulationOptions
 from .._analysis.validation import cross_validate
 from .._data.sampling_design import SamplingDesign
 from .._estimation.other_methods import METHODS
-from .._messages import check_flag, check_option
+from .._messages import check_flag, check_option, names_its_methods
 from .._progress import shows_progress
 from .._report import Report
 from .._types import Changes, Column, File, Frame, Seed, Settings
@@ -28,6 +28,7 @@ from .summary import make_summary, make_summary2
 from .welfare import ResultsWithWelfare
 
 
+@names_its_methods
 class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Saveable):
     """A fitted choice model, which every model's ``fit`` returns.
 

@@ -21,7 +21,7 @@ from .._estimation.estimate import Estimate, FitOptions
 from .._estimation.restrictions import Restrictions
 from .._formula.design_info import ChoiceData, DesignInfo
 from .._formula.factors import Factor
-from .._formula.features import Column, Features
+from .._formula.features import Features, FormulaColumn
 from .._kernels.sets import ChoiceSets
 from .._messages import Note
 
@@ -120,7 +120,7 @@ def load_design_info(state: State) -> DesignInfo:
         {factor["code"]: Factor(**factor) for factor in state["factors"]},
         state["parts"],
         state["constants"],
-        [Column(**column) for column in state["columns"]],
+        [FormulaColumn(**column) for column in state["columns"]],
     )
     return DesignInfo(
         keys=Keys(**state["keys"]),

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from .._analysis import surplus, willingness
+from .._analysis.fitted import Uncertainty
 from .._analysis.population_options import PopulationOptions
 from .._analysis.wtp_distribution import wtp_distribution
 from .._data.labels import as_list
@@ -69,16 +70,8 @@ class ResultsWithWelfare(LikelihoodResults):
         """
         options = PopulationOptions(population, weights, by, at, shift)
         populations = options.read(self._fit, needs="rows")
-        return willingness.willingness_to_pay(
-            self._fit,
-            populations,
-            as_list(variable),
-            cost,
-            alpha,
-            method=method,
-            draws=draws,
-            seed=seed,
-        )
+        how = Uncertainty(alpha, method, draws, seed)
+        return willingness.willingness_to_pay(self._fit, populations, as_list(variable), cost, how)
 
     @shows_progress("Willingness to pay")
     def wtp_distribution(
@@ -136,17 +129,8 @@ class ResultsWithWelfare(LikelihoodResults):
         """
         options = PopulationOptions(population, weights, by, at, shift)
         populations = options.read(self._fit, needs="rows")
-        return wtp_distribution(
-            self._fit,
-            populations,
-            variable,
-            cost,
-            percentiles,
-            alpha,
-            method=method,
-            draws=draws,
-            seed=seed,
-        )
+        how = Uncertainty(alpha, method, draws, seed)
+        return wtp_distribution(self._fit, populations, variable, cost, percentiles, how)
 
     @shows_progress("Consumer surplus")
     def consumer_surplus(
@@ -204,6 +188,5 @@ class ResultsWithWelfare(LikelihoodResults):
         pair = PopulationOptions(population, weights, by, at).read_pair(
             self._fit, data, edits, remove, add
         )
-        return surplus.consumer_surplus(
-            self._fit, *pair, cost, alpha, method=method, draws=draws, seed=seed
-        )
+        how = Uncertainty(alpha, method, draws, seed)
+        return surplus.consumer_surplus(self._fit, *pair, cost, how)

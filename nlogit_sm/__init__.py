@@ -2,25 +2,27 @@
 
 from . import datasets, exceptions, plots
 from ._data.reshape import wide_to_long
-from ._models.base import ChoiceModel
+from ._former_modules import keep_former_modules as _keep_former_modules
+from ._models.common.choice_model import ChoiceModel
+from ._models.cross_nested.cross_nested_logit import CrossNestedLogit, PairedCombinatorialLogit
 from ._models.heteroscedastic import HeteroscedasticLogit
-from ._models.latent_class import LatentClassLogit
+from ._models.latent_class.latent_class_logit import LatentClassLogit
 from ._models.logit import CensoredLogit, MultinomialLogit
-from ._models.mixed import MixedLogit
-from ._models.nested import NestedLogit
-from ._models.nonlinear import NonlinearLogit
-from ._models.overlapping import CrossNestedLogit, PairedCombinatorialLogit
-from ._models.probit import MultinomialProbit
+from ._models.mixed.mixed_logit import MixedLogit
+from ._models.nested.nested_logit import NestedLogit
+from ._models.nested.search_nests import search_nests
+from ._models.nonlinear.nonlinear_logit import NonlinearLogit
+from ._models.own_errors import ErrorStructure
+from ._models.probit.multinomial_probit import MultinomialProbit
 from ._models.ranked import BestWorstLogit, RankOrderedLogit
-from ._models.search import search_nests
-from ._models.sequential import SequentialNestedLogit
-from ._parts.custom import ErrorStructure
-from ._parts.parameters import Parameter
-from ._results.comparison import compare
-from ._results.results import ChoiceResults, load
-from ._results.vuong import vuong_test
+from ._models.two_step.sequential_logit import SequentialNestedLogit
+from ._parts.part import Parameter
+from ._results.choice_results import ChoiceResults, load
+from ._results.comparison import compare, vuong_test
 
 __version__ = "0.2.0"
+
+_keep_former_modules()
 
 __all__ = [
     "BestWorstLogit",

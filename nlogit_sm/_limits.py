@@ -3,11 +3,17 @@
 from .exceptions import LimitError
 
 PARAMETERS = 5_000
+
 DRAWS = 1_000_000
+
 CELLS = 1_000_000_000
+
 PROBIT_ALTERNATIVES = 50
+
 LAGUERRE_POINTS = 150
+
 TIE = 12
+
 TREES = 5_000
 
 

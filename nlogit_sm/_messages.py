@@ -18,6 +18,7 @@ import numpy as np
 from .exceptions import SpecificationError
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -117,7 +118,7 @@ def check_keywords(caller: str, given: Mapping[str, Any], allowed: Collection[st
 def names_its_methods(cls: _Class) -> _Class:
     """Python's own errors then name this public class, and not the private base with the code."""
     for name, member in inspect.getmembers(cls, inspect.isroutine):
-        function = getattr(member, "__func__", member)
+        function: Any = getattr(member, "__func__", member)
         if str(getattr(function, "__module__", "")).startswith(f"{__package__}."):
             for each in (function, inspect.unwrap(function)):
                 each.__module__, each.__qualname__ = cls.__module__, f"{cls.__name__}.{name}"

@@ -11,9 +11,13 @@ from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 _QUIET_SECONDS = 5.0
+
 _REDRAW_SECONDS = 0.2
+
 _ENVIRONMENT_VARIABLE = "NLOGIT_SM_PROGRESS"
+
 _Arguments = ParamSpec("_Arguments")
+
 _Result = TypeVar("_Result")
 
 

@@ -18,7 +18,9 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+
 _SIDES = {"l": "left", "r": "right"}
+
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -33,6 +35,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "`": r"\textasciigrave{}",
     "\n": " ",
 }
+
 # MathJax would set the text between two dollar signs as a formula.
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 

@@ -25,21 +25,39 @@ class OtherFrame(Protocol):
 
 
 Frame: TypeAlias = "pd.DataFrame | OtherFrame | Mapping[str, ArrayLike]"
+
 Label: TypeAlias = Hashable  # of an alternative, a nest or a column
+
 Labels: TypeAlias = "Label | Iterable[Label]"
+
 Column: TypeAlias = "Label | ArrayLike"  # a name, or a value for each row
+
 Nests: TypeAlias = Mapping[Any, Iterable[Any]]
+
 Params: TypeAlias = "ArrayLike | Mapping[str, float] | pd.Series"
+
 Constraints: TypeAlias = "str | Sequence[str] | Mapping[str, float] | tuple[ArrayLike, ArrayLike]"
+
 Bound: TypeAlias = "tuple[float | None, float | None]"
+
 Bounds: TypeAlias = "Mapping[str, Bound] | Sequence[Bound]"
+
 Changes: TypeAlias = "Mapping[Any, float | str | Mapping[Any, float | str]]"
+
 Settings: TypeAlias = "Mapping[Any, Any]"  # a value, a list of values, or either by alternative
+
 Additions: TypeAlias = "Mapping[Any, Label | Mapping[str, Any]]"
+
 Seed: TypeAlias = "int | np.random.Generator | None"
+
 File: TypeAlias = "str | PathLike[str] | IO[bytes]"
+
 Namespace: TypeAlias = "Mapping[str, Any] | patsy.EvalEnvironment | int"
+
 UtilityCallable: TypeAlias = Callable[[Any, pd.DataFrame], ArrayLike]
+
 Missing: TypeAlias = Literal["drop", "raise", "drop_alternative"]
+
 Outcome: TypeAlias = Literal["choice", "counts"]
+
 Distributions: TypeAlias = Mapping[str, str]

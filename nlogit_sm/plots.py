@@ -23,17 +23,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._analysis.changes import in_scenario
-from ._analysis.elasticities import Elasticities
+from ._analysis.effects.elasticities import Elasticities
 from ._analysis.fitted import Uncertainty, label_index
-from ._analysis.population import labelled
-from ._analysis.population_options import PopulationOptions
-from ._analysis.profile import accepted_drops, refuse_without_a_profile
+from ._analysis.hypotheses.profile import accepted_drops, refuse_without_a_profile
+from ._analysis.populations.edits import in_scenario
+from ._analysis.populations.population import labelled
+from ._analysis.populations.population_options import PopulationOptions
 from ._analysis.scenarios import Scenario, share_function
 from ._data.labels import position
 from ._data.nests import Nest
-from ._estimation.restrictions import Restrictions
-from ._results.results import ChoiceResults
+from ._numerics.restrictions import Restrictions
+from ._results.choice_results import ChoiceResults
 from ._types import Changes, Column, Frame, Label, Settings
 from .exceptions import SpecificationError
 
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 __all__ = ["heatmap", "profile", "scenario", "shares", "tree", "wtp_distribution"]
 
 _MOST_ANNOTATED = 12
+
 _LINES, _MARKERS = ("-", "--", ":", "-."), "os^D"
 
 

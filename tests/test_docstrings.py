@@ -2,12 +2,14 @@
 
 import doctest
 import inspect
+import pickle
 import re
 
 import pytest
 from helpers import ROOT
 
 import nlogit_sm as nl
+from nlogit_sm._models.common.presets import SharedOptions
 
 RESULTS = [
     nl.ChoiceResults,
@@ -85,3 +87,25 @@ def test_the_reference_lists_every_public_name():
     text = " ".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "api").iterdir())
     for public in PUBLIC:
         assert re.search(rf"auto\w+:: [\w.]*\b{public.__name__}\n", text), public
+
+
+@pytest.mark.parametrize("owner", [*MODELS, *RESULTS], ids=lambda owner: owner.__name__)
+def test_pythons_own_errors_name_a_public_class(owner):
+    public = "|".join(each.__name__ for each in PUBLIC)
+    for name, method in inspect.getmembers(owner, inspect.isfunction):
+        if method.__module__.startswith("nlogit_sm") and not name.startswith("_"):
+            with pytest.raises(TypeError, match=rf"^({public})\.{name}\(\) missing"):
+                method()
+            assert pickle.loads(pickle.dumps(method)) is method
+
+
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
+def test_help_and_editors_show_the_shared_options(model):
+    shared = {"case", "alt", "base", "available", "freq_weights", "weights", "offset", "missing"}
+    assert SharedOptions.__optional_keys__ == shared | {"outcome"}
+    for method in (model, model.from_formula):
+        assert set(inspect.signature(method).parameters) > shared | {"outcome"}
+    jedi = pytest.importorskip("jedi")
+    code = f"import nlogit_sm as nl\nnl.{model.__name__}.from_formula("
+    (shown,) = jedi.Script(code, project=jedi.Project(ROOT)).get_signatures()
+    assert {each.name for each in shown.params} == set(inspect.signature(method).parameters)

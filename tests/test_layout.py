@@ -1,22 +1,14 @@
-"""Imports run one way."""
+"""Imports run one way, and a name or a pointer leads to one place."""
 
 import ast
 import graphlib
+import re
+from collections import Counter
 from importlib.util import resolve_name
 
 from helpers import ROOT
 
-LAYERS = [
-    "_kernels",
-    "_data",
-    "_formula",
-    "_estimation",
-    "_parts",
-    "_fitting",
-    "_analysis",
-    "_results",
-    "_models",
-]
+LAYERS = ["_numerics", "_data", "_formula", "_parts", "_fit", "_analysis", "_results", "_models"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in (ROOT / "nlogit_sm").rglob("*.py")
@@ -49,7 +41,7 @@ def test_there_is_no_cycle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_kernels_know_neither_pandas_nor_statsmodels():
+def test_the_numerics_know_neither_pandas_nor_statsmodels():
     used = {
         name.partition(".")[0]
         for module in MODULES
@@ -57,3 +49,14 @@ def test_kernels_know_neither_pandas_nor_statsmodels():
         for name in imports(module)
     }
     assert not used & {"pandas", "statsmodels", "patsy"}
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in MODULES.values())
+    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
+
+
+def test_every_file_that_the_source_or_the_architecture_points_to_exists():
+    for path in (*MODULES.values(), ROOT / "docs" / "architecture.md"):
+        for pointer in re.findall(r"\b_\w+/[\w/]+\.py", path.read_text(encoding="utf-8")):
+            assert (ROOT / "nlogit_sm" / pointer).exists(), f"{path.name} points to {pointer}"

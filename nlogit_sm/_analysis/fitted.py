@@ -12,18 +12,19 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from .._data.choice_data import ChoiceData
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
-from .._estimation.estimate import Estimate, FitOptions
-from .._fitting.estimator import Estimator, Objections
-from .._fitting.specification import Specification
-from .._formula.design_info import ChoiceData
-from .._kernels import dual
-from .._kernels.arrays import Array
-from .._kernels.dual import Dual, Quantity
-from .._kernels.threads import use_threads
+from .._fit.estimate import Estimate
+from .._fit.estimator import Estimator, Objections
+from .._fit.fit_options import FitOptions
 from .._limits import DRAWS, check_cells, check_limit
 from .._messages import Note, check_alpha, check_count, check_option, warn
+from .._numerics import dual
+from .._numerics.arrays import Array
+from .._numerics.dual import Dual, Quantity
+from .._numerics.threads import use_threads
+from .._parts.specification import Specification
 from .._types import Seed
 from ..exceptions import DataError
 
@@ -98,7 +99,7 @@ class FittedModel:
 
     @cached_property
     def design(self) -> SamplingDesign:
-        return self.spec.sampling_design(self.sample, self.fit_options)
+        return self.fit_options.design_for(self.spec, self.sample)
 
     @property
     def sample(self) -> Sample:

@@ -11,29 +11,28 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .._data.choice_data import ChoiceData
 from .._data.labels import encode
 from .._data.sample import Sample
-from .._fitting.likelihood import blocks_of_people, posterior
-from .._fitting.predictor import Predictor, by_row, sum_predictors
-from .._fitting.specification import Specification
-from .._formula.design_info import ChoiceData
-from .._kernels import dual
-from .._kernels.arrays import Array
-from .._kernels.dual import Quantity
 from .._messages import Note, check_option, quote, warn
+from .._numerics import dual
+from .._numerics.arrays import Array
+from .._numerics.dual import Quantity
+from .._parts.chain_rule import blocks_of_people, posterior
 from .._parts.mixing import Mixture
+from .._parts.predictor import Predictor, by_row, sum_predictors
+from .._parts.specification import Specification
 from .._progress import shows_progress
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
 from ..exceptions import DataError, SpecificationError
+from .effects.responses import by_alternative, ratio
 from .fitted import EstimationData, FittedModel, label_index, require, share_interval, wald_interval
-from .new_data import new_table
-from .population import Population, labelled
-from .population_options import PopulationOptions
-from .population_sources import of_cases, of_changed_frame
-from .responses import by_alternative, ratio
+from .populations.population import Population, labelled, new_table, of_cases, of_changed_frame
+from .populations.population_options import PopulationOptions
 
 WHICH = ("prob", "utility", "conditional", "nest", "logsum", "inclusive")
+
 _STATSMODELS_NAMES = {"mean": "prob", "linear": "utility"}
 
 

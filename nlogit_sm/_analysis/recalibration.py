@@ -13,17 +13,17 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.labels import position
 from .._data.sample import Sample
-from .._estimation.collinearity import depends_on_alternative_only
-from .._estimation.estimate import Estimate, FitOptions
-from .._fitting.specification import Specification
-from .._kernels import dual
-from .._kernels.arrays import Array
-from .._kernels.dual import Dual, Quantity
+from .._fit.estimate import Estimate
+from .._fit.fit_options import FitOptions
 from .._messages import Note, listing, warn
+from .._numerics import dual
+from .._numerics.arrays import Array
+from .._numerics.dual import Dual, Quantity
+from .._parts.collinearity import depends_on_alternative_only
+from .._parts.specification import Specification
 from ..exceptions import SpecificationError
 from .fitted import FittedModel
-from .population import Population
-from .population_sources import of_changed_frame, of_the_fit, read_cases
+from .populations.population import Population, of_changed_frame, of_the_fit, read_cases
 from .scenarios import count_function
 
 

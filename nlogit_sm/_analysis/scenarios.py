@@ -9,18 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._data.sample import Sample
-from .._fitting.predictor import Predictor, sum_predictors
-from .._fitting.specification import Specification
-from .._kernels import dual
-from .._kernels.dual import Quantity
-from .._kernels.pairs import sum_by_cell
 from .._messages import listing, quote, warn
+from .._numerics import dual
+from .._numerics.dual import Quantity, sum_by_cell
+from .._parts.predictor import Predictor, sum_predictors
+from .._parts.specification import Specification
 from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import DataError, SpecificationError
+from .effects.responses import Move, Responses, pair_sums, ratio
+from .effects.sensitivity import Sensitivity
 from .fitted import FittedModel, Function, Uncertainty, label_index
-from .population import Population, labelled
-from .responses import Move, Responses, pair_sums, ratio
-from .sensitivity import Sensitivity
+from .populations.population import Population, labelled
 
 
 def count_function(spec: Specification, sample: Sample, size: int | None = None) -> Function:

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._kernels.arrays import Array, first_of_each
 from .._messages import Note, listing, quote, unknown
+from .._numerics.arrays import Array, first_of_each
 from ..exceptions import DataError, SpecificationError
 
 LONGEST_FLOAT = 2**53  # from here on, floats skip whole numbers
+
 _INVISIBLE = re.compile(r"[\u200b-\u200f\ufeff]")
 
 

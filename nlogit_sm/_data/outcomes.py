@@ -7,15 +7,16 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .._kernels.arrays import Array
-from .._kernels.sets import ChoiceSets
 from .._limits import TIE, check_limit
 from .._messages import listing, quote
+from .._numerics.arrays import Array
+from .._numerics.choice_sets import ChoiceSets
 from ..exceptions import DataError
 from .labels import encode, fold
 from .table import as_numbers
 
 _YES = {"1", "1.0", "1,0", "yes", "y", "true", "t", "chosen", "available"}
+
 _NO = {"0", "0.0", "0,0", "no", "n", "false", "f", "not chosen", "unavailable", "not available"}
 
 # Takes the offending cases, what they have and the remedy, and raises if there are any.

@@ -16,12 +16,14 @@ from .outcomes import read_flags
 from .table import Table, as_frame, exact, is_integer
 
 _Columns = str | Sequence[Any] | Mapping[Any, Any]
+
 ONE_ROW_EACH = (
     "A model takes a row for each case and alternative. If you have one row for each person, as "
     "for statsmodels' MNLogit, convert it first: long = wide_to_long(data, choice='job', "
     "alternatives=['farm', 'shop']). Then put traits after the bar, as in 'choice ~ 1 | age', with "
     "case='case' and alt='alt'."
 )
+
 ONE_PROFILE = (
     "If each case is one profile with a yes or no answer, that is a binary logit: use "
     "statsmodels' Logit, or give each case a second row for 'no', with 0 in every attribute."

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._kernels.arrays import Array, offsets_of
-from .._kernels.sets import ChoiceSets
 from .._messages import Note, as_term, count, listing, quote, warn
+from .._numerics.arrays import Array, offsets_of
+from .._numerics.choice_sets import ChoiceSets
 from ..exceptions import DataError
 from . import outcomes
 from .labels import encode, lookalikes, refuse_lookalikes, renumber, rounded_ids, used_levels

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._kernels.arrays import Array, offsets_of
-from .._kernels.design import Design, Layout
-from .._kernels.sets import ChoiceSets
+from .._numerics.arrays import Array, offsets_of
+from .._numerics.choice_sets import ChoiceSets
+from .._numerics.design_matrix import Design, Layout
 
 
 class Addition(NamedTuple):

@@ -8,14 +8,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._kernels.arrays import Array, Matrix, dense, first_of_each, gram, sum_by
 from .._limits import check_cells
 from .._messages import count
+from .._numerics.arrays import Array, Matrix, dense, first_of_each, gram, sum_by
 from ..exceptions import DataError
 from .labels import natural_rank
 from .sample import Sample
 
 ROBUST_TYPES = ("HC0", "HC1", "cluster")
+
 # Up to this many draws are dealt out one by one. The second is NumPy's limit for exact halves.
 _MOST_DEALT, _MOST_HALVED = 10**7, 10**9
 

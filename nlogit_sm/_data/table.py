@@ -13,21 +13,30 @@ import pandas as pd
 from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
-from .._kernels.arrays import Array
 from .._messages import listing, near_match, quote
+from .._numerics.arrays import Array
 from ..exceptions import DataError
 from .labels import LONGEST_FLOAT, combined
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
 _SIGNS = r"[\s'\"(=$€£¥₹+\-−–]*(?:[A-Z]{3}\s|[A-Z]{1,2}\$)?"
+
 _NUMBER = _SIGNS + r"[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[\s%$€£¥₹)\"\-]*"
+
 _NUMBER_TEXT = re.compile(_NUMBER)
+
 _NUMBER_WITH_UNIT = re.compile(_NUMBER + r"[^\W\d]{1,8}\.?")
+
 _PLACEHOLDER = re.compile(r"\s*(|\.[a-z]?|[-–—?*]+|#.*|n/?a|nan|null|none|missing)\s*", re.I)
+
 # More numbers than this are measurements, even if they have units or are categories of text.
 _MOST_NUMBERED_LEVELS = 12
+
 _PROBED_ROWS = 200
+
 # These may be made of several columns.
 _IDS, _MOST_ID_COLUMNS = ("case", "alt", "panel", "groups", "by"), 10
 

@@ -14,22 +14,28 @@ from .._data.outcomes import read_flags
 from .._data.rows import Keys
 from .._data.sample import Sample
 from .._data.table import Table, tidy
-from .._kernels.arrays import Array
 from .._messages import Note, count, listing, near_match, quote
+from .._numerics.arrays import Array
 from ..exceptions import DataError
 from .features import Features
 
 # An alternative is rare if at most this share of the cases offer it.
 _RARE = 0.05
+
 # How many times all other values one must be to stand apart: a run of nines, a value that
 # repeats, and any other.
 _NINES_APART, _REPEATED_APART, _SINGLE_APART = 4, 50, 200
+
 _LEAST_OTHERS, _MOST_CODES = 10, 6
+
 _PROBED_ROWS = 2_000
+
 # In standard deviations. At twice this, the errors of a scale term can be off by several percent.
 _FAR_ORIGIN = 30
+
 # Surveys count down from a run of nines, or repeat another high digit.
 _CODE = re.compile(r"-?(9+[6-9]|99+\d|([5-8])\2+)|-[7-9]")
+
 _AVAILABILITY = re.compile(r"(^|[\W_])(av|avl|avail\w*|offered)($|[\W_])", re.I)
 
 

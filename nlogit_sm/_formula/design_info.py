@@ -5,50 +5,29 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from .._data.choice_data import ChoiceData
 from .._data.labels import natural_rank, position, refuse_lookalikes
 from .._data.nests import Nest
 from .._data.reshape import ONE_PROFILE, single_rows
 from .._data.rows import Keys, Rows, case_groups
 from .._data.sample import Addition, Sample
 from .._data.table import Table
-from .._kernels.arrays import Array
-from .._kernels.design import Layout
-from .._kernels.sets import ChoiceSets
 from .._limits import check_parameters
 from .._messages import Note, listing, near_match, quote
+from .._numerics.arrays import Array
+from .._numerics.choice_sets import ChoiceSets
+from .._numerics.design_matrix import Layout
 from ..exceptions import DataError, SpecificationError
 from .data_checks import check_data
 from .factors import Factor, Scope
 from .features import Among, Features
 from .variables import Variables
-
-
-class ChoiceData(NamedTuple):
-    """A sample, with the table it came from and the rows there that have no prediction."""
-
-    sample: Sample
-    table: Table
-    void: Array
-    notes: list[Note]
-    keys: Keys
-
-    def by_case(self, name: Any) -> pd.Series:
-        """A column's value on the first row of each case."""
-        return self.table.column(name).take(self.sample.source[self.sample.sets.starts])
-
-    def on_index(self, per_row: Array, unavailable: float, name: str) -> pd.Series:
-        values, source = per_row, self.sample.source
-        if len(source) < len(self.table) or not (source[1:] > source[:-1]).all():
-            values = np.full(len(self.table), unavailable, dtype=float)
-            values[self.void] = np.nan
-            values[source] = per_row
-        return pd.Series(values, index=self.table.frame.index, name=name, copy=False)
 
 
 @dataclass(eq=False)

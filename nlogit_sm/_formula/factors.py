@@ -23,13 +23,12 @@ from .._data.table import (
     refuse_numbers_as_text,
     tidy,
 )
-from .._kernels.arrays import Array
 from .._messages import listing, near_match, quote, warn
-from .._portable import pack, unpack
-from .._user_objects import snapshot
+from .._numerics.arrays import Array
+from .._portable import pack, snapshot, unpack
 from ..exceptions import DataError, SpecificationError
-from .names import Binding
 from .user_code import (
+    Binding,
     Conversion,
     align_result,
     changed_since_the_fit,
@@ -38,7 +37,9 @@ from .user_code import (
 )
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\b")
+
 _WATCHED_ROWS = 500
+
 _MOST_RAW_LEVELS = 50
 
 

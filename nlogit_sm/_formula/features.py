@@ -16,9 +16,9 @@ import patsy
 
 from .._data.labels import as_list
 from .._data.table import Table, is_missing
-from .._kernels.arrays import Array
 from .._limits import check_cells, check_parameters
 from .._messages import listing, quote, unknown
+from .._numerics.arrays import Array
 from ..exceptions import DataError, SpecificationError
 from .factors import Factor, Scope
 from .parse import Term

@@ -31,6 +31,7 @@ _R_FUNCTIONS = {
     "as.numeric": "I(1.0 * x)",
     "offset": "the model's option offset='x'",
 }
+
 _HINTS = {
     r"\)\s*\^": "For all pairs write (a + b)**2, and for a square I((a + b)**2).",
     r"\*\*\s*\d*\.\d": "A power goes inside I(), as in I(x**0.5).",
@@ -42,8 +43,11 @@ _HINTS = {
     r"(^|[~+|])\s*\.\s*($|[-+|])": "There is no . for all other columns: list them.",
     r"[~+|]\s*\w+ +\w+": "Terms are joined by +.",
 }
+
 _CALL = re.compile(r"(?<![\w.])([A-Za-z][\w.]*)\s*\(")
+
 _STATA_PREFIX = re.compile(r"(?<![\w.])(c|i|i?b(\d+))\.(\w+)")
+
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 
 

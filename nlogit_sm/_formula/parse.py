@@ -11,6 +11,7 @@ import patsy
 from ..exceptions import SpecificationError
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|.""", re.S)
+
 _SHAPE = "outcome ~ generic | case-specific | alternative-specific"
 
 Term = tuple[str, ...]  # the code of each factor

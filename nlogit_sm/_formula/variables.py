@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._data.labels import renumber
 from .._data.table import Table, exact, tidy
-from .._kernels.arrays import Array
-from .._kernels.sets import ChoiceSets
+from .._numerics.arrays import Array
+from .._numerics.choice_sets import ChoiceSets
 from .factors import Scope
 from .features import Among, Features
 from .parse import Term

@@ -1,1 +1,1 @@
-"""The statsmodels classes, each a preset of parts."""
+"""A file or folder for each family: its class, its probabilities and any estimator of its own."""

@@ -1,12 +1,15 @@
-"""The multinomial logit, on full and on censored choice sets."""
+"""The multinomial logit, on full and on censored choice sets.
+
+Every model builds on its probabilities, so they are in _parts/logit_errors.py.
+"""
 
 from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
 from .._types import Column, Frame, Namespace, Nests, Self, Unpack
-from .base import ChoiceModel
-from .shared_options import SharedOptions, with_shared
+from .common.choice_model import ChoiceModel
+from .common.presets import SharedOptions, with_shared
 
 
 class MultinomialLogit(ChoiceModel):

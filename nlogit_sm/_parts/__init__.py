@@ -1,1 +1,1 @@
-"""The three parts of a model: its utility, its errors and its mixing distribution."""
+"""What every model is made of: a utility, errors and a mixing distribution, and what they give."""

@@ -11,14 +11,14 @@ import numpy as np
 
 from .._data.nests import Nest
 from .._data.sample import Sample
-from .._estimation.newton import SearchResult
-from .._kernels import dual
-from .._kernels.arrays import Array
-from .._kernels.dual import Quantity
-from .._kernels.likelihood import Likelihood
 from .._messages import Note, quote
+from .._numerics import dual
+from .._numerics.arrays import Array
+from .._numerics.dual import Quantity
+from .._numerics.likelihood import Likelihood
+from .._numerics.newton import SearchResult
 from ..exceptions import DataError, SpecificationError
-from .parameters import Part
+from .part import Part
 
 
 class Substitution(NamedTuple):
@@ -95,6 +95,7 @@ class Probabilities(ABC):
 
 
 ProbabilitiesAt = Callable[[Quantity, Quantity], Probabilities]  # from utility and parameters
+
 LogLikelihoodAt = Callable[[Array, Array, bool], LogLikelihood]  # and whether to differentiate
 
 

@@ -12,13 +12,13 @@ import pandas as pd
 
 from .._data.sample import Sample
 from .._formula.design_info import DesignInfo
-from .._kernels import dual
-from .._kernels.arrays import Array, first_of_each
-from .._kernels.dual import Quantity
-from .._kernels.likelihood import Likelihood
 from .._messages import listing
+from .._numerics import dual
+from .._numerics.arrays import Array, first_of_each
+from .._numerics.dual import Quantity
+from .._numerics.likelihood import Likelihood
 from ..exceptions import DataError
-from .parameters import Parameter, Part
+from .part import Parameter, Part
 
 
 class ErrorComponents(Protocol):

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from .._data.sample import Sample
-from .._estimation.collinearity import Conditioning, condition
-from .._estimation.restrictions import Restrictions
 from .._formula.design_info import DesignInfo
-from .._kernels import dual
-from .._kernels.arrays import Array, dense
-from .._kernels.design import Design
-from .._kernels.dual import Quantity
+from .._numerics import dual
+from .._numerics.arrays import Array, dense
+from .._numerics.design_matrix import Design
+from .._numerics.dual import Quantity
+from .._numerics.restrictions import Restrictions
+from .collinearity import Conditioning, condition
 from .mixing import TasteGradient, Tastes
 
 # A utility matches another if it leaves this share of its variation unexplained.

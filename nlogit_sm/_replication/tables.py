@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from .. import MultinomialLogit, datasets
-from .._analysis.hypothesis import ChiSquaredTest
+from .._analysis.hypotheses.chi_squared import ChiSquaredTest
 from .figures import Figure, estimates, fitted, make_model, quiet_fit
 
 Rows = Iterator[Figure | str]
+
 _GREENE = "Greene, Microeconometric Modeling, topic 4.1, slide"
+
 _MODES = ("air", "train", "bus", "car")
 
 
@@ -191,6 +193,7 @@ class Published(NamedTuple):
 
 
 _STATA = "Stata, on Cameron and Trivedi's data"
+
 TABLES = {
     "travel-mnl": Published("Multinomial logit", f"{_GREENE} 10", _mnl),
     "travel-nested": Published("Nested logit, RU1", f"{_GREENE}s 11 and 14", _nested),

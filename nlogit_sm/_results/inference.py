@@ -15,16 +15,22 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from .._analysis import design_effects, goodness, likelihood_ratio, nesting, null_model
+from .._analysis import goodness
 from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
-from .._analysis.hypothesis import FEW_CLUSTERS, ChiSquaredTest
-from .._analysis.pooled_terms import find_pooled_terms
-from .._analysis.profile import profile_intervals
+from .._analysis.hypotheses import likelihood_ratio, nesting
+from .._analysis.hypotheses.chi_squared import (
+    FEW_CLUSTERS,
+    ChiSquaredTest,
+    inverse_information,
+    rao_scott,
+)
+from .._analysis.hypotheses.profile import profile_intervals
+from .._analysis.populations.variable_kinds import find_pooled_terms
 from .._data.labels import as_list
-from .._estimation.estimate import Estimate, FitOptions
-from .._estimation.restrictions import by_name, read_constraints
-from .._kernels.arrays import Array
+from .._fit.estimate import Estimate
+from .._fit.fit_options import FitOptions, by_name, read_constraints
 from .._messages import Note, check_flag, check_option, listing, unknown, warn
+from .._numerics.arrays import Array
 from .._progress import Progress
 from .._types import Constraints, Labels
 from ..exceptions import SpecificationError
@@ -37,15 +43,15 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "scale_centre": lambda fit: fit.scale_centre,
     "column_prints": nesting.column_prints,
     "pooled_terms": find_pooled_terms,
-    "llnull": null_model.null_loglike,
-    "llzero": null_model.equal_shares_loglike,
-    "null_has_constants": lambda fit: not null_model.labels_seldom_repeat(fit.spec, fit.sample),
-    "null_is_nested": null_model.null_is_nested,
-    "n_null_parameters": lambda fit: null_model.n_null_parameters(
+    "llnull": goodness.null_loglike,
+    "llzero": goodness.equal_shares_loglike,
+    "null_has_constants": lambda fit: not goodness.labels_seldom_repeat(fit.spec, fit.sample),
+    "null_is_nested": goodness.null_is_nested,
+    "n_null_parameters": lambda fit: goodness.n_null_parameters(
         fit.spec, fit.sample, fit.fit_options.restrictions
     ),
-    "inverse_information": design_effects.inverse_information,
-    "null_effects": null_model.design_effects_against_null,
+    "inverse_information": inverse_information,
+    "null_effects": goodness.design_effects_against_null,
     "hit_rate": lambda fit: goodness.hit_rate(fit.spec, fit.sample, fit.params),
     "has_sampling_weights": lambda fit: fit.design.has_sampling_weights,
     "set_sizes": lambda fit: goodness.set_sizes(fit.design),
@@ -214,7 +220,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         if self._estimate.n_clusters or self._fact("not_a_likelihood"):
             if (effects := self._fact("null_effects")) is None:
                 return np.nan
-            reference = design_effects.rao_scott(effects, self._estimate.n_clusters)
+            reference = rao_scott(effects, self._estimate.n_clusters)
         return ChiSquaredTest("", "", max(self.llr, 0), self.df_model, reference=reference).pvalue
 
     @property

@@ -17,12 +17,11 @@ from statsmodels.iolib.smpickle import load_pickle
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._analysis.goodness import data_notes
-from .._analysis.variable_kinds import Kinds
+from .._analysis.populations.variable_kinds import Kinds
 from .._messages import Note, listing, warn
-from .._portable import pack
+from .._portable import holds, pack
 from .._restore import FORMAT, restore
 from .._types import File
-from .._user_objects import holds
 from ..exceptions import DataError, SpecificationError
 from . import state
 from .inference import LikelihoodResults

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from .._analysis import iia, likelihood_ratio
-from .._analysis.added_terms import score_test_of_terms
-from .._analysis.hypothesis import ChiSquaredTest
+from .._analysis.hypotheses import iia, likelihood_ratio
+from .._analysis.hypotheses.added_terms import score_test_of_terms
+from .._analysis.hypotheses.chi_squared import ChiSquaredTest
 from .._progress import shows_progress
 from .._types import Labels, Namespace, Nests, Seed
 from ..exceptions import SpecificationError

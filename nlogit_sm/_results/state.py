@@ -13,17 +13,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools import sm_exceptions
 
+from .._data.choice_data import ChoiceData
 from .._data.rows import Keys
 from .._data.sample import Sample
 from .._data.table import Table
-from .._estimation.covariance import Covariance
-from .._estimation.estimate import Estimate, FitOptions
-from .._estimation.restrictions import Restrictions
-from .._formula.design_info import ChoiceData, DesignInfo
+from .._fit.estimate import Covariance, Estimate
+from .._fit.fit_options import FitOptions
+from .._formula.design_info import DesignInfo
 from .._formula.factors import Factor
 from .._formula.features import Features, FormulaColumn
-from .._kernels.sets import ChoiceSets
 from .._messages import Note
+from .._numerics.choice_sets import ChoiceSets
+from .._numerics.restrictions import Restrictions
 
 State = dict[str, Any]
 
@@ -38,8 +39,11 @@ _FACTOR = (
     "expression",
     "integers",
 )
+
 _KEYS = ("case", "alt", "available", "freq_weights", "weights", "panel", "sampling_correction")
+
 _COLUMN = ("name", "part", "term", "pieces")
+
 _DESIGN_INFO = (
     "kind",
     "missing",
@@ -55,6 +59,7 @@ _DESIGN_INFO = (
     "names",
     "slots",
 )
+
 _SAMPLE = (
     "values",
     "source",
@@ -64,7 +69,9 @@ _SAMPLE = (
     "person",
     "correction",
 )
+
 _RESTRICTIONS = ("equal", "target", "above", "floor")
+
 _FIT_OPTIONS = (
     "cov_type",
     "cluster",
@@ -78,6 +85,7 @@ _FIT_OPTIONS = (
     "use_t",
     "shares",
 )
+
 _ESTIMATE = (
     "params",
     "llf",

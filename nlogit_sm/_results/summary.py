@@ -12,9 +12,9 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from .._analysis.fitted import wald_interval, z_test
-from .._analysis.hypothesis import ChiSquaredTest
-from .._kernels import dual
-from .._kernels.arrays import Array
+from .._analysis.hypotheses.chi_squared import ChiSquaredTest
+from .._numerics import dual
+from .._numerics.arrays import Array
 from .._report import Report, Table, escape_latex, number
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults

@@ -1,0 +1,1 @@
+"""Tests, and the intervals that invert them."""

@@ -1,0 +1,304 @@
+"""The same cases in a scenario: from a changed frame, with edits, and with other alternatives."""
+
+from __future__ import annotations
+
+import numbers
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._data.labels import as_list, position
+from ..._data.rows import Keys
+from ..._data.sample import Addition, Sample
+from ..._data.table import Table
+from ..._formula.design_info import DesignInfo
+from ..._messages import Note, check_keywords, count, listing, quote, unknown, warn
+from ..._numerics.arrays import Array
+from ...exceptions import DataError, SpecificationError
+from ..fitted import FittedModel, label_index
+from .population import Population, of_cases, read_cases, row_matches
+from .variable_kinds import Kinds, warn_of_pooled_terms
+
+_PROBED_ROWS = 200
+# Each option, such as "scale", with the changes that it asks for. They apply in this order.
+Edits = Mapping[str, Any]
+
+
+def in_scenario(
+    fit: FittedModel,
+    base: Population,
+    data: Any = None,
+    edits: Edits | None = None,
+    remove: Any = None,
+    add: Any = None,
+) -> Population:
+    """The base's cases after a change. ``data`` is a changed frame, on which the rest applies."""
+    design_info, additions = fit.spec.design_info, _read_additions(add, fit.spec.alternatives)
+    changed = base
+    if data is not None:
+        changed = _beside(base, of_cases(fit, read_cases(fit, data, additions), base))
+        changed = replace(changed, notes=_differences(base.sample, changed.sample))
+        changed = edited(fit, changed, {"at": base.at})
+        if base.at:
+            _warn_if_overwritten(base, changed)
+    changed = edited(fit, changed, edits or {}, additions)
+    if remove is None:
+        return changed
+    return changed.with_sample(_without(design_info, changed.sample, as_list(remove)))
+
+
+def _warn_if_overwritten(base: Population, changed: Population) -> None:
+    def gaps(old: Sample, new: Sample) -> Array:
+        rows, every = row_matches(new, old), np.arange(old.values.shape[1])
+        return ~np.isclose(old.columns(every)[rows], new.columns(every))[rows >= 0]
+
+    given, left = (
+        gaps(base.observed.sample, changed.observed.sample),
+        gaps(base.sample, changed.sample),
+    )
+    if (given.sum(axis=0) > left.sum(axis=0)).any():
+        text = (
+            "at= sets variables in the changed frame too, and so undoes some of its changes. To "
+            "change a set variable, use replace=, scale= or shift=."
+        )
+        warn([Note(text, ValueWarning)])
+
+
+def _beside(base: Population, changed: Population) -> Population:
+    """With each case's segment and draws as in the base."""
+    old, new = base.sample, changed.sample
+    known = old.case_labels.get_indexer(new.case_labels)
+    if (known < 0).any() and old.segment is not None:
+        raise DataError(
+            "by= follows each case from the base, which lacks "
+            f"{listing(new.case_labels[known < 0])}. Pass those people as population= too."
+        )
+    if (known >= 0).all():
+        person = None if old.person is None else old.person[known]
+        segment = None if old.segment is None else old.segment[known]
+        new = replace(new, person=person, segment=segment, n_segments=old.n_segments)
+    return replace(changed.with_sample(new), segments=base.segments, setting=base.setting)
+
+
+def _differences(base: Sample, changed: Sample) -> list[Note]:
+    """Then a scenario's change is not only that of the variables. New alternatives are meant."""
+    known = base.case_labels.get_indexer(changed.case_labels)
+    is_old = changed.sets.alt < len(base.alternatives)
+    if (known < 0).any() or len(known) != base.sets.n_cases:
+        text = (
+            f"The scenario has other cases than its base ({len(known):,} against "
+            f"{base.sets.n_cases:,}, with {(known >= 0).sum():,} in both), so the change includes "
+            "the difference between those people. To compare the same people, pass them, "
+            "unchanged, as population=."
+        )
+    elif (
+        not np.array_equal(base.sets.take(known)[0].alt, changed.sets.alt[is_old])
+        or (base.sets.sizes[known] != changed.sets.total(1 * is_old)).any()
+    ):
+        text = (
+            "The scenario has other choice sets than its base, so the change includes that "
+            "difference. If the base's sets were sampled or are not the ones meant, pass the "
+            "unchanged ones as population=."
+        )
+    else:
+        return []
+    return [Note(text, ValueWarning)]
+
+
+def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
+    if add is None:
+        return []
+    if not isinstance(add, Mapping):
+        raise SpecificationError("add must look like {'red bus': {'like': 'bus'}}.")
+    additions = []
+    for label, spec in add.items():
+        spec = spec if isinstance(spec, Mapping) else {"like": spec}
+        check_keywords("add", spec, ("like", "nest", "lambda"))
+        if label in alternatives:
+            raise SpecificationError(
+                f"{quote(label)} is already an alternative. Give the new one its own label."
+            )
+        lam = spec.get("lambda")
+        if lam is not None and not (isinstance(lam, numbers.Real) and 0 < float(lam) < np.inf):
+            raise SpecificationError(f"The lambda of {quote(label)} must be positive, not {lam!r}.")
+        if "like" not in spec:
+            raise SpecificationError(
+                f"Say which alternative {quote(label)} takes its coefficients from, with 'like'."
+            )
+        additions.append(
+            Addition(
+                label, position(spec["like"], alternatives), spec.get("nest"), spec.get("lambda")
+            )
+        )
+    return additions
+
+
+def _without(design_info: DesignInfo, sample: Sample, labels: list[Any]) -> Sample:
+    kept = sample.keep_rows(
+        ~np.isin(
+            sample.sets.alt, design_info.positions(labels, sample.alternatives, sample.additions)
+        )
+    )
+    if not kept.sets.n_cases:
+        raise SpecificationError(f"Removing {listing(labels)} leaves nothing to choose.")
+    if stranded := sample.sets.n_cases - kept.sets.n_cases:
+        text = (
+            f"Removing {listing(labels)} leaves {count(stranded, 'case')} with no alternative; "
+            "they choose nothing."
+        )
+        warn([Note(text, ValueWarning)])
+    return kept
+
+
+def edited(
+    fit: FittedModel, population: Population, edits: Edits, additions: Sequence[Addition] = ()
+) -> Population:
+    edits = {option: given for option, given in edits.items() if given is not None}
+    if not edits and not additions:
+        return population
+    changed = _apply(fit.spec.design_info, population, edits, additions)
+    names = list(dict.fromkeys(name for given in edits.values() for name in given))
+    warn_of_pooled_terms(fit, None if additions else names)
+    _warn_of_two_levels_at_once(fit, changed, names)
+    return changed
+
+
+def _warn_of_two_levels_at_once(fit: FittedModel, population: Population, names: list[Any]) -> None:
+    """Setting one dummy of a category leaves the others as they were."""
+    table, rows = population.choice_data.table, population.sample.source
+
+    def is_on(name: Any) -> Array:
+        return table.column(name).take(rows).isin([1]).to_numpy()
+
+    kinds = Kinds(fit, population.observed)
+    for name in names:
+        if not table.column(name).take(rows[:_PROBED_ROWS]).dropna().isin([0, 1]).all():
+            continue
+        if both := [
+            each for each in kinds.rivals(name).certain if (is_on(name) & is_on(each)).any()
+        ]:
+            text = (
+                f"{quote(name)} is never 1 beside {listing(both)} in the estimation data, but here "
+                "it is. If they are levels of one category, set the others to 0 as well."
+            )
+            warn([Note(text, ValueWarning)])
+
+
+def _apply(
+    design_info: DesignInfo, population: Population, edits: Edits, additions: Sequence[Addition]
+) -> Population:
+    choice_data, sample = population.choice_data, population.sample
+    labels = (*design_info.alternatives, *(new.label for new in additions))
+    labels += tuple(label for label in sample.alternatives if label not in labels)
+    variables = design_info.variables(choice_data)
+    if not additions:
+        columns = _edited_columns(design_info, variables.column, sample.sets.alt, labels, edits)
+        features = design_info.features.columns_of(columns)
+        features = features if sample.edits is None else np.union1d(features, sample.edits[0])
+        values = variables.some_values(features, {n: c.array for n, c in columns.items()})
+        if np.isfinite(values.sum()):
+            place = np.zeros(len(choice_data.table), dtype=np.intp)
+            place[sample.source] = np.arange(sample.sets.n_rows)
+            table = choice_data.table.with_columns({n: c.take(place) for n, c in columns.items()})
+            sample = replace(sample, edits=(features, values))
+            return replace(population, choice_data=choice_data._replace(sample=sample, table=table))
+    # New rows, and values that need a message, go through the whole reading.
+    rows, alt = _with_new_rows(sample, labels, additions)
+
+    def original(name: Any) -> pd.Series:
+        return variables.column(name).take(rows)
+
+    columns = _edited_columns(design_info, original, alt, labels, edits, additions)
+    columns["<new case>"] = pd.Series(sample.case_labels[sample.sets.case[rows]])
+    columns["<new alt>"] = pd.Series(pd.Categorical.from_codes(alt, label_index(labels)))
+    if choice_data.keys.alt in design_info.features.variables:
+        columns[choice_data.keys.alt] = columns["<new alt>"].astype(object).infer_objects()
+    table = Table(choice_data.table.frame.take(sample.source[rows])).with_columns(columns)
+    found = design_info.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
+    warn(found.notes)
+    cases = sample.take(sample.case_labels.get_indexer(found.sample.case_labels))
+    sample = replace(
+        found.sample,
+        freq_weights=cases.weight,
+        person=cases.person,
+        segment=cases.segment,
+        n_segments=cases.n_segments,
+    )
+    return replace(population, choice_data=found._replace(sample=sample))
+
+
+def _with_new_rows(
+    sample: Sample, labels: tuple[Any, ...], additions: Sequence[Addition]
+) -> tuple[Array, Array]:
+    """The row that each copies, and its alternative, in the order of the table."""
+    rows, alt = np.arange(sample.sets.n_rows), sample.sets.alt
+    for new in additions:
+        if not (alt == labels.index(new.label)).any():
+            copied = np.flatnonzero(sample.sets.alt == new.like)
+            rows = np.append(rows, copied)
+            alt = np.append(alt, np.full(len(copied), labels.index(new.label)))
+    order = np.argsort(sample.source[rows], kind="stable")
+    return rows[order], alt[order]
+
+
+def _edited_columns(
+    design_info: DesignInfo,
+    original: Callable[[Any], pd.Series],
+    alt: Array,
+    labels: tuple[Any, ...],
+    edits: Edits,
+    additions: Sequence[Addition] = (),
+) -> dict[Any, pd.Series]:
+    columns: dict[Any, pd.Series] = {}
+    for option, given in edits.items():
+        if not isinstance(given, Mapping):
+            raise SpecificationError(
+                f"{option} must look like {{'cost': {{'bus': 1.5}}}} or {{'cost': 1.5}}."
+            )
+        for name, amounts in given.items():
+            if name not in (variables := design_info.features.variables):
+                raise SpecificationError(
+                    f"In {option}: {unknown('variable of the model', name, variables)}"
+                )
+            column = columns[name] if name in columns else original(name)
+            if not isinstance(amounts, Mapping):
+                column = _change(column, alt >= 0, amounts, option)
+            for label, amount in amounts.items() if isinstance(amounts, Mapping) else ():
+                rows = np.isin(alt, design_info.positions([label], labels, additions))
+                column = _change(column, rows, amount, option)
+            _refuse_unknown_levels(design_info, name, amounts)
+            columns[name] = column
+    return columns
+
+
+def _refuse_unknown_levels(design_info: DesignInfo, name: Any, amounts: Any) -> None:
+    """A utility function's labels are kept as codes, so only those that were seen can be set."""
+    for factor in design_info.features.raw_factors_of(name):
+        for amount in amounts.values() if isinstance(amounts, Mapping) else [amounts]:
+            if factor.levels is not None and amount not in factor.levels:
+                raise SpecificationError(
+                    f"{quote(name)} cannot be set to {quote(amount)} in a utility function, which "
+                    "keeps only the few levels of the fit. Change the frame itself, and pass that."
+                )
+
+
+def _change(column: pd.Series, rows: Array, amount: Any, option: str) -> pd.Series:
+    is_number = isinstance(amount, (numbers.Real, np.bool_)) and np.isfinite(float(amount))
+    if column.dtype.kind == "f" and is_number:
+        moved = {"scale": operator.mul, "shift": operator.add}.get(option)
+        return column.mask(rows, moved(column, amount) if moved else float(amount))
+    if option in ("scale", "shift") or column.dtype.kind == "f" or is_list_like(amount):
+        raise SpecificationError(
+            f"{option}= cannot change {quote(column.name)} by {amount!r}: it needs a numeric "
+            "column and one number."
+        )
+    if column.dtype == bool and amount in (0, 1):
+        return column.mask(rows, bool(amount))
+    is_category = amount in getattr(column.dtype, "categories", ())
+    return (column if is_category else column.astype(object)).mask(rows, amount)

@@ -1,1 +1,0 @@
-"""Maximisation, identification and covariance, for any likelihood."""

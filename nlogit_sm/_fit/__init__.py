@@ -1,0 +1,1 @@
+"""From a model and a sample to estimates: starts, the search, covariance and remarks."""

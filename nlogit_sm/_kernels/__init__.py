@@ -1,1 +1,0 @@
-"""Likelihoods and probabilities on plain arrays. Nothing here knows pandas or statsmodels."""

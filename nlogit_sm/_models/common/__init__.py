@@ -1,0 +1,1 @@
+"""The base of every model class, and what several families share."""

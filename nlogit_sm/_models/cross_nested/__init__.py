@@ -1,0 +1,1 @@
+"""The cross-nested and paired combinatorial logits."""

@@ -1,0 +1,138 @@
+"""The nested logit by full-information maximum likelihood."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._data.sample import Sample
+from ..._fit.estimator import Estimator
+from ..._messages import quote
+from ..._parts.collinearity import Conditioning
+from ..._parts.specification import Specification
+from ..._types import Column, Frame, Namespace, Nests, Self, Unpack
+from ...exceptions import SpecificationError
+from ..common.choice_model import ChoiceModel
+from ..common.presets import SharedOptions, with_shared
+
+_PROBED_ROWS, _FURTHEST_ORIGIN = 3_000, 300.0
+
+
+class NestedEstimator(Estimator):
+    def __init__(
+        self, spec: Specification, sample: Sample, conditioning: Conditioning | None = None
+    ) -> None:
+        super().__init__(spec, sample, conditioning)
+        if conditioning is None and not spec.errors.level_cancels:
+            self._refuse_a_far_origin()
+
+    def _refuse_a_far_origin(self) -> None:
+        layout, few = self.sample.layout, self.sample.thinned(_PROBED_ROWS)
+        level = np.abs(few.values.mean(axis=0))[layout.generic]
+        if (far := level * self.conditioning.units[layout.generic_slots] > _FURTHEST_ORIGIN).any():
+            name = self.spec.utility.coefficients[layout.generic_slots[far.argmax()]]
+            raise SpecificationError(
+                f"Under RU1 the level of {quote(name)} does not cancel, and its offset is too "
+                f"large against its spread to estimate with. Centre its variable, as in "
+                f"center({name if name.isidentifier() else 'x'}), or use RU2."
+            )
+
+
+class NestedLogit(ChoiceModel):
+    r"""The nested logit by full-information maximum likelihood, for a tree of any depth.
+
+    An alternative's value W is its utility V. Under RU2, a nest n and its members c have
+
+    .. math::
+
+        W_n = \lambda_n \log \sum_c e^{W_c / \lambda_n}, \qquad
+        P(c \mid n) = \frac{e^{W_c / \lambda_n}}{\sum_d e^{W_d / \lambda_n}}.
+
+    RU1 leaves out the division by :math:`\lambda_n`. The root has :math:`\lambda = 1`, and an
+    alternative's probability is the product of those on its path. A lambda of 1 gives the
+    multinomial logit, and a smaller one makes the nest's members closer substitutes.
+
+    Parameters
+    ----------
+    endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
+        As in `ChoiceModel`.
+    sampling_correction : column name or array, optional
+        As in `MultinomialLogit`. With nests it is right for a choice-based sample only.
+    nests : dict
+        ``{"motor": ["car", {"public": ["bus", "train"]}], "active": ["bike", "walk"]}``. An
+        alternative in no nest hangs from the root.
+    normalization : {"RU2", "RU1"}
+        Under RU2 every lambda is on the root's scale, and a nest with one member has none. Under
+        RU1 each is relative to its parent's, and every nest has one.
+    shared_lambda : bool
+        One parameter ``lambda`` in place of each ``lambda:<nest>``.
+    wtp_space, scale_formula : str, optional
+        As in `MultinomialLogit`.
+
+    References
+    ----------
+    McFadden, D. (1978). Modelling the choice of residential location. In A. Karlqvist and others
+    (eds.), *Spatial Interaction Theory and Planning Models*, 75-96. North-Holland.
+
+    Hensher, D. A. and Greene, W. H. (2002). Specification and estimation of the nested logit model:
+    alternative normalisations. *Transportation Research Part B*, 36(1), 1-17.
+
+    Heiss, F. (2002). Structural choice analysis with nested logit models. *The Stata Journal*,
+    2(3), 227-252.
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> travel = nl.datasets.travel_mode()
+    >>> keys = dict(case="individual", alt="mode", base="car")
+    >>> nests = {"ground": ["train", "bus", "car"]}
+    >>> model = nl.NestedLogit.from_formula("choice ~ gc + ttme", travel, nests=nests, **keys)
+    >>> model.fit().params.round(3)
+    Intercept:air      3.463
+    Intercept:train    2.770
+    Intercept:bus      2.269
+    gc                -0.015
+    ttme              -0.063
+    lambda:ground      0.545
+    dtype: float64
+    """
+
+    _title = "Nested logit"
+    _needs = ("nests",)
+    _estimator_type = NestedEstimator
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | Frame,
+        *,
+        nests: Nests | None = None,
+        normalization: Literal["RU2", "RU1"] = "RU2",
+        shared_lambda: bool = False,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
+        sampling_correction: Column = None,
+        **kwargs: Unpack[SharedOptions],
+    ) -> None:
+        self._build(with_shared(locals(), **kwargs))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Frame,
+        subset: ArrayLike | None = None,
+        *,
+        nests: Nests | None = None,
+        normalization: Literal["RU2", "RU1"] = "RU2",
+        shared_lambda: bool = False,
+        wtp_space: str | None = None,
+        scale_formula: str | None = None,
+        sampling_correction: Column = None,
+        eval_env: Namespace | None = None,
+        **kwargs: Unpack[SharedOptions],
+    ) -> Self:
+        """Make the model from long data. `NestedLogit` describes the options."""
+        return cls._from_formula(with_shared(locals(), **kwargs))

@@ -1,0 +1,1 @@
+"""A utility written in Python."""

@@ -1,0 +1,1 @@
+"""Likelihoods, derivatives and Newton's method on arrays, without pandas or statsmodels."""

@@ -1,0 +1,93 @@
+"""Array types, and sums that work alike on dense and sparse matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+Matrix = Any  # an Array, or a SciPy sparse array where most entries would be zero
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def sum_by(matrix: Matrix, group: Array, n_groups: int, weight: Array | None = None) -> Matrix:
+    """Add up the weighted rows of each group."""
+    n = len(group)
+    weight = np.ones(n) if weight is None else weight
+    if matrix.ndim == 1:
+        return np.bincount(group, weight * matrix, n_groups)
+    return sparse.csc_array((weight, group, np.arange(n + 1)), shape=(n_groups, n)) @ matrix
+
+
+def scale_rows(matrix: Matrix, weight: Array) -> Matrix:
+    if sparse.issparse(matrix):
+        matrix = sparse.csc_array(matrix)
+        scaled = matrix.data * weight[matrix.indices]
+        return sparse.csc_array((scaled, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return np.einsum("ij,i->ij", matrix, weight)
+
+
+def gram(matrix: Matrix, weight: Array) -> Array:
+    """The weighted sum of each row's outer product with itself."""
+    if not sparse.issparse(matrix):
+        # Unlike np.dot, @ keeps Python's lock when its result is small, which stalls the threads.
+        return np.dot(scale_rows(matrix, weight).T, matrix)
+    # The few full columns go through BLAS, and only the rest through a sparse product.
+    matrix = sparse.csc_array(matrix)
+    is_full = np.diff(matrix.indptr) > matrix.shape[0] / 8
+    full, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full)
+    result, thin = np.empty((len(is_full),) * 2), matrix[:, rest]
+    result[np.ix_(rest, rest)] = dense(scale_rows(thin, weight).T @ thin)
+    result[:, full] = matrix.T @ scale_rows(matrix[:, full].toarray(), weight)
+    result[full] = result[:, full].T
+    return result
+
+
+def add_entries(matrix: Matrix, rows: Array, columns: Array, amounts: Array) -> Matrix:
+    """Add to distinct cells, in place if the matrix is dense."""
+    if sparse.issparse(matrix):
+        return matrix + sparse.csr_array((amounts, (rows, columns)), shape=matrix.shape)
+    matrix[rows, columns] += amounts
+    return matrix
+
+
+def stack(parts: list[Matrix]) -> Matrix:
+    if any(sparse.issparse(part) for part in parts):
+        return sparse.csr_array(sparse.vstack([sparse.csr_array(part) for part in parts]))
+    return np.concatenate(parts)
+
+
+def offsets_of(sizes: Array) -> Array:
+    offsets = np.zeros(len(sizes) + 1, dtype=np.intp)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: Array, sizes: Array) -> Array:
+    """The runs start, start + 1, ... of the given sizes, end to end."""
+    offsets = offsets_of(sizes)
+    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+
+
+def run_starts(key: Array) -> Array:
+    """Where each run of equal keys begins."""
+    return np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
+
+
+def first_of_each(group: Array) -> Array:
+    """Where each group first occurs, in the order of the groups' numbers."""
+    return np.unique(group, return_index=True)[1]
+
+
+def log_total(log_terms: Array) -> tuple[Array, Array]:
+    """The log of the sum along the last axis, and each term's share of it."""
+    top = log_terms.max(axis=-1, keepdims=True)
+    shares = np.exp(log_terms - top)
+    total = shares.sum(axis=-1, keepdims=True)
+    return (top + np.log(total))[..., 0], shares / total

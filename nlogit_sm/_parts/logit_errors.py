@@ -1,0 +1,109 @@
+"""The multinomial logit, which every model starts from and is measured against."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._data.nests import Nest
+from .._data.sample import Sample
+from .._numerics.arrays import Array
+from .._numerics.choice_sets import BLOCK_ROWS
+from .._numerics.likelihood import BlockSum, Likelihood
+from .._numerics.network import Network, Topology
+from .._numerics.network_likelihood import LeafDesign, NetworkBlock
+from .._numerics.threads import map_blocks
+from .errors import Errors, Probabilities, ProbabilitiesAt
+from .tree import Tree, grow, tree_probabilities
+
+_PROBED_CASES, _HARMLESS_LEVEL = 50, 30.0
+
+
+class Logit(Errors):
+    """P_j = exp(V_j) / sum of exp(V_k), which is a tree without nests.
+
+    Any model reads and draws its outcome as a logit does. Rankings are subclasses.
+    """
+
+    needs_all_chosen = True  # whether the constant of an alternative that nobody chose is infinite
+
+    def on(self, sample: Sample) -> ProbabilitiesAt:
+        fitted = sample.alternatives[: len(sample.alternatives) - len(sample.additions)]
+        root, fixed = grow(Nest(None, fitted), sample, {})
+        tree = Tree(root, sample.alternatives)
+        return tree_probabilities(sample, tree, tree.topology({}, fixed=fixed))
+
+    def plain(self) -> Logit:
+        """Without parameters."""
+        return self
+
+    def stages(self, sample: Sample) -> tuple[Sample, Array | None]:
+        """The data as the choices of a multinomial logit, and the case that makes each."""
+        return sample, None
+
+    def first_choices(self, sample: Sample) -> Array:
+        """The outcome that the predicted probabilities refer to."""
+        return sample.observed
+
+    def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
+        """One choice a case."""
+        noise = rng.gumbel(size=found.sample.sets.n_rows)
+        noise += 0.0 if found.sample.correction is None else found.sample.correction
+        return (places(found.log_prob[:, 0] + noise, found.sample) == 1).astype(float)
+
+    def exact_likelihood(self, sample: Sample) -> Likelihood | None:
+        return logit_likelihood(*self.stages(sample))
+
+    def is_logit_on_stages(self, sample: Sample) -> bool:
+        return True
+
+    def contains(self, other: Errors) -> bool:
+        return is_logit(other)
+
+
+def is_logit(errors: Errors) -> bool:
+    """A tree without a lambda is one too."""
+    return not errors.parameters and (type(errors) is Logit or errors.tree is not None)
+
+
+def places(utility: Array, sample: Sample) -> Array:
+    """Each row's rank within its case, 1 for the highest utility."""
+    place = np.empty(len(utility))
+    place[np.lexsort((-utility, sample.sets.case))] = sample.sets.position + 1
+    return place
+
+
+def centred_values(sample: Sample) -> Array:
+    """With each case's level taken out of the generic columns, so that offsets cost no digits."""
+    generic = sample.layout.generic
+    probe, rows = sample.sets.take(slice(0, min(sample.sets.n_cases, _PROBED_CASES)))
+    spread = np.abs(probe.differences(sample.values[rows])).mean(axis=0)
+    level = sample.values[sample.sets.starts]
+    if (np.abs(level).max(axis=0) <= _HARMLESS_LEVEL * spread)[generic].all():
+        return sample.values  # a copy would cost memory and gain nothing
+    level[:, np.setdiff1d(np.arange(level.shape[1]), generic)] = 0.0
+    centred = sample.sets.spread(level)
+    return np.subtract(sample.values, centred, out=centred)
+
+
+def tree_block(sample: Sample, topology: Topology) -> NetworkBlock:
+    network = Network(sample.sets, topology)
+    values = centred_values(sample) if topology.level_cancels else sample.values
+    design = LeafDesign(sample.design_of(values), network)
+    # Only in a flat tree is a sampling correction a shift of utility.
+    shift = 0.0 if sample.correction is None else network.to_leaves(sample.correction)
+    return NetworkBlock(network, design, sample.weighted_outcome, shift)
+
+
+def tree_likelihood(sample: Sample, topology: Topology, owner: Array | None = None) -> BlockSum:
+    # Each block fills a whole Hessian, so a model with very many parameters needs fewer blocks.
+    cuts = sample.sets.blocks(max(BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
+    blocks = map_blocks(lambda cases: tree_block(sample.take(cases), topology), cuts)
+    return BlockSum(blocks, owner)
+
+
+def logit_likelihood(sample: Sample, owner: Array | None = None) -> BlockSum:
+    return tree_likelihood(sample, Topology.flat(len(sample.alternatives)), owner)
+
+
+def equal_shares_loglike(sample: Sample) -> float:
+    return float(-sample.sets.total(sample.weighted_outcome) @ np.log(sample.sets.sizes))

@@ -128,7 +128,7 @@ class FittedModel:
         """
         if not len(self.scale_centre):
             return self.params + steps
-        stretch = self.mean_log_scale(Dual(self.params, steps.T)).tangent.T
+        stretch = dual.tangent_of(self.mean_log_scale(Dual(self.params, steps.T))).T
         stretch = stretch * self.spec.grows_with_scale
         return (self.params * (1 - stretch) + steps) * np.exp(stretch)
 
@@ -155,7 +155,7 @@ class FittedModel:
                 found = function(params)
                 value = dual.value_of(found)
                 variance += (found.tangent**2).sum(axis=1) if isinstance(found, Dual) else 0.0
-            value = function(self.params) if value is None else value
+            value = dual.value_of(function(self.params)) if value is None else value
         return value, np.sqrt(variance + 0.0 * value)
 
     def intervals(self, function: Function, how: Uncertainty) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from .._data.sampling_design import SamplingDesign
 from .._fit.review import over_fresh_draws
 from .._limits import check_cells
 from .._messages import count
+from .._numerics import dual
 from .._numerics.arrays import Array, run_starts
 from .._numerics.design_matrix import Layout
 from .._numerics.likelihood import Likelihood
@@ -36,7 +37,7 @@ def _most_likely(block: Predictor) -> Array:
     # An alternative that was sampled twice has the chance of both of its rows.
     starts = run_starts(sets.case * len(block.sample.alternatives) + sets.alt)
     copies = np.diff(starts, append=sets.n_rows)
-    prob = np.add.reduceat(block.prob_in_sample(), starts).repeat(copies)
+    prob = np.add.reduceat(dual.value_of(block.prob_in_sample()), starts).repeat(copies)
     best = prob >= sets.spread(np.maximum.reduceat(prob, sets.starts)) * (1 - 1e-12)
     return best / sets.spread(sets.total(best / copies.repeat(copies)))
 

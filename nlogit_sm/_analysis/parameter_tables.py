@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.labels import encode
+from .._numerics import dual
 from .._numerics.arrays import Array
 from .._parts.chain_rule import Posterior, posteriors
 from .._parts.mixing import Mixture
@@ -57,8 +58,8 @@ def conditional_means(fit: FittedModel) -> pd.DataFrame:
         )
 
     def means(found: Posterior) -> Array:
-        tables = found.tastes.own.values() or found.tastes.shared[mixing.varying()]
-        return np.column_stack([(table * found.weight).sum(axis=1) for table in tables])
+        tables = found.tastes.own.values() or dual.value_of(found.tastes.shared)[mixing.varying()]
+        return np.column_stack([(dual.value_of(t) * found.weight).sum(axis=1) for t in tables])
 
     table = posteriors(fit.estimator.surface_at(fit.params).spec, fit.sample, fit.params, means)
     return pd.DataFrame(table, people_index(fit), list(mixing.terms))

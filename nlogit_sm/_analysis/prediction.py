@@ -168,7 +168,7 @@ class Prediction(Displayed):
     ) -> None:
         self._fit, self._populations, self._which, self._average = fit, populations, which, average
         self.predicted = self._label(
-            self._means(each.sample, fit.params)
+            dual.value_of(self._means(each.sample, fit.params))
             if average
             else per_row(fit.spec, each.choice_data, fit.params, which)
             for each in populations
@@ -205,7 +205,7 @@ class Prediction(Displayed):
             return fit.delta_method(partial(self._means, sample), sample.n_cells)[1]
 
         def variance(block: Predictor) -> Array:
-            return (_on_rows(block, self._which).tangent ** 2).sum(axis=1)
+            return (dual.tangent_of(_on_rows(block, self._which)) ** 2).sum(axis=1)
 
         total = np.full(sample.sets.n_rows, 0.0 if fit.has_covariance else np.nan)
         for params in fit.directions() if fit.has_covariance else ():

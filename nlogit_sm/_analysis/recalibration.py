@@ -85,8 +85,8 @@ def recalibrate(fit: FittedModel, shares: Any, data: Any) -> tuple[FitOptions, E
     # The constants now follow from the other estimates, and so does their uncertainty.
     factor = fit.estimate.covariance.factor.copy()
     if factor.size:
-        own = move.gap(Dual(params, move.shifts)).tangent
-        factor -= move.shifts @ np.linalg.solve(own, move.gap(Dual(params, factor)).tangent)
+        own, others = (dual.tangent_of(move.gap(Dual(params, f))) for f in (move.shifts, factor))
+        factor -= move.shifts @ np.linalg.solve(own, others)
     value, gradient, _ = fit.estimator.likelihood(params).evaluate(params, 1)
     note = Note(
         "The constants were recalibrated to given shares, which are taken as exact. This is not "

@@ -126,7 +126,7 @@ def diversion_ratios(
         ratios, labels = _diversion(fit, population, variable), population.sample.alternatives
         cells = fit.delta_method(ratios, len(labels) ** 2)[1] if errors else ratios(fit.params)
         rows = population.for_each_segment(label_index(labels, "from"))
-        table = cells.reshape(len(rows), -1) + 0.0
+        table = dual.value_of(cells).reshape(len(rows), -1) + 0.0
         table[np.arange(len(rows)), np.arange(len(rows)) % len(labels)] = 0.0
         tables.append(pd.DataFrame(table, rows, label_index(labels, "to")))
     return labelled(populations, tables)

@@ -13,6 +13,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._messages import Note
+from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.likelihood import Likelihood, jacobian
 from .._numerics.newton import Problem, Report, SearchResult
@@ -154,7 +155,7 @@ class Estimator:
 
         def utility(sample: Sample) -> Array:
             block = Predictor(spec, sample, params).at_mean_tastes()
-            return block.mean(block.utility)
+            return dual.value_of(block.mean(block.utility))
 
         return [
             note

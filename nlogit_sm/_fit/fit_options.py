@@ -26,6 +26,7 @@ from .._messages import (
 from .._numerics.arrays import Array
 from .._numerics.restrictions import Restrictions
 from .._parts.specification import Specification
+from .._types import Bounds, Params
 from ..exceptions import SpecificationError
 from .estimate import COV_TYPES
 from .other_methods import METHODS
@@ -85,12 +86,12 @@ class FitOptions:
 def read_fit_options(
     spec: Specification,
     choice_data: ChoiceData,
-    start: Any,
+    start: Params | None,
     method: str,
     maxiter: int | None,
     cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
-    bounds: Any,
+    bounds: Bounds | None,
     n_starts: int,
     seed: int,
     others: Mapping[str, Any],
@@ -113,10 +114,9 @@ def read_fit_options(
     check_keywords(f"fit(method={method!r})", others, (*METHODS[method], *_FIT_KEYWORDS))
     if "seed" in METHODS[method]:
         others["seed"] = check_count("seed", seed, 0)
-    if start is not None:
-        start = read_params(start, names, np.full(len(names), np.nan))
-        if np.isinf(start).any():
-            raise SpecificationError("start_params must be finite.")
+    point = None if start is None else read_params(start, names, np.full(len(names), np.nan))
+    if point is not None and np.isinf(point).any():
+        raise SpecificationError("start_params must be finite.")
     if cov_type is None:
         cov_type = "nonrobust" if choice_data.sample.sampling_weights is None else "HC0"
     if meant := _OTHER_PROGRAMS_COV_TYPES.get(str(cov_type).casefold()):
@@ -136,7 +136,7 @@ def read_fit_options(
         cov_type,
         read_clusters(choice_data, cov_kwds["groups"]) if cov_type == "cluster" else None,
         check_flag("use_correction", cov_kwds.get("use_correction", True)),
-        start,
+        point,
         method,
         None if maxiter is None else check_count("maxiter", maxiter, 0),
         check_count("n_starts", n_starts),
@@ -145,7 +145,7 @@ def read_fit_options(
     )
 
 
-def read_fit_bounds(spec: Specification, bounds: Any) -> Restrictions:
+def read_fit_bounds(spec: Specification, bounds: Bounds | None) -> Restrictions:
     lower, upper = read_bounds(bounds, spec.names)
     divides = np.array([p.is_scale and p.lower != 0 for p in spec.parameters], dtype=bool)
     lower[(lower == 0) & (upper > _SMALLEST_SCALE) & divides] = _SMALLEST_SCALE

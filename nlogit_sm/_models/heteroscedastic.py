@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +26,7 @@ from .._numerics.arrays import Array, log_total
 from .._numerics.dual import Quantity
 from .._parts.errors import Errors, ProbabilitiesAt, refuse_new_nests
 from .._parts.logit_errors import is_logit
-from .._parts.part import Derived, Parameter
+from .._parts.part import Derived, Parameter, Plan
 from .._parts.specification import Specification
 from .._types import Frame, Namespace, Self, Unpack
 from .common.choice_model import ChoiceModel
@@ -107,7 +108,7 @@ class HeteroscedasticLogit(ChoiceModel):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,
@@ -145,11 +146,11 @@ class Heteroscedastic(IntegratedErrors):
     def plan_for(self, sample: Sample) -> Array:
         return self.terms.spreads(sample)
 
-    def adopt(self, plan: Array) -> None:
+    def adopt(self, plan: Plan) -> None:
         scale = Parameter("", 1.0, 1.0, _LEAST_SCALE, is_scale=True, section=_SECTION)
         self.parameters = [
             *(replace(scale, name=f"scale:{a}") for a in self._labels if a != self._base),
-            *self.terms.parameters(plan, _SECTION),
+            *self.terms.parameters(cast(Array, plan), _SECTION),
         ]
 
     def integral(self, sample: Sample) -> ExtremeValueIntegral:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -19,7 +19,7 @@ from .._numerics.dual import Quantity
 from .._numerics.likelihood import jacobian
 from .._parts.errors import Errors, Probabilities, ProbabilitiesAt
 from .._parts.logit_errors import is_logit
-from .._parts.part import Parameter
+from .._parts.part import Parameter, Plan
 from .._portable import pack, unpack
 from ..exceptions import SpecificationError
 from .nonlinear.utility_function import Parameters
@@ -125,8 +125,8 @@ class CustomErrors(Errors):
         self.check_probabilities(table, next(self.starts())[1])
         return self._trial()
 
-    def adopt(self, plan: Array) -> None:
-        self._first_trial = plan
+    def adopt(self, plan: Plan) -> None:
+        self._first_trial = cast(Array, plan)
 
     def _trial(self) -> Array:
         start = next(self.starts())[1]
@@ -304,7 +304,7 @@ class _CustomProbabilities(Probabilities):
         return dual.by_differences(self._slope, self.utility, self.params, change)
 
     def gradient(self, weight: Array) -> tuple[Array, Array]:
-        sets, utility, params = self._sets, self.utility, self.params
+        sets, (utility, params) = self._sets, self.plain
         by_utility, position = np.zeros(utility.shape), sets.position
         for place in range(sets.sizes.max()):
             moves = position == place

@@ -14,6 +14,7 @@ from .._data.sample import Sample
 from .._formula.design_info import DesignInfo
 from .._limits import check_cells
 from .._messages import check_flag
+from .._numerics import dual
 from .._numerics.arrays import Array, offsets_of, ranges, run_starts, sum_by
 from .._numerics.choice_sets import ChoiceSets, Groups
 from .._numerics.likelihood import BlockSum, Likelihood
@@ -96,7 +97,7 @@ class RankOrderedLogit(ChoiceModel):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,
@@ -188,7 +189,7 @@ class BestWorstLogit(ChoiceModel):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,
@@ -310,7 +311,9 @@ class Ranking(Logit):
     def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
         """As many ranks as each case has in the data."""
         sample = found.sample
-        rank = places(found.log_prob[:, 0] + rng.gumbel(size=sample.sets.n_rows), sample)
+        rank = places(
+            dual.value_of(found.log_prob)[:, 0] + rng.gumbel(size=sample.sets.n_rows), sample
+        )
         depth = sample.sets.spread(np.bincount(sample.sets.case, sample.observed > 0))
         return np.where(rank <= depth, rank, np.nan)
 
@@ -375,9 +378,9 @@ class BestWorst(Logit):
 
     def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
         """The outcome cannot mark one row as both, so the worst is always drawn from the rest."""
-        sample, utility = found.sample, found.log_prob[:, 0]
+        sample, utility = found.sample, dual.value_of(found.log_prob)[:, 0]
         best = places(utility + rng.gumbel(size=len(utility)), sample) == 1
-        dislike = rng.gumbel(size=len(utility)) - found.params[0] * utility
+        dislike = rng.gumbel(size=len(utility)) - found.plain[1][0] * utility
         return best * 1.0 - (places(np.where(best, -np.inf, dislike), sample) == 1)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from .._parts.errors import (
     ProbabilitiesAt,
     Substitution,
 )
-from .._parts.part import Derived, Parameter
+from .._parts.part import Derived, Parameter, Plan
 from ..exceptions import DataError, IdentificationError
 
 _PROBED_ROWS = 6_000
@@ -92,7 +93,8 @@ class ScaledErrors(Errors):
                 )
         return {"inner": self.inner.plan_for(sample), "spreads": self.terms.spreads(sample)}
 
-    def adopt(self, plan: Mapping[str, Array]) -> None:
+    def adopt(self, plan: Plan) -> None:
+        plan = cast(Mapping[str, Array], plan)
         self.inner.adopt(plan["inner"])
         section = "Log scale of the errors (z tests = 0)"
         self.parameters = [*self.inner.parameters, *self.terms.parameters(plan["spreads"], section)]
@@ -122,7 +124,7 @@ class ScaledErrors(Errors):
         inner = self.inner.loglike_on(sample)
 
         def loglike(utility: Array, params: Array, with_gradient: bool) -> LogLikelihood:
-            multiplier = self.multiplier(sample, params)
+            multiplier = dual.value_of(self.multiplier(sample, params))
             value, *slopes = inner(
                 scaled := utility * multiplier, params[: self.n_inner], with_gradient
             )
@@ -222,7 +224,7 @@ class _ScaledProbabilities(Probabilities):
     def inclusive(self) -> Quantity:
         return self._inner.inclusive()
 
-    def root_scale(self) -> Quantity:
+    def root_scale(self) -> Quantity | float:
         return self._inner.root_scale()
 
     def slope(self, change: Quantity, direction: Array, level: int = 0) -> Quantity:
@@ -237,7 +239,5 @@ class _ScaledProbabilities(Probabilities):
         return found._replace(multiplier=self._multiplier)
 
     def gradient(self, weight: Array) -> tuple[Array, Array]:
-        inner = self._inner
-        return self._errors._chain(
-            self.sample, inner.utility, self._multiplier, *inner.gradient(weight)
-        )
+        scaled, multiplier = self._inner.plain[0], dual.value_of(self._multiplier)
+        return self._errors._chain(self.sample, scaled, multiplier, *self._inner.gradient(weight))

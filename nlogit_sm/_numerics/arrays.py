@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
-Matrix = Any  # an Array, or a SciPy sparse array where most entries would be zero
+Matrix: TypeAlias = Array | sparse.csr_array  # sparse where most entries would be zero
 
 
 def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def sum_by(matrix: Matrix, group: Array, n_groups: int, weight: Array | None = None) -> Matrix:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from . import dual
 from .arrays import Array, offsets_of, ranges
-from .dual import Dual, Quantity
+from .dual import Dual, Numbers
 
 # Small enough that a block's working arrays stay in cache, large enough to hide call overhead.
 BLOCK_ROWS = 60_000
@@ -37,15 +38,16 @@ class Groups:
     def _sizes(self) -> Array:
         return np.diff(self.starts, append=len(self.parent))
 
-    def total(self, per_member: Quantity) -> Quantity:
-        if isinstance(per_member, Dual):
-            return Dual(self.total(per_member.value), self.total(per_member.tangent))
+    def total(self, per_member: Numbers) -> Numbers:
+        return dual.linear(self._total, per_member)
+
+    def _total(self, per_member: Array) -> Array:
         if per_member.size != len(per_member):
             return dual.times(self._sum, per_member)
         total = np.bincount(self.parent, per_member.ravel(), len(self.starts))
         return total.reshape(-1, *per_member.shape[1:])
 
-    def spread(self, per_group: Quantity) -> Quantity:
+    def spread(self, per_group: Numbers) -> Numbers:
         return dual.take(per_group, self.parent)
 
     def greatest(self, values: Array) -> Array:
@@ -58,7 +60,7 @@ class Groups:
             np.maximum(top, values.take(rows, axis=0), out=top)
         return top
 
-    def softmax(self, x: Quantity) -> tuple[Quantity, Quantity, Quantity]:
+    def softmax(self, x: Numbers) -> tuple[Numbers, ...]:
         """Within each group: log shares, shares, and the log of the sum of exponentials."""
         values = dual.value_of(x)
         top = self.greatest(values)
@@ -69,18 +71,15 @@ class Groups:
         share /= self.spread(total)
         log_share -= self.spread(log_total)
         if not isinstance(x, Dual):
-            return log_share, share, top + log_total
+            return cast("tuple[Numbers, ...]", (log_share, share, top + log_total))
         if share.size == len(share):
             mean = dual.times(self.summing(share.ravel()), x.tangent)
         else:
             mean = self.total(x.tangent * share[:, None])
         change = self.spread(mean)
         np.subtract(x.tangent, change, out=change)
-        return (
-            Dual(log_share, change),
-            Dual(share, change * share[:, None]),
-            Dual(top + log_total, mean),
-        )
+        shares = Dual(log_share, change), Dual(share, change * share[:, None])
+        return cast("tuple[Numbers, ...]", (*shares, Dual(top + log_total, mean)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,3 +81,12 @@ def read_draws(number: int | None, dimensions: int, seed: int, sequence: str) ->
         check_count("seed", seed, 0),
         check_option("sequence", sequence, SEQUENCES),
     )
+
+
+class Points(NamedTuple):
+    """By person, dimension and draw. ``standard`` has a last dimension of ones."""
+
+    people: Array
+    standard: Array
+    normal: Array  # of centred draws, on the scale of the centres
+    log_weight: Array | float  # by person and draw

@@ -6,18 +6,19 @@ derivatives for a ``Dual``. That is how the analyses get their standard errors i
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
 
 from . import dual
-from .arrays import Array
+from .arrays import Array, Matrix
 
 # The directions are measured in standard errors, so this step does not depend on units.
 _STEP = 1e-4
-Quantity = Any
 
 
 class Dual:
@@ -52,69 +53,84 @@ class Dual:
     def __neg__(self) -> Dual:
         return Dual(-self.value, -self.tangent)
 
-    def __add__(self, other: Quantity) -> Dual:
+    def __add__(self, other: Quantity | float) -> Dual:
         if isinstance(other, Dual):
             return Dual(self.value + other.value, self.tangent + other.tangent)
         return Dual(self.value + other, self.tangent)
 
-    def __sub__(self, other: Quantity) -> Dual:
+    def __sub__(self, other: Quantity | float) -> Dual:
         if isinstance(other, Dual):
             return Dual(self.value - other.value, self.tangent - other.tangent)
         return Dual(self.value - other, self.tangent)
 
-    def __mul__(self, other: Quantity) -> Dual:
+    def __mul__(self, other: Quantity | float) -> Dual:
         if not isinstance(other, Dual):
             return Dual(self.value * other, self.tangent * _each_direction(other))
         tangent = self.tangent * other.value[:, None]
         tangent += other.tangent * self.value[:, None]
         return Dual(self.value * other.value, tangent)
 
-    def __truediv__(self, other: Quantity) -> Dual:
+    def __truediv__(self, other: Quantity | float) -> Dual:
         return self * (1 / other)
 
-    def __rsub__(self, other: Quantity) -> Dual:
+    def __rsub__(self, other: Quantity | float) -> Dual:
         return -self + other
 
-    def __rtruediv__(self, other: Quantity) -> Dual:
+    def __rtruediv__(self, other: Array | float) -> Dual:
         inverse = other / self.value
         return Dual(inverse, self.tangent * -(inverse / self.value)[:, None])
 
     __radd__, __rmul__ = __add__, __mul__
 
 
-def _each_direction(factor: Any) -> Any:
-    return factor[:, None] if np.ndim(factor) else factor
+Quantity: TypeAlias = Array | Dual
+Numbers = TypeVar("Numbers", bound=Quantity)  # what goes in plain comes out plain
+
+
+def _each_direction(factor: Array | float) -> Array | float:
+    return factor[:, None] if isinstance(factor, np.ndarray) and factor.ndim else factor
 
 
 def value_of(x: Quantity) -> Array:
     return x.value if isinstance(x, Dual) else x
 
 
+def tangent_of(x: Quantity) -> Array:
+    """Of a result of dual parameters."""
+    return cast(Dual, x).tangent
+
+
 def n_directions(x: Quantity) -> int:
     return x.tangent.shape[1] if isinstance(x, Dual) else 0
 
 
-def chain(x: Quantity, value: Array, slope: Callable[[], Array]) -> Quantity:
+def chain(x: Numbers, value: Array, slope: Callable[[], Array]) -> Numbers:
     """An elementwise function of x that has this value and this derivative."""
-    return Dual(value, x.tangent * slope()[:, None]) if isinstance(x, Dual) else value
+    found = Dual(value, x.tangent * slope()[:, None]) if isinstance(x, Dual) else value
+    return cast(Numbers, found)
 
 
-def exp(x: Quantity) -> Quantity:
+def exp(x: Numbers) -> Numbers:
     value = np.exp(value_of(x))
     return chain(x, value, lambda: value)
 
 
-def log(x: Quantity) -> Quantity:
+def log(x: Numbers) -> Numbers:
     value = np.maximum(value_of(x), 1e-300)
     return chain(x, np.log(value), lambda: 1 / value)
 
 
-def linear(function: Callable[[Array], Array], x: Quantity) -> Quantity:
+def linear(function: Callable[[Array], Array], x: Numbers) -> Numbers:
     """A linear map that acts on the first axis or the last, and leaves any other alone."""
-    return Dual(function(x.value), function(x.tangent)) if isinstance(x, Dual) else function(x)
+    found = Dual(function(x.value), function(x.tangent)) if isinstance(x, Dual) else function(x)
+    return cast(Numbers, found)
 
 
-def times(matrix: Any, x: Quantity) -> Quantity:
+def total(parts: Iterable[Numbers]) -> Numbers:
+    return reduce(operator.add, parts)
+
+
+def times(matrix: Matrix, x: Numbers) -> Numbers:
     """A dense or sparse matrix times x, along the first axis of x."""
 
     def product(part: Array) -> Array:
@@ -124,20 +140,20 @@ def times(matrix: Any, x: Quantity) -> Quantity:
     return linear(product, x)
 
 
-def take(x: Quantity, rows: Array) -> Quantity:
+def take(x: Numbers, rows: Array) -> Numbers:
     return linear(lambda part: part.take(rows, axis=0), x)
 
 
-def table(x: Quantity, slots: Array) -> Quantity:
+def table(x: Numbers, slots: Array) -> Numbers:
     """A matrix of the entries of a vector."""
     return linear(lambda part: np.moveaxis(part[slots], 1, -1), x)
 
 
-def as_column(x: Quantity) -> Quantity:
+def as_column(x: Numbers) -> Numbers:
     return linear(lambda part: part[..., None], x)
 
 
-def sum_columns(x: Quantity) -> Quantity:
+def sum_columns(x: Numbers) -> Numbers:
     return linear(lambda part: part[..., 0] if part.shape[-1] == 1 else part.sum(axis=-1), x)
 
 
@@ -187,6 +203,6 @@ def by_differences(function: Callable[..., Array], *inputs: Quantity) -> Quantit
     return Dual(value, np.stack(slopes, axis=1))
 
 
-def sum_by_cell(amounts: Quantity, cell: Array, n_cells: int) -> Quantity:
+def sum_by_cell(amounts: Numbers, cell: Array, n_cells: int) -> Numbers:
     n = len(cell)
     return dual.times(sparse.csc_array((np.ones(n), cell, np.arange(n + 1)), (n_cells, n)), amounts)

@@ -19,7 +19,7 @@ import numpy as np
 from . import dual
 from .arrays import Array, offsets_of, ranges, run_starts
 from .choice_sets import ChoiceSets, Groups
-from .dual import Quantity
+from .dual import Numbers, Quantity
 
 
 class Topology(NamedTuple):
@@ -92,10 +92,10 @@ class Network:
     def leaf_case(self) -> Array:
         return self.levels[0].spread(self.levels[0].case)
 
-    def to_leaves(self, per_row: Quantity) -> Quantity:
+    def to_leaves(self, per_row: Numbers) -> Numbers:
         return per_row if self.row is None else dual.take(per_row, self.row)
 
-    def to_rows(self, per_leaf: Quantity) -> Quantity:
+    def to_rows(self, per_leaf: Numbers) -> Numbers:
         if self.row is None:
             return per_leaf
         per_leaf = dual.take(per_leaf, self._leaves_by_row)
@@ -120,7 +120,8 @@ class Network:
             lam = one if level.nest is None else dual.take(lambdas, level.nest)
             if self.divides(level):
                 utility = utility / level.spread(lam)
-            result.append(Shares(*level.softmax(utility), lam))
+            log_q, q, inclusive = level.softmax(utility)
+            result.append(Shares(log_q, q, inclusive, lam))
             if level.nest is not None:
                 utility = lam * result[-1].inclusive
             if level.attributes is not None:
@@ -130,7 +131,7 @@ class Network:
     def divides(self, level: Level) -> bool:
         return self.topology.normalised and level.nest is not None
 
-    def along_paths(self, per_child: Sequence[Quantity]) -> list[Quantity]:
+    def along_paths(self, per_child: Sequence[Numbers]) -> list[Numbers]:
         """For each level and leaf, that level's value on the leaf's path to the root."""
         result, item = [per_child[0]], self.levels[0].parent
         for level, values in zip(self.levels[1:], per_child[1:], strict=False):
@@ -144,7 +145,7 @@ class Network:
             log_p = level.spread(log_p) + share.log_q
         return log_p
 
-    def row_log_prob(self, shares: list[Shares]) -> tuple[Quantity, Quantity]:
+    def row_log_prob(self, shares: list[Shares]) -> tuple[Quantity, Quantity | float]:
         """Each row's log probability, and the part of its probability that each leaf carries."""
         log_p = self.leaf_log_prob(shares)
         if not self.overlapping:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import dual
 from .arrays import Array, Matrix, add_entries, dense, gram, scale_rows, sum_by
 from .design_matrix import Design
 from .likelihood import Evaluation
@@ -37,7 +38,7 @@ def _downward(
     for level, share, (y, y_node) in zip(
         network.levels[::-1], shares[::-1], counts[::-1], strict=True
     ):
-        log_q, q, inclusive, lam = share
+        log_q, q, inclusive, lam = map(dual.value_of, share)
         cross = second = unused
         if network.divides(level):
             entropy = -level.total(q * log_q)
@@ -161,7 +162,8 @@ class NetworkBlock:
             value = float(self._outcome @ self._network.row_log_prob(shares)[0])
         else:
             value = sum(
-                float(np.dot(y, share.log_q)) for share, (y, _) in zip(shares, counts, strict=True)
+                float(np.dot(y, dual.value_of(share.log_q)))
+                for share, (y, _) in zip(shares, counts, strict=True)
             )
         if order == 0:
             return Evaluation(value)
@@ -206,7 +208,7 @@ class NetworkBlock:
         mixing = _PathCovariance(network, chosen, width)
         children: Design | LeafDesign | _Gradients = self._design
         for level, share, own in zip(network.levels, shares, local, strict=True):
-            mean = children.sum_by(level.parent, len(level.starts), share.q, width)
+            mean = children.sum_by(level.parent, len(level.starts), dual.value_of(share.q), width)
             hessian += children.gram(level.spread(own.curvature) * share.q, width)
             hessian -= gram(mean, own.curvature)
             mixing.add_level(level, share, own.slope, children, mean)
@@ -218,7 +220,7 @@ class NetworkBlock:
             cross = dense(children.sum_by(group, width + 1, own.cross, width))[:-1]
             hessian += cross + cross.T + np.diag(np.bincount(slots, own.second[nodes], width))
             if not network.topology.normalised:
-                mean = scale_rows(mean, share.lam)
+                mean = scale_rows(mean, dual.value_of(share.lam))
             if level.attributes is not None:
                 mean = dense(mean) + level.attributes
             children = _Gradients(add_entries(mean, nodes, slots, own.slope[nodes]))
@@ -268,7 +270,7 @@ class _PathCovariance:
             slots = self._network.topology.slot[level.nest[nodes]]
             free = np.flatnonzero(slots >= 0)
             step[free, slots[free]] -= (share.log_q[items] + entropy[nodes])[free]
-            step /= share.lam[nodes, None]
+            step /= dual.value_of(share.lam)[nodes, None]
         self._paths += step
         self._items = nodes
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.sample import Sample
+from .._numerics import dual
 from .._numerics.arrays import Array, first_of_each, log_total, sum_by
 from .._numerics.likelihood import BlockSum, Evaluation, Likelihood
 from .._numerics.threads import map_blocks
@@ -86,7 +87,7 @@ class _Block:
     ) -> tuple[Posterior, LogLikelihood]:
         spec = self._spec
         tastes = spec.mixing.tastes_to_fit(spec.taste_params(params), self._sample)
-        utility = self._sample.design.plus_offset(self._utility.value(tastes))
+        utility = dual.value_of(self._sample.design.plus_offset(self._utility.value(tastes)))
         found = self._loglike(utility, spec.error_params(params), with_scores)
         by_point = sum_by(found.value, tastes.person, tastes.n_people) + tastes.log_weight
         value, weight = log_total(by_point)

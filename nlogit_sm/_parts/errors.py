@@ -17,6 +17,7 @@ from .._numerics.arrays import Array
 from .._numerics.dual import Quantity
 from .._numerics.likelihood import Likelihood
 from .._numerics.newton import SearchResult
+from .._types import Label
 from ..exceptions import DataError, SpecificationError
 from .part import Part
 
@@ -31,7 +32,7 @@ class Substitution(NamedTuple):
     own: Quantity
     factors: list[Quantity]
     weights: list[Quantity]
-    multiplier: Quantity = None  # by row j, of the whole
+    multiplier: Quantity | None = None  # by row j, of the whole
 
 
 class LogLikelihood(NamedTuple):
@@ -52,6 +53,11 @@ class Probabilities(ABC):
         self.sample, self.utility, self.params = sample, utility, params
 
     @property
+    def plain(self) -> tuple[Array, Array]:
+        """The utility and the parameters, without any derivatives."""
+        return dual.value_of(self.utility), dual.value_of(self.params)
+
+    @property
     @abstractmethod
     def log_prob(self) -> Quantity: ...
 
@@ -67,14 +73,14 @@ class Probabilities(ABC):
     def logsum(self) -> Quantity:
         """Each case's expected maximum utility, up to a constant."""
 
-    def mean_error(self) -> Quantity:
+    def mean_error(self) -> Quantity | float:
         """What the log-sum lacks of the expected maximum utility."""
         return np.euler_gamma
 
     def inclusive(self) -> Quantity:
         return self.sample.sets.groups.spread(self.logsum())
 
-    def root_scale(self) -> Quantity:
+    def root_scale(self) -> Quantity | float:
         """What turns each row's utility into the units of the log-sum."""
         return 1.0
 
@@ -102,9 +108,9 @@ LogLikelihoodAt = Callable[[Array, Array, bool], LogLikelihood]  # and whether t
 class NestParameter(NamedTuple):
     """A nest's lambda, and the parent's that it may not exceed (-1 for the root's, which is 1)."""
 
-    nest: object
+    nest: Label
     slot: int
-    parent: object = None
+    parent: Label = None
     parent_slot: int = -1
     has_pairs: bool = True  # whether 1 - lambda squared is the correlation of two members
     ratio_to: NestParameter | None = None  # the parent, if this lambda is relative to its own
@@ -135,12 +141,16 @@ class Errors(Part, ABC):
         """Without the factor of any scale formula."""
         return self
 
+    def contains(self, other: Errors) -> bool:
+        """Whether the other errors are known to be a special case of these."""
+        return False
+
     def loglike_on(self, sample: Sample) -> LogLikelihoodAt:
         at, outcome = self.on(sample), sample.observed[:, None]
 
         def loglike(utility: Array, params: Array, with_gradient: bool) -> LogLikelihood:
             found = at(utility, params)
-            groups, log_prob, weight = sample.sets.groups, found.log_prob, outcome
+            groups, log_prob, weight = sample.sets.groups, dual.value_of(found.log_prob), outcome
             if sample.correction is not None:
                 log_prob, prob, _ = groups.softmax(log_prob + sample.correction[:, None])
                 weight = outcome - prob * groups.spread(groups.total(outcome))

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data.nests import Nest
 from .._data.sample import Sample
+from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.choice_sets import BLOCK_ROWS
 from .._numerics.likelihood import BlockSum, Likelihood
@@ -48,7 +49,9 @@ class Logit(Errors):
         """One choice a case."""
         noise = rng.gumbel(size=found.sample.sets.n_rows)
         noise += 0.0 if found.sample.correction is None else found.sample.correction
-        return (places(found.log_prob[:, 0] + noise, found.sample) == 1).astype(float)
+        return (places(dual.value_of(found.log_prob)[:, 0] + noise, found.sample) == 1).astype(
+            float
+        )
 
     def exact_likelihood(self, sample: Sample) -> Likelihood | None:
         return logit_likelihood(*self.stages(sample))

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,11 @@ from .._formula.design_info import DesignInfo
 from .._messages import listing
 from .._numerics import dual
 from .._numerics.arrays import Array, first_of_each
+from .._numerics.draws import Points
 from .._numerics.dual import Quantity
 from .._numerics.likelihood import Likelihood
 from ..exceptions import DataError
-from .part import Parameter, Part
+from .part import Parameter, Part, Plan
 
 
 class ErrorComponents(Protocol):
@@ -39,10 +40,10 @@ class Tastes:
 
     shared: Quantity
     person: Array  # by case, numbered from 0
-    own: dict[int, Quantity] = field(default_factory=dict)
+    own: Mapping[int, Quantity] = field(default_factory=dict)
     log_weight: Quantity = field(default_factory=lambda: np.zeros((1, 1)))  # by person, or for all
     components: ErrorComponents | None = None
-    draws: Any = None  # what the mixing needs again for its gradient
+    points: Points | None = None  # the draws behind ``own``, for the gradient
 
     @property
     def n_people(self) -> int:
@@ -57,7 +58,9 @@ class Tastes:
         """Without the people who have no case here."""
         people, person = np.unique(self.person, return_inverse=True)
         own = {key: rows[people] for key, rows in self.own.items()}
-        return replace(self, person=person, own=own, log_weight=self.log_weight[people], draws=None)
+        return replace(
+            self, person=person, own=own, log_weight=self.log_weight[people], points=None
+        )
 
     def pinned(self, index: int, value: float) -> Tastes:
         is_pinned = (np.arange(len(self.shared)) == index)[:, None]
@@ -138,6 +141,7 @@ class Mixing(Part):
         return ""
 
     def contains(self, other: Mixing) -> bool:
+        """Whether the other is known to be a special case of this one."""
         return not isinstance(other, Mixture)
 
 
@@ -159,9 +163,9 @@ class Mixture(Mixing, ABC):
     ) -> Likelihood:
         """With logit errors and a linear or money-metric utility, one with an exact Hessian."""
 
-    def plan_for(self, sample: Sample) -> Any:
+    def plan_for(self, sample: Sample) -> Plan:
         if (owner := self.people(sample)) is None:
-            return
+            return None
         first = first_of_each(owner)[owner]
         for weight in (sample.freq_weights, sample.sampling_weights):
             if weight is not None and (bad := weight != weight[first]).any():
@@ -170,3 +174,4 @@ class Mixture(Mixing, ABC):
                     f"{listing(sample.case_labels[bad])}. In a panel a weight belongs to the "
                     "person."
                 )
+        return None

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -55,6 +55,10 @@ class Parameter:
     units_of: int | None = None  # the coefficient whose typical size multiplies ``size``
 
 
+# What a part keeps from the estimation sample. It is saved, so it holds plain data only.
+Plan: TypeAlias = "Array | Mapping[str, object] | Sequence[Mapping[str, object]] | None"
+
+
 class Derived(NamedTuple):
     """Quantities that the summary adds, as a function of the part's own parameters."""
 
@@ -80,20 +84,16 @@ class Part:
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 
-    def plan_for(self, sample: Sample) -> Any:
+    def plan_for(self, sample: Sample) -> Plan:
         """Check the estimation sample, and return any plain data that the part keeps from it."""
         return None
 
-    def adopt(self, plan: Any) -> None:
+    def adopt(self, plan: Plan) -> None:
         """Take what ``plan_for`` returned, now or in a saved model."""
 
     def limits(self) -> Restrictions:
         lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).reshape(-1, 2).T
         return Restrictions.box(lower, upper)
-
-    def contains(self, other: Any) -> bool:
-        """Whether the other part is known to be a special case of this one."""
-        return False
 
     @property
     def null_caveat(self) -> str:

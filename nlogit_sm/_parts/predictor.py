@@ -104,7 +104,7 @@ class Predictor:
     def prob(self) -> Quantity:
         return self.mean(self.by_point.prob)
 
-    def prob_in_sample(self) -> Array:
+    def prob_in_sample(self) -> Quantity:
         """Given how the sample was drawn, as the likelihood has it."""
         if (correction := self.sample.correction) is None:
             return self.prob
@@ -126,7 +126,7 @@ class Predictor:
         scale = 1 / (dual.as_column(self.mean(prob)) + 1e-150)
         return prob * (scale * self.weights)
 
-    def weight_slope(self, direction: Array) -> Quantity:
+    def weight_slope(self, direction: Array) -> Quantity | None:
         """How the log weights on each row move with the variables."""
         own = self.spec.taste_params(self.params)
         slope = self.spec.mixing.weight_slope(own, self.sample, direction)
@@ -159,12 +159,12 @@ def sum_predictors(
 
 
 def by_row(
-    spec: Specification, sample: Sample, params: Quantity, work: Callable[[Predictor], Array]
+    spec: Specification, sample: Sample, params: Quantity, work: Callable[[Predictor], Quantity]
 ) -> Array:
     result = np.empty(sample.sets.n_rows)
 
     def fill(block: Predictor) -> None:
-        result[block.rows] = work(block)
+        result[block.rows] = dual.value_of(work(block))
 
     map_predictors(spec, sample, params, fill)
     return result
@@ -175,7 +175,7 @@ def simulate(spec: Specification, sample: Sample, params: Array, rng: np.random.
     tastes = spec.mixing.draw(spec.taste_params(params), sample, rng)
     with np.errstate(all="ignore"):
         found = Predictor(spec, sample, params, tastes=tastes).by_point
-        if not np.isfinite(found.log_prob).any():
+        if not np.isfinite(dual.value_of(found.log_prob)).any():
             raise SpecificationError("The model has no probabilities at these parameters.")
     if spec.design_info.kind != "counts":
         return spec.logit_errors.simulate(found, rng)
@@ -184,7 +184,7 @@ def simulate(spec: Specification, sample: Sample, params: Array, rng: np.random.
             "Shares cannot be simulated, since the number of choices behind them is unknown. "
             "Use counts as the outcome, or predict() for the expected shares."
         )
-    sets, prob = sample.sets, found.prob[:, 0]
+    sets, prob = sample.sets, dual.value_of(found.prob)[:, 0]
     totals, outcome = sets.total(sample.observed).astype(np.int64), np.zeros(sets.n_rows)
     for size in np.unique(sets.sizes):
         cases = np.flatnonzero(sets.sizes == size)

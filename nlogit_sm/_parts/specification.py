@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,14 @@ from .._formula.design_info import DesignInfo
 from .._limits import check_parameters
 from .._messages import Note, listing, warn
 from .._numerics.arrays import Array
-from .._numerics.dual import Quantity
+from .._numerics.dual import Numbers
 from .._numerics.restrictions import Restrictions
+from .._types import Label
 from ..exceptions import SpecificationError
 from .errors import Errors
 from .logit_errors import Logit
 from .mixing import Mixing, Mixture
-from .part import Derived, Parameter, Part, SimulatedPart
+from .part import Derived, Parameter, Part, Plan, SimulatedPart
 from .utility import LinearUtility, Utility
 
 
@@ -40,16 +41,16 @@ class Specification:
         self.design_info, self.errors = design_info, errors or Logit()
         self.utility = utility or LinearUtility(design_info)
         self.mixing = mixing or Mixing(self.utility.coefficients)
-        self.plan: dict[str, Any] = {}
+        self.plan: dict[str, Plan] = {}
 
     @property
     def parts(self) -> dict[str, Part]:
         return {"mixing": self.mixing, "errors": self.errors}
 
-    def plan_for(self, sample: Sample) -> dict[str, Any]:
+    def plan_for(self, sample: Sample) -> dict[str, Plan]:
         return {role: part.plan_for(sample) for role, part in self.parts.items()}
 
-    def adopt(self, plan: dict[str, Any]) -> Specification:
+    def adopt(self, plan: dict[str, Plan]) -> Specification:
         self.plan = plan
         for role, part in self.parts.items():
             part.adopt(plan.get(role))
@@ -82,7 +83,7 @@ class Specification:
         return [parameter.name for parameter in self.parameters]
 
     @property
-    def alternatives(self) -> tuple[Any, ...]:
+    def alternatives(self) -> tuple[Label, ...]:
         return self.design_info.alternatives
 
     def slots(self, role: str) -> slice:
@@ -100,11 +101,11 @@ class Specification:
         """Whether the parameters are the design's coefficients themselves, and then the errors'."""
         return isinstance(self.utility, LinearUtility) and not isinstance(self.mixing, Mixture)
 
-    def taste_params(self, params: Quantity) -> Quantity:
-        return params[self.slots("mixing")]
+    def taste_params(self, params: Numbers) -> Numbers:
+        return cast(Numbers, params[self.slots("mixing")])
 
-    def error_params(self, params: Quantity) -> Quantity:
-        return params[self.slots("errors")]
+    def error_params(self, params: Numbers) -> Numbers:
+        return cast(Numbers, params[self.slots("errors")])
 
     @cached_property
     def locations(self) -> Array:

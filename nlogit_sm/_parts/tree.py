@@ -9,7 +9,6 @@ import itertools
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from .._numerics.arrays import Array
 from .._numerics.dual import Quantity
 from .._numerics.network import Network, Topology
 from .._numerics.network_likelihood import weighted_gradient
+from .._types import Label
 from ..exceptions import SpecificationError
 from .errors import Probabilities, ProbabilitiesAt, Substitution
 
@@ -34,7 +34,7 @@ def level_names(depth: int) -> tuple[str, ...]:
 class Tree:
     """Short paths are padded below with one-member nests, so that all leaves are at one depth."""
 
-    def __init__(self, root: Nest, alternatives: Sequence[Any]) -> None:
+    def __init__(self, root: Nest, alternatives: Sequence[Label]) -> None:
         self.root, self.depth = root, root.depth()
         self.nests: list[Nest | None] = []  # None for padding
         self.parents: list[int] = []  # -1 for the root
@@ -53,7 +53,9 @@ class Tree:
         self.heights.append(self.depth - 2 - len(path))
         return (*path, len(self.nests) - 1)
 
-    def _descend(self, nest: Nest, path: tuple[int, ...]) -> Iterator[tuple[Any, tuple[int, ...]]]:
+    def _descend(
+        self, nest: Nest, path: tuple[int, ...]
+    ) -> Iterator[tuple[Label, tuple[int, ...]]]:
         for member in nest.members:
             if isinstance(member, Nest):
                 yield from self._descend(member, self._add(member, path))
@@ -65,9 +67,9 @@ class Tree:
 
     def topology(
         self,
-        slots: Mapping[Any, int],
+        slots: Mapping[Label, int],
         normalised: bool = True,
-        fixed: Mapping[Any, float] | None = None,
+        fixed: Mapping[Label, float] | None = None,
     ) -> Topology:
         """``slots`` and ``fixed`` give lambdas by nest name; any other lambda is 1."""
         slot = [-1 if nest is None else slots.get(nest.name, -1) for nest in self.nests]
@@ -77,9 +79,9 @@ class Tree:
         )
 
 
-def grow(root: Nest, sample: Sample, slots: Mapping[Any, int]) -> tuple[Nest, dict[Any, float]]:
+def grow(root: Nest, sample: Sample, slots: Mapping[Label, int]) -> tuple[Nest, dict[Label, float]]:
     """The tree with a sample's new alternatives in it, and the lambdas that they bring."""
-    fixed: dict[Any, float] = {}
+    fixed: dict[Label, float] = {}
     for new in sample.additions:
         nests = {nest.name: nest for nest, _ in root.walk()}
         sibling = sample.alternatives[new.like] if new.like >= 0 else None
@@ -115,7 +117,7 @@ def grow(root: Nest, sample: Sample, slots: Mapping[Any, int]) -> tuple[Nest, di
     return root, fixed
 
 
-def _with_members(nest: Nest, name: Any, members: tuple[Any, ...]) -> Nest:
+def _with_members(nest: Nest, name: Label, members: tuple[Label, ...]) -> Nest:
     if nest.name == name:
         return Nest(name, members)
     return Nest(
@@ -161,7 +163,7 @@ class _TreeProbabilities(Probabilities):
         if level:
             lowest = self._lowest_height(level)[self._network.leaf, None]
             by_height = [values * (height >= lowest) for height, values in enumerate(by_height)]
-        return self._network.to_rows(sum(by_height[1:], by_height[0]))
+        return self._network.to_rows(dual.total(by_height))
 
     def log_prob_of_nest(self, level: int) -> Quantity:
         paths = self._network.along_paths([share.log_q for share in self._shares])
@@ -174,13 +176,14 @@ class _TreeProbabilities(Probabilities):
         network, own = self._network, self._own_height[self._network.leaf, None]
         pairs = zip(network.levels, self._shares, strict=True)
         paths = network.along_paths([level.spread(share.inclusive) for level, share in pairs])
-        return network.to_rows(sum(values * (own == height) for height, values in enumerate(paths)))
+        return network.to_rows(dual.total(x * (own == height) for height, x in enumerate(paths)))
 
-    def root_scale(self) -> Quantity:
+    def root_scale(self) -> Quantity | float:
         topology = self._network.topology
         if topology.normalised:
             return 1.0
-        lambdas, scale = topology.lambdas(self.params), np.ones(len(topology.leaf_alt))
+        lambdas = topology.lambdas(self.params)
+        scale: Quantity = np.ones(len(topology.leaf_alt))
         for nests in topology.ancestors:
             scale = scale * lambdas[nests]
         return dual.as_column(self._network.to_rows(scale[self._network.leaf]))
@@ -205,7 +208,8 @@ class _TreeProbabilities(Probabilities):
         leaf = np.argsort(topology.leaf_alt)
         size, lowest = len(leaf), self._lowest_height(level)[leaf]
         lambdas, ones = topology.lambdas(self.params), np.ones(size)
-        gain, together, terms = ones, np.eye(size), [0.0]
+        gain: Quantity = ones
+        together, terms = np.eye(size), list[Quantity]([np.zeros((1, 1))])
         for height, nests in enumerate([*topology.ancestors[:, leaf], None]):
             lam = ones if nests is None else lambdas[nests]
             # Where j and k share a node, their lambdas up to it are the same.

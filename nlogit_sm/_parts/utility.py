@@ -90,7 +90,7 @@ class Utility(ABC):
         target = target - sample.design.offset
 
         def gap(point: Array) -> Array:
-            utility = rows.value(Tastes((point * sizes)[:, None], person))[:, 0]
+            utility = dual.value_of(rows.value(Tastes((point * sizes)[:, None], person)))[:, 0]
             return np.nan_to_num(
                 sets.differences(utility - target), nan=1e6, posinf=1e6, neginf=1e6
             )

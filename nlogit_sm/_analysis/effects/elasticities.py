@@ -64,7 +64,7 @@ class Elasticities(Displayed):
             changes = Sensitivity(fit, population, at_means=self._average == "at_means")
             change, self._kind = changes.in_logs(variable), changes.kinds[variable]
             self._moves.append(Move(changes.sample, self._kind.is_case_level, change))
-        parts = np.split(self._means(fit.params), len(populations))
+        parts = np.split(dual.value_of(self._means(fit.params)), len(populations))
         self.mean = labelled(populations, list(map(Move.frame, self._moves, parts)))
 
     def _means(self, params: Quantity, level: int = 0, squared: bool = False) -> Quantity:

@@ -62,7 +62,7 @@ class MarginalEffects(Displayed):
         self._effects = [self._moves(each, variables, dummy) for each in populations]
         sample = populations[0].sample
         self._has_unequal_sets = bool((sample.sets.sizes < len(sample.alternatives)).any())
-        parts = np.split(self._means(fit.params), len(populations))
+        parts = np.split(dual.value_of(self._means(fit.params)), len(populations))
         self.margeff = labelled(populations, list(map(_frame, populations, self._effects, parts)))
         if fit.spec.design_info.features.is_raw:
             self._warn_of_zeros()

@@ -124,19 +124,24 @@ class Responses:
             total = total + self._pairs.gram(change * factor, self._weight_by_point) * weight
         return dual.flatten(total)
 
-    def total_of_squares(self, move: Move) -> Array:
+    def total_of_squares(self, move: Move) -> Quantity:
         if self._block.utility.shape[1] > 1 or (terms := self._terms(move)) is None:
-            return self._sum(move, (e**2 * self._responder_weight for e in self.effects(move)))
+            return self._sum(move, (e * e * self._responder_weight for e in self.effects(move)))
         (change, (own, factors, weights, _)), right = terms, self._weight_by_point
-        each = self._pairs.in_each_segment
-        total, diagonal = 0.0, np.diag(own)[self._sets.alt, None]
+        each, grams = self._pairs.in_each_segment, []
+
+        def on_own_row(table: Quantity) -> Array:
+            return np.diag(dual.value_of(table))[self._sets.alt, None]
+
+        diagonal: Quantity = on_own_row(own)
         for i, (factor, weight) in enumerate(zip(factors, weights, strict=True)):
-            diagonal = diagonal + factor * np.diag(weight)[self._sets.alt, None]
+            diagonal = diagonal + factor * on_own_row(weight)
             for k in range(i + 1):
-                gram = self._pairs.gram(change**2 * factor * factors[k], right)
-                total = total + gram * each(weight * weights[k]) * (1 if i == k else 2)
-        own_effects = self._pairs.diagonal((change * diagonal) ** 2, right)
-        return np.where(each(np.eye(self._size, dtype=bool)), own_effects, total).ravel()
+                gram = self._pairs.gram(change * change * factor * factors[k], right)
+                grams.append(gram * each(weight * weights[k]) * (1 if i == k else 2))
+        own_effects = self._pairs.diagonal(dual.value_of(change * diagonal) ** 2, right)
+        is_own, others = each(np.eye(self._size, dtype=bool)), dual.value_of(dual.total(grams))
+        return np.where(dual.value_of(is_own), dual.value_of(own_effects), others).ravel()
 
     def _terms(self, move: Move) -> tuple[Quantity, Substitution] | None:
         block = self._block
@@ -249,7 +254,8 @@ class PairSums:
 
     def by_place(self, amounts: Iterable[Quantity]) -> Quantity:
         """The nth item has an amount for each row, paired with the nth row of its case."""
-        sets, total, batch = self._sets, 0.0, []
+        total: Quantity = np.zeros(1)
+        sets, batch = self._sets, []
         sizes, starts = sets.spread(sets.sizes), sets.spread(sets.starts)
         last = sets.sizes.max() - 1
         for nth, amount in enumerate(amounts):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.sample import Sample
+from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._parts.errors import Errors
 from ..._parts.mixing import Tastes
@@ -104,7 +105,8 @@ def _coefficients(big: FittedModel, small: FittedModel) -> Array | None:
     sample, other = big.sample.weighted_cases(), small.sample.weighted_cases()
     tastes = Tastes(theirs.to_numpy()[:, None], np.arange(other.sets.n_cases))
     target = np.empty(small.sample.source.max() + 1)
-    target[other.source] = Predictor(small.spec, other, small.params, tastes=tastes).utility[:, 0]
+    utility = Predictor(small.spec, other, small.params, tastes=tastes).utility
+    target[other.source] = dual.value_of(utility)[:, 0]
     if by_name and sample.layout.n_coefficients:
         few = sample.thinned(_PROBED_ROWS)
         sample = few if few.design.matrix().any(axis=0).all() else sample

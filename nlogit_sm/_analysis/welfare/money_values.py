@@ -30,7 +30,7 @@ def _typical_slope(fit: FittedModel, sample: Sample, change: Change) -> Array:
 
     def work(block: Predictor) -> Array:
         typical = block.at_mean_tastes()
-        return typical.mean(typical.utility_slope(change.direction(block)))
+        return dual.value_of(typical.mean(typical.utility_slope(change.direction(block))))
 
     return np.concatenate(map_predictors(fit.spec, sample, fit.params, work, 4))
 
@@ -57,7 +57,8 @@ class Cost:
 
         def extremes(block: Predictor) -> Array:
             ends = block.of_population(self.coefficients, "extremes")
-            slope = ends.utility_slope(self.change.direction(block))[self.slope[block.rows] != 0]
+            slope = dual.value_of(ends.utility_slope(self.change.direction(block)))
+            slope = slope[self.slope[block.rows] != 0]
             crosses = (slope.min(axis=1) < 0) & (slope.max(axis=1) > 0) & (not spec.mixing.classes)
             return np.array([(crosses | (slope == 0).any(axis=1)).any(), (slope > 0).any()])
 

@@ -65,7 +65,8 @@ def _gain(
         return cases.total(weight * by_row) / cases.total(weight), by_row
 
     def has_one_value(block: Predictor) -> bool:
-        (by_case, by_row), enters = value_of_money(block), slope[block.rows] != 0
+        by_case, by_row = map(dual.value_of, value_of_money(block))
+        enters = slope[block.rows] != 0
         return np.allclose(by_row[enters], block.sample.sets.spread(by_case)[enters], 1e-6, 0)
 
     if not all(map_predictors(spec, base, fit.params, has_one_value)):

@@ -27,7 +27,7 @@ _WINDOW = 0.005
 _MOST_POINTS = 400_000
 
 
-def moment(values: MoneyValues, params: Quantity, centre: Quantity = None) -> Quantity:
+def moment(values: MoneyValues, params: Quantity, centre: Quantity | None = None) -> Quantity:
     """Each group's mean or, given that, its variance."""
 
     def work(points: Predictor, rows: slice, value: Quantity) -> Quantity:
@@ -40,7 +40,7 @@ def moment(values: MoneyValues, params: Quantity, centre: Quantity = None) -> Qu
 
     purpose = "mean" if values.is_linear and centre is None else "moments"
     totals = np.bincount(values.group, values.weight, values.n_groups)
-    return ratio(sum(values.map(params, purpose, work)), totals)
+    return ratio(dual.total(values.map(params, purpose, work)), totals)
 
 
 def willingness_to_pay(
@@ -126,7 +126,7 @@ def _table(
 
 def _summaries(values: MoneyValues, levels: Array, has_moments: bool, params: Quantity) -> Quantity:
     """The mean, the sd and each percentile in turn, each for every group."""
-    moments = [np.full(values.n_groups, np.nan)] * 2
+    moments: list[Quantity] = [np.full(values.n_groups, np.nan)] * 2
     if has_moments:
         mean = moment(values, params)
         variance = moment(values, params, mean)
@@ -152,9 +152,8 @@ def _support(values: MoneyValues, params: Quantity) -> Iterator[tuple[Quantity, 
         weight = dual.flatten(weight * values.weight[rows, None])
         return dual.flatten(value)[cells], weight[cells], values.group[rows].repeat(run)
 
-    value, weight, group = map(
-        dual.concatenate, zip(*values.map(params, "percentiles", work), strict=True)
-    )
+    *parts, groups = zip(*values.map(params, "percentiles", work), strict=True)
+    (value, weight), group = map(dual.concatenate, parts), np.concatenate(groups)
     counts = np.flatnonzero(dual.value_of(weight) > 0)
     order = counts[np.argsort(group[counts], kind="stable")]
     for own in np.split(order, np.bincount(group[counts], minlength=values.n_groups).cumsum()[:-1]):
@@ -186,7 +185,7 @@ def _across_classes(fit: FittedModel, values: MoneyValues, levels: Array, alpha:
         parts = []
         for value, weight in _support(values, params):
             value = dual.value_of(value)
-            at = _percentiles(value, dual.value_of(weight), levels)
+            at = dual.value_of(_percentiles(value, dual.value_of(weight), levels))
             below = dual.linear(partial(np.cumsum, axis=0), dual.concatenate([np.zeros(1), weight]))
             parts += [below[value.searchsorted(at)], below[value.searchsorted(at, "right")]]
         return dual.concatenate(parts)

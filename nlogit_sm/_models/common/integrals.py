@@ -76,12 +76,12 @@ class IntegratedProbabilities(Probabilities):
 
     def _integrated_log_prob(self) -> Quantity:
         is_dual = isinstance(self.utility, Dual)
-        found = self._integrate(dual.value_of(self.utility), dual.value_of(self.params), is_dual)
+        found = self._integrate(*self.plain, is_dual)
         if not is_dual:
             return found.log_prob[:, None]
         change = self._over_rivals(found.by_utility, self.utility)
         change = change + dual.as_column(dual.times(found.by_parameter, self.params))
-        return Dual(found.log_prob[:, None], change.tangent)
+        return Dual(found.log_prob[:, None], dual.tangent_of(change))
 
     @cached_property
     def log_prob(self) -> Quantity:
@@ -102,7 +102,7 @@ class IntegratedProbabilities(Probabilities):
         return 0 * change if level else self._over_rivals(self._derivatives[0], change)
 
     def gradient(self, weight: Array) -> tuple[Array, Array]:
-        return _gradient(self.sample, self._integrate(self.utility, self.params), weight)
+        return _gradient(self.sample, self._integrate(*self.plain), weight)
 
 
 class Slopes(NamedTuple):

@@ -125,7 +125,7 @@ class CrossNestedLogit(ChoiceModel):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,
@@ -206,7 +206,7 @@ class PairedCombinatorialLogit(ChoiceModel):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,

@@ -359,7 +359,10 @@ class _OverlapProbabilities(Probabilities):
         by_leaf, by_parameter = weighted_gradient(
             network, self._shares, network.to_leaves(weight) * self._part, len(self.params)
         )
-        slopes = self._errors.share_slopes / np.maximum(self._allocations, 1e-300)[:, None]
+        slopes = (
+            self._errors.share_slopes
+            / np.maximum(dual.value_of(self._allocations), 1e-300)[:, None]
+        )
         for i in np.flatnonzero(slopes.any(axis=0)):
             by_parameter[:, i] += sum_by(
                 by_leaf, network.leaf_case, n_cases, slopes[self._copied, i]

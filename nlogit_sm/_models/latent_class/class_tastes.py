@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
@@ -22,7 +22,7 @@ from ..._numerics.likelihood import BlockSum, Likelihood, LinearMap, ParameterMa
 from ..._numerics.restrictions import Restrictions
 from ..._parts.collinearity import redundant
 from ..._parts.mixing import Mixing, Mixture, TasteGradient, Tastes
-from ..._parts.part import Parameter
+from ..._parts.part import Parameter, Plan
 from ...exceptions import DataError, IdentificationError, SpecificationError
 from .class_likelihood import ClassBlock, MoneyMap
 
@@ -95,7 +95,8 @@ class LatentClasses(Mixture):
             )
         return np.append(1.0, first.std(axis=0))
 
-    def adopt(self, plan: Array) -> None:
+    def adopt(self, plan: Plan) -> None:
+        plan = cast(Array, plan)
         self._spreads, records = plan, {}
         for (k, c), slot in np.ndenumerate(self.slots):
             name, is_common = self.coefficients[k], self._is_common[k]
@@ -137,7 +138,7 @@ class LatentClasses(Mixture):
         odds = self._odds(params, self._traits_of(sample.values, rows))
         odds = odds - dual.value_of(odds).max(axis=1, keepdims=True)
         log_weight = odds - dual.as_column(dual.log(dual.sum_columns(dual.exp(odds))))
-        return Tastes(dual.table(params, self.slots), person, {}, log_weight, draws=rows)
+        return Tastes(dual.table(params, self.slots), person, {}, log_weight)
 
     def tastes(self, params: Quantity, sample: Sample) -> Tastes:
         return self._tastes(params, sample, np.arange(sample.sets.n_cases))
@@ -147,8 +148,8 @@ class LatentClasses(Mixture):
 
     def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
         prior = self.tastes_to_fit(params, sample)
-        drawn = (prior.log_weight + rng.gumbel(size=prior.log_weight.shape)).argmax(axis=1)
-        own = {k: row[drawn, None] for k, row in enumerate(prior.shared)}
+        odds = dual.value_of(prior.log_weight) + rng.gumbel(size=prior.log_weight.shape)
+        own = dict(enumerate(params[self.slots][:, odds.argmax(axis=1), None]))
         return Tastes(np.zeros((len(own), 1)), prior.person, own)
 
     def gradient(
@@ -161,9 +162,9 @@ class LatentClasses(Mixture):
     ) -> Array:
         scores, traits = (
             np.zeros((len(posterior), len(params) + 1)),
-            self._traits_of(sample.values, tastes.draws),
+            self._traits_of(sample.values, sample.sets.starts[first_of_each(tastes.person)]),
         )
-        for c, surprise in enumerate((posterior - np.exp(tastes.log_weight)).T):
+        for c, surprise in enumerate((posterior - np.exp(dual.value_of(tastes.log_weight))).T):
             scores[:, self.slots[:, c]] += by_taste.shared[:, :, c]
             scores[:, self._trait_slots[:, c]] = traits * surprise[:, None]
         return scores[:, :-1]
@@ -220,7 +221,7 @@ class LatentClasses(Mixture):
 
     def relabelled(self, params: Array, sample: Sample, restrictions: Restrictions) -> Array:
         """By falling share, unless the restrictions treat the classes differently."""
-        order = np.argsort(-self.shares(params, sample), kind="stable")
+        order = np.argsort(-dual.value_of(self.shares(params, sample)), kind="stable")
         moved = np.arange(len(params))
         moved[self.slots] = self.slots[:, order]
         is_membership = np.isin(np.arange(len(params)), self._trait_slots)
@@ -264,7 +265,7 @@ class LatentClasses(Mixture):
     def review(
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
     ) -> list[Note]:
-        shares, texts = self.shares(params, sample), []
+        shares, texts = dual.value_of(self.shares(params, sample)), []
         n_people = sample.frequency[first_of_each(self._person(sample))].sum()
         is_empty = (shares < _EMPTY_SHARE) | (shares * n_people < _EMPTY_PEOPLE)
         if is_empty.any():

@@ -178,7 +178,7 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,

@@ -22,6 +22,7 @@ from ..._fit.search import UNDEFINED_START, Search
 from ..._fit.surface import Surface
 from ..._messages import Note
 from ..._numerics.arrays import Array, Matrix
+from ..._numerics.draws import Points
 from ..._numerics.likelihood import Evaluation, Likelihood
 from ..._numerics.newton import Problem, SearchResult, come_near, maximise
 from ..._numerics.restrictions import Restrictions
@@ -64,7 +65,7 @@ def centre_draws(
     is_off = np.ones(len(centres.tail), dtype=bool)
 
     def move(found: Posterior) -> Array:
-        people, points = found.tastes.draws.people, found.tastes.draws.normal
+        people, _, points, _ = cast(Points, found.tastes.points)
         moved, effective = centres.take(people).moved(points, found.weight)
         is_off[people] = effective < 0.25 * 0.9 ** min(passes, 12)
         moves = is_off[people] | (not only_off or passes > 0)

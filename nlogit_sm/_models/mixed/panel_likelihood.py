@@ -18,7 +18,7 @@ from scipy import special
 from ..._data.sample import Sample
 from ..._limits import check_cells
 from ..._numerics.arrays import Array, offsets_of, ranges
-from ..._numerics.draws import Draws
+from ..._numerics.draws import Draws, Points
 from ..._numerics.likelihood import Evaluation
 from .centring import Centres
 from .distributions import STANDARD
@@ -30,15 +30,6 @@ _NOTHING = np.zeros(0)
 # Draws are kept between evaluations while they take under about 200 MB, and else made again.
 _KEPT_DRAWS = 25_000_000
 Columns = Callable[[Sample], Array]
-
-
-class Points(NamedTuple):
-    """By person, dimension and draw. ``standard`` has a last dimension of ones."""
-
-    people: Array
-    standard: Array
-    normal: Array  # of centred draws, on the scale of the centres
-    log_weight: Array | float  # by person and draw
 
 
 @dataclass(frozen=True, eq=False)

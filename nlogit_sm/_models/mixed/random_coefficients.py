@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,16 +20,16 @@ from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_flag, check_option, listing, quote, unknown
 from ..._numerics import dual
 from ..._numerics.arrays import Array
-from ..._numerics.draws import read_draws
+from ..._numerics.draws import Points, read_draws
 from ..._numerics.dual import Dual, Quantity
 from ..._numerics.likelihood import BlockSum, Likelihood, Reparameterised
 from ..._numerics.restrictions import Restrictions
 from ..._parts.mixing import Mixing, Mixture, TasteGradient, Tastes
-from ..._parts.part import Derived, Parameter, SearchForm, SimulatedPart
+from ..._parts.part import Derived, Parameter, Plan, SearchForm, SimulatedPart
 from ...exceptions import IdentificationError, SpecificationError
 from .centring import Centres
 from .distributions import GREATEST_CORRELATION, STANDARD, Loadings, standard_points
-from .panel_likelihood import LARGEST_LOG, Panels, Points, RandomTerms
+from .panel_likelihood import LARGEST_LOG, Panels, RandomTerms
 
 _ROUGH_DRAWS = 64
 
@@ -132,8 +132,8 @@ class RandomCoefficients(Mixture, SimulatedPart):
         super().plan_for(sample)
         return self.draws.points
 
-    def adopt(self, plan: Array | None) -> None:
-        self.draws = replace(self.draws, saved=plan)
+    def adopt(self, plan: Plan) -> None:
+        self.draws = replace(self.draws, saved=cast("Array | None", plan))
 
     def varying(self) -> list[int]:
         return self.columns[: len(self.random)].tolist()
@@ -268,13 +268,12 @@ class RandomCoefficients(Mixture, SimulatedPart):
         posterior: Array,
     ) -> Array:
         terms, scores = self._kernel_terms(), np.zeros((tastes.n_people, len(params)))
+        standard = cast(Points, tastes.points).standard
         scores[:, : len(self.coefficients)] = by_taste.shared[:, :, 0]
         for column, is_log in zip(self.columns, self._is_log, strict=True):
             slots, by_value = np.flatnonzero(terms.column == column), by_taste.own[column]
             by_value = by_value * tastes.own[column] if is_log else by_value
-            scores[:, slots] = np.einsum(
-                "pr,pqr->pq", by_value, tastes.draws.standard[:, terms.source[slots]]
-            )
+            scores[:, slots] = np.einsum("pr,pqr->pq", by_value, standard[:, terms.source[slots]])
         return scores if self._is_factored else scores @ self._loadings.jacobian(params)
 
     def logit_likelihood(
@@ -395,7 +394,7 @@ class RandomCoefficients(Mixture, SimulatedPart):
 
         def moments(params: Array) -> Array:
             mean, sd = (
-                self._means(params)[self.columns[logs]],
+                dual.value_of(self._means(params))[self.columns[logs]],
                 params[len(self.coefficients) + logs],
             )
             return np.append(mean, mean * np.sqrt(np.expm1(sd**2)))

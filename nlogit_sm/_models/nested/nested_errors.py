@@ -13,6 +13,7 @@ from ..._data.nests import complete, read_nests
 from ..._data.sample import Sample
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_flag, check_option, listing, quote
+from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.likelihood import Likelihood
 from ..._numerics.newton import SearchResult
@@ -55,7 +56,9 @@ class NestedErrors(Errors):
             signed = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size) / np.sqrt(max(size, 1))
             point = np.append(signed * sizes[:size], self._ordinary_point(rng))
             prob = self.on(part)(part.design.utility(point)[:, None], point[size:]).prob
-            likelihood = self.exact_likelihood(replace(part, outcome=prob[:, 0], correction=None))
+            likelihood = self.exact_likelihood(
+                replace(part, outcome=dual.value_of(prob)[:, 0], correction=None)
+            )
             assert likelihood is not None
             hessian = likelihood.evaluate(point, 2).hessian
             information = -basis.T @ (hessian * sizes * sizes[:, None]) @ basis

@@ -119,7 +119,7 @@ class NestedLogit(ChoiceModel):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,

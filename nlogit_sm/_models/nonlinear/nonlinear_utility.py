@@ -55,7 +55,7 @@ class NonlinearUtility(Utility):
             pd.Index(sample.source).get_indexer(few.source)
         ]
         try:
-            found = self.on(few).value(tastes)[:, 1]
+            found = dual.value_of(self.on(few).value(tastes))[:, 1]
         except (TypeError, ValueError) as error:
             raise SpecificationError(
                 "With random=, a random parameter reaches the utility as an array with a value "
@@ -175,7 +175,7 @@ class _FunctionRows(RowUtility):
     def gradient(self, tastes: Tastes, by_utility: Array) -> TasteGradient:
         function, own = self._function_of(tastes), list(tastes.own.values())
         person, by_own = tastes.person[self._sample.sets.case], {}
-        steps = _FIRST_STEP * _reach(tastes.shared[:, 0], self._utility.units)
+        steps = _FIRST_STEP * _reach(dual.value_of(tastes.shared)[:, 0], self._utility.units)
         by_shared = np.zeros((tastes.n_people, len(steps), 1))
         for k, move in enumerate(np.diag(steps)[:, :, None]):
             change = function(tastes.shared + move, *own) - function(tastes.shared - move, *own)

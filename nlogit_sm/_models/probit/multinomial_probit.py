@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,7 @@ from ..._numerics.arrays import Array
 from ..._numerics.draws import read_draws
 from ..._numerics.dual import Quantity
 from ..._parts.errors import Errors, ProbabilitiesAt, refuse_new_nests
-from ..._parts.part import Parameter, SearchForm, SimulatedPart
+from ..._parts.part import Parameter, Plan, SearchForm, SimulatedPart
 from ..._types import Frame, Label, Namespace, Self, Unpack
 from ...exceptions import SpecificationError
 from ..common.choice_model import ChoiceModel
@@ -104,7 +104,7 @@ class MultinomialProbit(ChoiceModel):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,
@@ -192,8 +192,8 @@ class Probit(IntegratedErrors, SimulatedPart):
     def plan_for(self, sample: Sample) -> Array | None:
         return self.draws.points if self._is_simulated() else None
 
-    def adopt(self, plan: Array | None) -> None:
-        self.draws = replace(self.draws, saved=plan)
+    def adopt(self, plan: Plan) -> None:
+        self.draws = replace(self.draws, saved=cast("Array | None", plan))
 
     def covariance(self, params: Array) -> tuple[Array, Array]:
         """The errors' covariance, NaN outside the model, and its derivative by each parameter."""

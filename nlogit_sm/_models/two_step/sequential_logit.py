@@ -16,6 +16,7 @@ from ..._analysis.fitted import require
 from ..._fit.fit_options import FitOptions, read_constraints
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_option, warn
+from ..._numerics import dual
 from ..._numerics.choice_sets import BLOCK_ROWS
 from ..._parts.predictor import Predictor
 from ..._results import state
@@ -171,10 +172,8 @@ class SequentialResults(ChoiceResults):
         utility = block.mean(block.utility * (block.by_point.root_scale() if normalised else 1.0))
         design = part.sets.differences(part.design.matrix())
         lengths = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-        coefficients = (
-            np.linalg.lstsq(design / lengths, part.sets.differences(utility), rcond=None)[0]
-            / lengths
-        )
+        target = part.sets.differences(dual.value_of(utility))
+        coefficients = np.linalg.lstsq(design / lengths, target, rcond=None)[0] / lengths
         start = dict(zip(spec.design_info.names, coefficients, strict=True))
         ties: dict[int, list[str]] = {}
         for nest in spec.errors.nests:
@@ -325,7 +324,7 @@ class SequentialNestedLogit(ChoiceModel[SequentialResults]):
         self._build(with_shared(locals(), **kwargs))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Frame,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..._limits import check_cells
 from ..._messages import Note, check_flag, listing, quote
 from ..._numerics import dual
 from ..._numerics.arrays import Array
-from ..._numerics.dual import Quantity
+from ..._numerics.dual import Numbers, Quantity
 from ..._numerics.network import Network, Topology
 from ..._numerics.restrictions import Restrictions
 from ..._parts.collinearity import find_dependence, redundant, triangle_of
@@ -208,17 +208,18 @@ class Sequential(Specification):
     def coefficients_of(self, height: int) -> Array:
         return np.flatnonzero(self.step[: len(self.mixing.parameters)] == height)
 
-    def taste_params(self, params: Quantity) -> Quantity:
+    def taste_params(self, params: Numbers) -> Numbers:
         """By alternative, the design's coefficients on the scale of the lowest step."""
         topology, size = self.errors.topology(), len(self.design_info.names)
         lambdas, leaf = topology.lambdas(self.error_params(params)), np.argsort(topology.leaf_alt)
-        table, scale = 0.0, 1.0
+        scale: Quantity = np.ones(1)
+        parts = []
         for height, step in enumerate(self.steps):
             if height:
                 scale = scale * lambdas[topology.ancestors[height - 1, leaf].repeat(size)]
             own = params[self.coefficients_of(height)]
-            table = table + dual.times(step["map"].reshape(len(leaf) * size, len(own)), own) / scale
-        return table
+            parts.append(dual.times(step["map"].reshape(len(leaf) * size, len(own)), own) / scale)
+        return cast(Numbers, dual.total(parts))
 
 
 def node_keys(tree: Tree, labels: Any) -> list[tuple[int, tuple[str, Any]]]:

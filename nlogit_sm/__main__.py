@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     holding = sum(figure.holds for figure in checked)
     print(
         f"{holding} of {len(checked)} figures agree."
-        + f" Tables skipped: {len(skipped)}." * bool(skipped)
+        + (f" Tables skipped: {len(skipped)}." if skipped else "")
     )
     return 1 if holding < len(checked) else 2 if skipped and not options.all else 0
 

@@ -229,7 +229,6 @@ class Prediction(Displayed):
     def summary(self) -> Report:
         """The first rows of the summary frame."""
         frame = self.summary_frame()
-        more = [f"The first 20 of {len(frame):,} rows; summary_frame() has all."] * (
-            len(frame) > 20
-        )
-        return Report(f"Prediction: {self._which}", [ReportTable.of_frame(frame.head(20))], more)
+        more = f"The first 20 of {len(frame):,} rows; summary_frame() has all."
+        table = ReportTable.of_frame(frame.head(20))
+        return Report(f"Prediction: {self._which}", [table], [more] if len(frame) > 20 else [])

@@ -181,7 +181,7 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     except (patsy.PatsyError, ValueError, TypeError, KeyError) as error:
         # Stata needs such a nest's lambda constrained, so its users try the same here.
         absent = set(re.findall(r"lambda:\w+", str(given))) - set(names)
-        hint = " Under RU2 a nest with one member has no lambda." * bool(absent)
+        hint = " Under RU2 a nest with one member has no lambda." if absent else ""
         raise SpecificationError(
             f"Cannot read the constraints: {error}\nThe parameters are {listing(names, 30)}.{hint}"
         ) from None

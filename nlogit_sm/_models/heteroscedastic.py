@@ -215,7 +215,7 @@ class Heteroscedastic(IntegratedErrors):
         def deviations(params: Array) -> Array:
             return _GUMBEL_SD * np.where(self._slot < 0, 1.0, params[self._slot])
 
-        where = ", where the scale's variables are 0" * bool(self.terms.names)
+        where = ", where the scale's variables are 0" if self.terms.names else ""
         names = [f"sd:{label}" for label in self._labels]
         own = Derived(f"Standard deviations of the errors{where}", names, deviations)
         return [own, *self.terms.multipliers(self.n_scales)]

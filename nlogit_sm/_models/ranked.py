@@ -325,7 +325,7 @@ class BestWorst(Logit):
         self._remove_best = check_flag("remove_best", remove_best)
         section = "Scale of the worst choice (z tests scale = 1)"
         scale = Parameter("scale:worst", 1.0, 1.0, is_scale=True, section=section)
-        self.parameters = [scale] * has_scale
+        self.parameters = [scale] if has_scale else []
 
     def plain(self) -> Logit:
         return BestWorst(self._remove_best, has_scale=False)

@@ -58,7 +58,7 @@ class ScaleTerms:
         """``first`` is where its parameters begin."""
         title = "Multipliers of utility, exp(-scale)"
         names = [f"multiplier:{name}" for name in self.names]
-        return [Derived(title, names, lambda params: np.exp(-params[first:]))] * bool(names)
+        return [Derived(title, names, lambda params: np.exp(-params[first:]))] if names else []
 
     def contains(self, other: ScaleTerms) -> bool:
         return set(other.names) <= set(self.names)

@@ -48,14 +48,15 @@ def comparison(title: str, figures: list[Figure], remarks: Iterable[str]) -> Rep
         [
             figure.label,
             figure.published,
-            *[figure.corrected] * has_corrections,
+            *([figure.corrected] if has_corrections else []),
             f"{figure.computed:.{figure.decimals + 1}f}",
             f"{figure.difference:+.1e}",
             "ok" if figure.holds else "MISMATCH",
         ]
         for figure in figures
     ]
-    header = ["", "published", *["corrected"] * has_corrections, "computed", "difference", ""]
+    sources = ["published", "corrected"] if has_corrections else ["published"]
+    header = ["", *sources, "computed", "difference", ""]
     return Report(title, [Table(rows, "l" + "r" * (len(header) - 1), header)], remarks)
 
 

@@ -69,7 +69,8 @@ class Comparison(Displayed):
         measures = pd.DataFrame({label: _measures(fit) for label, fit in fits.items()})
         self.table = pd.concat([estimates, measures])
         self.notes = [
-            "Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+            "Standard errors in parentheses."
+            + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
         ]
         if stars and (ones := [name for name in names if parameters[name].null == 1]):
             self.notes.append(f"Stars test {listing(ones, 8)} against 1, and the rest against 0.")

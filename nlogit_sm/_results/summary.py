@@ -27,7 +27,7 @@ def _header(
 ) -> list[tuple[tuple[str, str], tuple[str, str]]]:
     least, mean, most = results._fact("set_sizes")
     estimate, spec = results._estimate, results.model._spec
-    covariance = results.cov_type + f" ({estimate.n_clusters:,})" * bool(estimate.n_clusters)
+    covariance = results.cov_type + (f" ({estimate.n_clusters:,})" if estimate.n_clusters else "")
     left = {
         "Dep. Variable": yname or results.model.endog_names,
         "Model": type(results.model).__name__,
@@ -37,7 +37,7 @@ def _header(
         else f"{least} to {most}, mean {mean:.2f}",
         "Base": str(spec.design_info.base),
         "Df Model": str(results.df_model),
-        "Covariance Type": covariance + ", corrected" * (estimate.uncorrected is not None),
+        "Covariance Type": covariance + (", corrected" if estimate.uncorrected is not None else ""),
         "Converged": str(results.converged),
     }
     is_pseudo = results._fact("has_sampling_weights")
@@ -116,7 +116,7 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
         for label, text in results.model._spec.describe()
     ]
     if results.use_t:
-        why = ", one less than the clusters" * bool(results._estimate.n_clusters)
+        why = ", one less than the clusters" if results._estimate.n_clusters else ""
         lines.append(
             f"Tests and intervals use t with {results.df_resid_inference:,.0f} degrees of "
             f"freedom{why}."
@@ -137,7 +137,7 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
             " ".join(
                 [
                     f"LR test against the MNL: chi2({test.df}) = {test.statistic:.4f}, {verdict}"
-                    + "." * test.valid,
+                    + ("." if test.valid else ""),
                     *test.remarks,
                 ]
             )
@@ -149,8 +149,7 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
         lines.append(
             f"Simulation error{at}: {errors.iloc[0]:.2g} in the log likelihood, and up to "
             f"{relative:.2g} standard errors in the estimates."
-            + " Raise draws."
-            * bool(relative > 0.25)
+            + (" Raise draws." if relative > 0.25 else "")
         )
     return lines + [f"[{i}] {note}" for i, note in enumerate(results.notes, 1)]
 

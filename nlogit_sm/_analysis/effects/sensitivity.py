@@ -108,7 +108,8 @@ class Sensitivity:
             origin = {**zeros, **dict.fromkeys(rivals[: int(cover_all)], 1), name: start}
             reference = f"{rivals[0]} = 1" if cover_all else str(int(start))
             if rivals:
-                reference += f", with {', '.join(map(str, rivals))} {'otherwise ' * cover_all}at 0"
+                others_at = "otherwise at 0" if cover_all else "at 0"
+                reference += f", with {', '.join(map(str, rivals))} {others_at}"
             if doubtful:
                 text = (
                     f"{quote(name)} is never 1 beside {listing(doubtful)}, which may be chance. It "

@@ -56,14 +56,14 @@ def score_test_of_terms(fit: FittedModel, larger: Estimator) -> ChiSquaredTest:
     scale[scale == 0] = 1.0
     eigenvalues, vectors = np.linalg.eigh(variance / scale / scale[:, None])
     statistic = ((total / scale @ vectors) ** 2 / np.where(eigenvalues, eigenvalues, np.nan)).sum()
-    reason = design.why_too_few(len(total)) * robust
+    reason = design.why_too_few(len(total)) if robust else ""
     if not fit.estimate.converged:
         reason = "the fit is not at a maximum."
     elif eigenvalues[0] < 1e-10 and not reason:
         reason = "the variance of the scores is not positive definite. Use lr_test."
     reference, remark = hotelling(statistic, len(total), design.n_clusters)
     null = f"the coefficients {listing(np.array(names)[is_new].tolist(), 8)} are 0."
-    name = "Score test" + " (robust)" * robust
+    name = "Score test" + (" (robust)" if robust else "")
     return ChiSquaredTest(name, null, statistic, len(total), reason, [remark], reference)
 
 

@@ -217,7 +217,7 @@ def _hausman(
             "The difference of the covariances is not positive definite; method='robust' avoids "
             "that."
         )
-    name = "Hausman-McFadden test" + " (robust)" * (method == "robust")
+    name = "Hausman-McFadden test" + (" (robust)" if method == "robust" else "")
     df, n_clusters = int(used.sum()), design.n_groups * (method == "robust")
     if method == "robust":
         reason = reason or design.why_too_few(df)
@@ -258,13 +258,14 @@ def _with_simulated_pvalue(
             again = _hausman(
                 fit, singly, drawn, _fit_logit(fit, drawn, restrictions), reduced, method
             )
-            found += [again.statistic] * (again.valid or again.statistic < 0)
+            if again.valid or again.statistic < 0:
+                found.append(again.statistic)
     failed = replicates - len(found)
     remarks = [
         f"The p-value is from {len(found):,} samples simulated under the fitted MNL."
-        + f" {failed:,} more had no maximum, and are left out." * bool(failed)
+        + (f" {failed:,} more had no maximum, and are left out." if failed else "")
     ]
-    reason = "most simulated samples had no maximum." * (2 * failed > replicates)
+    reason = "most simulated samples had no maximum." if 2 * failed > replicates else ""
     pvalue = (1 + int((np.array(found) >= test.statistic).sum())) / (1 + len(found))
     given = test.name, test.null, test.statistic, test.df
     return ChiSquaredTest(*given, reason, remarks, simulated_pvalue=pvalue)
@@ -331,12 +332,12 @@ def score_test(fit: FittedModel, errors: Errors) -> ChiSquaredTest:
     total = efficient.sum(axis=0) @ basis
     statistic = total @ np.linalg.pinv(basis.T @ variance @ basis) @ total
     null = f"the MNL is enough: every lambda is 1 in the tree {errors.describe()[-1][1]}."
-    reason = fit.design.why_too_few(basis.shape[1]) * robust
+    reason = fit.design.why_too_few(basis.shape[1]) if robust else ""
     reason = reason if logit.converged else "the MNL is not at a maximum."
     if sample.sets.has_repeats:
         reason = "the alternatives were sampled, so the log-sums of the nests are incomplete."
     is_few = 0 < fit.estimate.n_clusters < FEW_CLUSTERS
     remark = "With few clusters this test rejects too seldom. Fit the nests, and use lr_test."
-    remarks = [remark * is_few, *(note.text for note in spec.remarks(sample))]
-    name = "Score test" + " (robust)" * robust
+    remarks = [(remark if is_few else ""), *(note.text for note in spec.remarks(sample))]
+    name = "Score test" + (" (robust)" if robust else "")
     return ChiSquaredTest(name, null, statistic, basis.shape[1], reason, remarks)

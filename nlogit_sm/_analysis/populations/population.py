@@ -164,12 +164,13 @@ def warn_if_sampled(fit: FittedModel, weights: Any = None) -> None:
             "sampled by their choice, pass the sample as population=, with the inverse of each "
             "one's rate as weights=."
         )
-    else:
+        warn([Note(text, ValueWarning)])
+    elif weights is None:
         text = (
             "This figure is for the estimation sample, whose people were sampled by their choice. "
             "For the population, pass the inverse of each one's rate as weights=."
-        ) * (weights is None)
-    warn([Note(text, ValueWarning)] * bool(text))
+        )
+        warn([Note(text, ValueWarning)])
 
 
 def read_cases(fit: FittedModel, frame: Any, additions: Sequence[Addition] = ()) -> ChoiceData:

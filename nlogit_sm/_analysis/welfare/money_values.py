@@ -72,7 +72,9 @@ class Cost:
             f"The cost coefficient {listing([spec.utility.coefficients[k] for k in varying])} is "
             "random and reaches 0, where money values are infinite, so they have no mean or "
             "variance. Make it lognormal or fixed, or use wtp_space=."
-        ) * bool(reaches_zero)
+            if reaches_zero
+            else ""
+        )
         if rises and not reaches_zero:
             text = (
                 f"Utility rises with {quote(name)} on some rows or in some class, so money values "

@@ -102,7 +102,8 @@ class ClassBlock:
         if not order:
             return Evaluation(self.contributions(params).sum())
         values, scores, complete, lost = self.derivatives(params, order)
-        return Evaluation(values.sum(), scores.sum(axis=0), *[complete + lost] * (order == 2))
+        found = Evaluation(values.sum(), scores.sum(axis=0))
+        return found._replace(hessian=complete + lost) if order == 2 else found
 
 
 @dataclass(frozen=True)

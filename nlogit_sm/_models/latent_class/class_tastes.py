@@ -260,7 +260,7 @@ class LatentClasses(Mixture):
             "the test for the number of classes is not chi-squared, since a class that vanishes "
             "leaves its coefficients unidentified. Choose the number by BIC."
         )
-        return text * (other.n_points != self.n_points)
+        return text if other.n_points != self.n_points else ""
 
     def review(
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
@@ -300,10 +300,8 @@ class LatentClasses(Mixture):
         return [Note(text, EstimationWarning) for text in texts]
 
     def describe(self) -> list[tuple[str, str]]:
-        return [
-            ("Classes", str(len(self.classes))),
-            *[("Panel", str(self.panel))] * (self.panel is not None),
-        ]
+        lines = {"Classes": len(self.classes), "Panel": self.panel}
+        return [(label, str(value)) for label, value in lines.items() if value is not None]
 
 
 def _read_common(given: Any, design_info: DesignInfo) -> Array:

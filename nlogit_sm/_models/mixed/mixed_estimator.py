@@ -316,7 +316,7 @@ class AdaptiveEstimator(MixedEstimator):
             params = self._approach(estimate.params, options, few, _LATE_NOISE, mended)[1]
             centres = centre_draws(self.spec, self.sample, params, number, mended)
         state: dict[str, Any] = {"draws": number, "centres": tuple(centres), "error": error}
-        notes = estimate.notes + [_too_few_draws(estimate, error, number)] * bool(excess > 1)
+        notes = estimate.notes + ([_too_few_draws(estimate, error, number)] if excess > 1 else [])
         return replace(estimate, iterations=iterations, integration=state, notes=notes)
 
 

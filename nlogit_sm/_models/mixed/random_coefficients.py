@@ -113,10 +113,10 @@ class RandomCoefficients(Mixture, SimulatedPart):
                         f"In correlated: {unknown('random term', name, self.terms)}"
                     )
             chosen = sorted({self.terms.index(name) for name in given})
+        elif check_flag("correlated", given):
+            chosen = list(range(len(self.random) or len(self.terms)))
         else:
-            chosen = list(range(len(self.random) or len(self.terms))) * check_flag(
-                "correlated", given
-            )
+            return []
         if others := [self.terms[i] for i in chosen if "normal" not in self._distributions[i]]:
             raise SpecificationError(
                 f"Only normal and lognormal terms can be correlated, and {listing(others)} is "
@@ -360,7 +360,7 @@ class RandomCoefficients(Mixture, SimulatedPart):
             "correlated= has no effect, since it covers only one random term. Make another "
             "coefficient random, or list the terms: correlated=['a', 'b']."
         )
-        return [Note(text, SpecificationWarning)] * self._correlates_nothing
+        return [Note(text, SpecificationWarning)] if self._correlates_nothing else []
 
     def describe(self) -> list[tuple[str, str]]:
         groups = self._components.items()
@@ -387,7 +387,7 @@ class RandomCoefficients(Mixture, SimulatedPart):
             "combination of the others. The standard errors take that as given. Correlate fewer."
         )
         least = np.linalg.eigvalsh(self._loadings.correlation(params))[0]
-        return [Note(text, EstimationWarning)] * bool(self.adapts and least < 1e-5)
+        return [Note(text, EstimationWarning)] if self.adapts and least < 1e-5 else []
 
     def derived(self) -> list[Derived]:
         logs = np.flatnonzero(self._is_log)
@@ -401,7 +401,7 @@ class RandomCoefficients(Mixture, SimulatedPart):
 
         names = [f"{moment} of {self.terms[i]}" for moment in ("mean", "sd") for i in logs.tolist()]
         title = "Lognormal coefficients, whose parameters above are those of the log"
-        return [Derived(title, names, moments)] * bool(names)
+        return [Derived(title, names, moments)] if names else []
 
 
 def _to_negate(design_info: DesignInfo, name: str) -> str:

@@ -180,7 +180,8 @@ class Probit(IntegratedErrors, SimulatedPart):
             ]
             return
         self._cells = [(j, j) for j in order[1:] if form != "independent"]
-        self._cells += list(itertools.combinations(sorted(order), 2)) * (form == "full")
+        if form == "full":
+            self._cells += itertools.combinations(sorted(order), 2)
         least = -np.inf if form == "full" else _LEAST_SD
         self.parameters = [
             record(f"sd:{labels[a]}", 1.0, 1.0, least, is_scale=True)

@@ -109,13 +109,9 @@ class StepEstimator(Estimator):
         try:
             return Estimator(logit, sample)
         except IdentificationError as error:
-            remedy = (
-                " A lambda needs a lower-step variable that moves its nest's inclusive value."
-                * bool(height)
-            )
-            raise IdentificationError(
-                f"Step {height + 1} is not identified. {error}{remedy}"
-            ) from None
+            text = f"Step {height + 1} is not identified. {error}"
+            remedy = " A lambda needs a lower-step variable that moves its nest's inclusive value."
+            raise IdentificationError(text + remedy if height else text) from None
 
     def _estimate(self, fit_options: FitOptions, design: SamplingDesign) -> Estimate:
         params, steps = self._run(fit_options)

@@ -32,12 +32,13 @@ _FORMER_HOMES = {
 
 def keep_former_modules() -> None:
     """Call it once the whole package is imported."""
-    modules = [
-        module for name, module in list(sys.modules.items()) if name.startswith(f"{__package__}.")
-    ]
+    prefix = f"{__package__}."
+    found = {
+        name: value
+        for path in [path for path in list(sys.modules) if path.startswith(prefix)]
+        for name, value in vars(sys.modules[path]).items()
+        if getattr(value, "__module__", None) == path
+    }
     for path, names in _FORMER_HOMES.items():
-        former = sys.modules.setdefault(
-            f"{__package__}.{path}", types.ModuleType(f"{__package__}.{path}")
-        )
-        for name in names.split():
-            setattr(former, name, next(vars(each)[name] for each in modules if name in vars(each)))
+        former = sys.modules.setdefault(prefix + path, types.ModuleType(prefix + path))
+        vars(former).update({name: found[name] for name in names.split()})

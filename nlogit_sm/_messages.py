@@ -1,4 +1,4 @@
-"""The wording that errors, warnings and summary notes share."""
+"""Checks on arguments and sizes, and the wording that errors, warnings and notes share."""
 
 from __future__ import annotations
 
@@ -15,11 +15,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .exceptions import SpecificationError
+from .exceptions import LimitError, SpecificationError
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-
 _Class = TypeVar("_Class", bound=type)
+PARAMETERS = 5_000
+DRAWS = 1_000_000
+CELLS = 1_000_000_000
+PROBIT_ALTERNATIVES = 50
+LAGUERRE_POINTS = 150
+TIE = 12
+TREES = 5_000
 
 
 class Note(NamedTuple):
@@ -123,3 +129,23 @@ def names_its_methods(cls: _Class) -> _Class:
             for each in (function, inspect.unwrap(function)):
                 each.__module__, each.__qualname__ = cls.__module__, f"{cls.__name__}.{name}"
     return cls
+
+
+def check_limit(what: str, asked: int, limit: int, remedy: str) -> None:
+    if asked > limit:
+        raise LimitError(f"This asks for {asked:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def check_parameters(asked: int) -> None:
+    check_limit(
+        "parameters",
+        asked,
+        PARAMETERS,
+        "Look for an id or a number used as a categorical term; with very many alternatives, "
+        "remove their constants (choice ~ 0 + ...).",
+    )
+
+
+def check_cells(what: str, rows: int, columns: int) -> None:
+    what = f"numbers in {what} ({rows:,} by {columns:,})"
+    check_limit(what, rows * columns, CELLS, "Use fewer terms, alternatives or cases.")

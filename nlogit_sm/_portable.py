@@ -28,10 +28,14 @@ import numpy as np
 from .exceptions import SpecificationError
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+
 _PACKAGE = __name__.partition(".")[0]
+
 _CACHED_FUNCTION = type(functools.cache(len))
+
 # cloudpickle's list of modules to copy is global.
 _REGISTRY = threading.RLock()
+
 _SCALARS = (type(None), bool, int, float, str, bytes)
 
 

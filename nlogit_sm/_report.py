@@ -145,13 +145,8 @@ class Table(SimpleTable):
         lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in self._rows]
         if self._header:
             lines.insert(1, r"\hline")
-        lines = [
-            rf"\begin{{tabular}}{{{self._aligns}}}",
-            r"\hline",
-            *lines,
-            r"\hline",
-            r"\end{tabular}",
-        ]
+        lines = [rf"\begin{{tabular}}{{{self._aligns}}}", r"\hline", *lines]
+        lines += [r"\hline", r"\end{tabular}"]
         if self.title:
             lines.insert(0, escape_latex(self.title) + r"\par\smallskip")
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)

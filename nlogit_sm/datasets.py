@@ -65,12 +65,8 @@ def heating_cooling() -> pd.DataFrame:
     """
     wide = _ecdat("HC")
     systems = ["gcc", "ecc", "erc", "hpc", "gc", "ec", "er"]
-    return wide_to_long(
-        wide,
-        choice="depvar",
-        alternatives=systems,
-        varying={"ich": "ich.{alt}", "och": "och.{alt}"},
-    )
+    varying = {"ich": "ich.{alt}", "och": "och.{alt}"}
+    return wide_to_long(wide, choice="depvar", alternatives=systems, varying=varying)
 
 
 def fishing(wide: bool = False) -> pd.DataFrame:

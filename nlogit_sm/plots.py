@@ -104,21 +104,15 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
         """Draw a node and what is below it; return its place."""
         place: tuple[float, float]
         if not isinstance(node, Nest):
-            place, text, colour = (
-                (depth, leaves.index(node)),
-                f"{_text(node, 26)}\n{share[node]:.1%}",
-                "white",
-            )
+            place = (depth, leaves.index(node))
+            text = f"{_text(node, 26)}\n{share[node]:.1%}"
+            colour = "white"
         else:
             below = [draw(member, level + 1) for member in node.members]
             place = (level, (below[0][1] + below[-1][1]) / 2)
             for x, y in below:
-                axes.plot(
-                    [level, level + 0.5, level + 0.5, x],
-                    [place[1], place[1], y, y],
-                    color="0.5",
-                    linewidth=1,
-                )
+                elbow = [level, level + 0.5, level + 0.5, x], [place[1], place[1], y, y]
+                axes.plot(*elbow, color="0.5", linewidth=1)
             text, colour = "all", "0.92"
             if level:
                 text = f"{_text(node.name)}\n{sum(share[a] for a in node.alternatives()):.1%}"
@@ -172,14 +166,8 @@ def heatmap(table: Elasticities | pd.DataFrame, ax: Axes | None = None) -> Figur
     if max(frame.shape) <= _MOST_ANNOTATED:
         for row, column in np.argwhere(np.isfinite(values)):
             value = values[row, column]
-            axes.text(
-                column,
-                row,
-                f"{value:.2f}",
-                ha="center",
-                va="center",
-                color="white" if abs(value) > 0.6 * reach else "black",
-            )
+            colour = "white" if abs(value) > 0.6 * reach else "black"
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour)
     axes.set(
         xlabel=_text(frame.columns.name or "", 70),
         ylabel=_text(tuple(name or "" for name in frame.index.names), 70),
@@ -245,13 +233,10 @@ def shares(
     label += ", as a multiple of its own value" if values is None else ""
     axes.set(xlabel=_text(label, 70), ylabel="share", ylim=(0, None))
     index = tables[0].index
-    names = [
-        (
-            key[-1],
-            *(f"{name} = {value}" for name, value in zip(index.names[:-1], key, strict=False)),
-        )
-        for key in (index if index.nlevels > 1 else zip(index))
-    ]
+    names = []
+    for *outer, label in index if index.nlevels > 1 else zip(index):
+        pairs = zip(index.names, outer, strict=False)
+        names.append((label, *(f"{name} = {value}" for name, value in pairs)))
     _legend(axes, lines, names)
     return figure
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,8 +18,16 @@ from .._data.sampling_design import SamplingDesign
 from .._fit.estimate import Estimate
 from .._fit.estimator import Estimator, Objections
 from .._fit.fit_options import FitOptions
-from .._limits import DRAWS, check_cells, check_limit
-from .._messages import Note, check_alpha, check_count, check_option, warn
+from .._messages import (
+    DRAWS,
+    Note,
+    check_alpha,
+    check_cells,
+    check_count,
+    check_limit,
+    check_option,
+    warn,
+)
 from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.dual import Dual, Quantity
@@ -73,12 +81,13 @@ class FittedModel:
     fit_options: FitOptions
     estimate: Estimate
     objections: Objections
+    facts: dict[str, Any]  # of the data, which they outlive
+    learners: Mapping[str, Callable[[FittedModel], Any]]  # how each is worked out on first use
     df: float = np.inf  # of the t distribution behind its tests and intervals
-    facts: dict[str, Any] = field(default_factory=dict)  # of the data, which they outlive
 
-    def fact(self, name: str, learn: Callable[[FittedModel], Any]) -> Any:
+    def fact(self, name: str) -> Any:
         if name not in self.facts:
-            self.facts[name] = learn(self)
+            self.facts[name] = self.learners[name](self)
         return self.facts[name]
 
     @property
@@ -115,7 +124,7 @@ class FittedModel:
     @property
     def scale_centre(self) -> Array:
         """The mean of the terms of a scale formula."""
-        return self.fact("scale_centre", _scale_centre)
+        return self.fact("scale_centre")
 
     def mean_log_scale(self, params: Quantity) -> Quantity:
         """Of the errors, in an array of one number."""
@@ -189,7 +198,7 @@ class FittedModel:
         return values[usable]
 
 
-def _scale_centre(fit: FittedModel) -> Array:
+def scale_centre(fit: FittedModel) -> Array:
     columns = fit.spec.design_info.features.last_columns("scale")
     if not len(columns):
         return np.zeros(0)
@@ -219,6 +228,16 @@ def z_test(value: Any, error: Any, df: float) -> tuple[Any, Any]:
     """z, or t, and its two-sided p-value; NaN for a fixed quantity."""
     z = value / np.where(np.asarray(error) > 0, error, np.nan)
     return z, 2 * (special.stdtr(df, -np.abs(z)) if np.isfinite(df) else special.ndtr(-np.abs(z)))
+
+
+def wald_table(value: Array, error: Array, null: Array | float, alpha: float, df: float) -> Array:
+    """Columns of the estimate, its error, z against the null, the p-value and the interval."""
+    test = z_test(value - null, error, df)
+    return np.column_stack([value, error, *test, *wald_interval(value, error, alpha, df)])
+
+
+def interval_headings(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def label_index(labels: Any, name: str | None = None) -> pd.Index:

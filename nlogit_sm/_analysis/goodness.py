@@ -11,15 +11,14 @@ from scipy import optimize, sparse
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._fit.review import over_fresh_draws
-from .._limits import check_cells
-from .._messages import count
+from .._messages import check_cells, count
 from .._numerics import dual
 from .._numerics.arrays import Array, run_starts
 from .._numerics.design_matrix import Layout
 from .._numerics.likelihood import Likelihood
 from .._numerics.restrictions import Restrictions
 from .._parts.chain_rule import likelihood_of
-from .._parts.collinearity import depends_on_alternative_only
+from .._parts.identification import depends_on_alternative_only
 from .._parts.predictor import Predictor, by_row
 from .._parts.specification import Specification
 from .._parts.utility import LinearUtility
@@ -91,9 +90,8 @@ def fingerprint(sample: Sample) -> int:
     return int(_hashed(rows + _hashed(sample.observed + 0.0)).sum(dtype=np.uint64))
 
 
-def refuse_different_samples(first: int, second: int) -> None:
-    """These are the fingerprints of two fits."""
-    if first != second:
+def refuse_different_samples(first: FittedModel, second: FittedModel) -> None:
+    if first.fact("fingerprint") != second.fact("fingerprint"):
         raise DataError(
             "The two results come from different samples (cases, choice sets, outcomes or "
             "weights), so their likelihoods cannot be compared. If one dropped cases for missing "
@@ -110,10 +108,8 @@ def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:
 
 
 def data_notes(fit: FittedModel, anonymous: bool = False) -> list[str]:
-    sample, notes = (
-        fit.sample,
-        [note.anonymous if anonymous else note.text for note in fit.choice_data.notes],
-    )
+    sample = fit.sample
+    notes = [note.anonymous if anonymous else note.text for note in fit.choice_data.notes]
     if labels_seldom_repeat(fit.spec, sample):
         notes.append(
             "The null model is equal shares: the alternatives' labels repeat too seldom for each "

@@ -16,8 +16,7 @@ from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._fit.estimator import Estimator
 from .._fit.fit_options import FitOptions
-from .._limits import DRAWS, check_limit
-from .._messages import Note, check_alpha, check_count, listing, warn
+from .._messages import DRAWS, Note, check_alpha, check_count, check_limit, listing, warn
 from .._numerics.arrays import Array
 from .._numerics.threads import use_threads
 from .._parts.specification import Specification
@@ -26,7 +25,7 @@ from .._report import as_plain_html
 from ..exceptions import DataError, IdentificationError, SpecificationError
 from .fitted import FittedModel
 from .goodness import hit_rate
-from .recalibration import Recalibration
+from .scenarios import Recalibration
 
 # Each batch carries a copy of the data to its worker, so there are few of them.
 _BATCHES = 50

@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .._limits import TIE, check_limit
-from .._messages import listing, quote
+from .._messages import TIE, check_limit, listing, quote
 from .._numerics.arrays import Array
 from .._numerics.choice_sets import ChoiceSets
 from ..exceptions import DataError

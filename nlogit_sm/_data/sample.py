@@ -157,10 +157,8 @@ class Sample:
 
     def blocks_of_people(self, person: Array, blocks: list[slice]) -> list[Sample]:
         """Whole people in the order of their numbers, cut about where these blocks end."""
-        ordered, ends = (
-            self.take(np.argsort(person, kind="stable")),
-            offsets_of(np.bincount(person)),
-        )
+        ordered = self.take(np.argsort(person, kind="stable"))
+        ends = offsets_of(np.bincount(person))
         stops = [cases.stop for cases in blocks]
         cuts = np.unique([0, *ends[np.searchsorted(ends, stops)]])
         return [ordered.take(slice(*pair)) for pair in pairwise(cuts)]

@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._limits import check_cells
-from .._messages import count
+from .._messages import check_cells, count
 from .._numerics.arrays import Array, Matrix, dense, first_of_each, gram, sum_by
 from ..exceptions import DataError
 from .labels import natural_rank

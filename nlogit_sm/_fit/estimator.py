@@ -17,7 +17,7 @@ from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.likelihood import Likelihood, jacobian
 from .._numerics.newton import Problem, Report, SearchResult
-from .._parts.collinearity import Conditioning
+from .._parts.identification import Conditioning
 from .._parts.part import SimulatedPart
 from .._parts.predictor import Predictor
 from .._parts.specification import Specification
@@ -157,13 +157,10 @@ class Estimator:
             block = Predictor(spec, sample, params).at_mean_tastes()
             return dual.value_of(block.mean(block.utility))
 
-        return [
-            note
-            for role, part in spec.parts.items()
-            for note in part.review(
-                params[spec.slots(role)], estimate.converged, self.sample, utility
-            )
-        ]
+        notes = []
+        for role, part in spec.parts.items():
+            notes += part.review(params[spec.slots(role)], estimate.converged, self.sample, utility)
+        return notes
 
 
 def _report_as(report: Report, to_reported: Map, step: int, value: float, params: Array) -> None:

@@ -31,20 +31,11 @@ from ..exceptions import SpecificationError
 from .estimate import COV_TYPES
 from .other_methods import METHODS
 
-_FIT_KEYWORDS = (
-    "start_params",
-    "method",
-    "maxiter",
-    "disp",
-    "cov_type",
-    "cov_kwds",
-    "bounds",
-    "n_starts",
-    "seed",
-    "threads",
-)
+_FIT_KEYWORDS = "start_params method maxiter disp cov_type cov_kwds bounds n_starts seed threads"
+
 # The nearest spelling to "robust" would be its opposite.
 _OTHER_PROGRAMS_COV_TYPES = {"robust": "HC0", "sandwich": "HC0", "oim": "nonrobust", "bhhh": "opg"}
+
 # A lambda or scale of exactly 0 has no likelihood, so a bound there stands just above it.
 _SMALLEST_SCALE = 1e-4
 
@@ -111,7 +102,7 @@ def read_fit_options(
         np.append(restrictions.target, restrictions.floor),
     )
     method = check_option("method", method, METHODS)
-    check_keywords(f"fit(method={method!r})", others, (*METHODS[method], *_FIT_KEYWORDS))
+    check_keywords(f"fit(method={method!r})", others, (*METHODS[method], *_FIT_KEYWORDS.split()))
     if "seed" in METHODS[method]:
         others["seed"] = check_count("seed", seed, 0)
     point = None if start is None else read_params(start, names, np.full(len(names), np.nan))
@@ -211,10 +202,8 @@ def read_bounds(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
             raise SpecificationError(f"In bounds: {unknown('parameter', key, names)}")
         try:
             low, high = given[key]
-            low, high = (
-                (-np.inf if low is None else float(low)),
-                (np.inf if high is None else float(high)),
-            )
+            low = -np.inf if low is None else float(low)
+            high = np.inf if high is None else float(high)
         except (TypeError, ValueError):
             low = high = np.nan
         if not low <= high:

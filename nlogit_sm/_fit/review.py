@@ -21,6 +21,7 @@ from .surface import Surface
 
 # A standard error this many times a parameter's natural size means that the data do not fix it.
 _RIDGE = 5.0
+
 # A robust error this small against the plain one is rounding error.
 _NO_ERROR = 1e-6
 
@@ -111,13 +112,11 @@ def with_honest_errors(
         errors, plain = (np.linalg.norm(f, axis=1) for f in (factor, estimate.plain_factor))
         has_none = design.n_draws < 2 or (is_short and not design.is_robust)
         lost = (plain > 0) & ~unknown & ((errors < _NO_ERROR * plain) | has_none)
-    remedy = (
-        "Cluster at a finer level."
-        if design.draw == "cluster"
-        else "If the outcome counts independent choices, pass cov_type='nonrobust'."
-        if design.has_counts
-        else "Use more cases, or fewer parameters."
-    )
+    remedy = "Use more cases, or fewer parameters."
+    if design.draw == "cluster":
+        remedy = "Cluster at a finer level."
+    elif design.has_counts:
+        remedy = "If the outcome counts independent choices, pass cov_type='nonrobust'."
     if lost.any():
         text = (
             f"The standard errors of {listing(np.array(names)[lost].tolist(), 8)} are NaN. "

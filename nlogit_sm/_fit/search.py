@@ -14,12 +14,12 @@ from .._messages import Note
 from .._numerics.arrays import Array
 from .._numerics.newton import Problem, Report, SearchResult, maximise
 from .._numerics.restrictions import Restrictions
+from .._parts.identification import refuse_separation, refuse_unchosen
 from .._parts.logit_errors import logit_likelihood
 from .._parts.utility import LinearUtility
 from ..exceptions import IdentificationError, SpecificationError
 from .fit_options import FitOptions
 from .other_methods import maximise_by
-from .separation import refuse_separation, refuse_unchosen
 from .surface import Surface
 
 _NEWTON_ITERATIONS, _OTHER_ITERATIONS = 300, 20_000
@@ -238,18 +238,12 @@ class Search:
         if (rough := best_of(found)).converged:
             growth = surface.sample.weight.sum() / sample.weight.sum()
             is_concave = not rough.active.any() and not restrictions
-            gaps = {
-                round(
-                    (rough.evaluation.value - peak.evaluation.value) / sample.weight.mean(), 2
-                ): peak.params
-                for peak in found
-                if peak.converged
-            }
-            rivals = [
-                point for gap, point in gaps.items() if 0 < gap < _CLOSE_PEAK
-            ] + small._set_aside
+            best, unit = rough.evaluation.value, sample.weight.mean()
+            peaks = (peak for peak in found if peak.converged)
+            gaps = {round((best - peak.evaluation.value) / unit, 2): peak.params for peak in peaks}
+            rivals = [point for gap, point in gaps.items() if 0 < gap < _CLOSE_PEAK]
             curvature = -growth * rough.evaluation.hessian if is_concave else None
-            yield Start(rough.params, curvature, rivals)
+            yield Start(rough.params, curvature, rivals + small._set_aside)
 
     @cached_property
     def _on_design(self) -> Restrictions:

@@ -13,7 +13,7 @@ from .._numerics.likelihood import Likelihood, LinearMap, Reparameterised
 from .._numerics.newton import Problem
 from .._numerics.restrictions import Restrictions, free_directions
 from .._parts.chain_rule import likelihood_of
-from .._parts.collinearity import Conditioning
+from .._parts.identification import Conditioning
 from .._parts.specification import Specification
 
 

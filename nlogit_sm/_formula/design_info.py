@@ -18,8 +18,7 @@ from .._data.reshape import ONE_PROFILE, single_rows
 from .._data.rows import Keys, Rows, case_groups
 from .._data.sample import Addition, Sample
 from .._data.table import Table
-from .._limits import check_parameters
-from .._messages import Note, listing, near_match, quote
+from .._messages import Note, check_parameters, listing, near_match, quote
 from .._numerics.arrays import Array
 from .._numerics.choice_sets import ChoiceSets
 from .._numerics.design_matrix import Layout
@@ -108,12 +107,8 @@ class DesignInfo:
         choice_data = self._finish(rows, (), learn=True)
         if choice_data.sample.sets.sizes.max() < 2:
             raise single_rows(self.keys.case)
-        return choice_data._replace(
-            notes=[
-                *choice_data.notes,
-                *check_data(choice_data.sample, rows.table, self.keys, self.features),
-            ]
-        )
+        doubts = check_data(choice_data.sample, rows.table, self.keys, self.features)
+        return choice_data._replace(notes=[*choice_data.notes, *doubts])
 
     def read(
         self,

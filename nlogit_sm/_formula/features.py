@@ -16,8 +16,7 @@ import patsy
 
 from .._data.labels import as_list
 from .._data.table import Table, is_missing
-from .._limits import check_cells, check_parameters
-from .._messages import listing, quote, unknown
+from .._messages import check_cells, check_parameters, listing, quote, unknown
 from .._numerics.arrays import Array
 from ..exceptions import DataError, SpecificationError
 from .factors import Factor, Scope

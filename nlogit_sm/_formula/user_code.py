@@ -21,7 +21,9 @@ from .._portable import is_installed
 from ..exceptions import DataError, SpecificationError
 
 _ALWAYS_KNOWN = {"among", "np", *patsy.builtins.__all__}
+
 _LOOKUPS = ("map", "isin", "replace")
+
 Conversion = Callable[[pd.Series], pd.Series]
 
 

@@ -19,8 +19,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, PrecisionWarning
 
 from .._data.sample import Sample
 from .._formula.design_info import DesignInfo
-from .._limits import LAGUERRE_POINTS, check_limit
-from .._messages import Note, check_count, quote
+from .._messages import LAGUERRE_POINTS, Note, check_count, check_limit, quote
 from .._numerics import dual
 from .._numerics.arrays import Array, log_total
 from .._numerics.dual import Quantity
@@ -41,11 +40,16 @@ from .common.presets import Options, SharedOptions, pick, with_shared
 from .scale_formula import ScaledErrors, ScaleTerms
 
 _VISIBLE_ERROR = 1e-3
+
 # The likelihood may peak at a scale of 0, which the integral cannot reach.
 _LEAST_SCALE = 0.01
+
 _GUMBEL_SD = np.pi / np.sqrt(6)
+
 _SECTION = "Scales (z tests an alternative's scale = 1, and a variable's = 0)"
+
 _NODES = 112
+
 _TAIL = 26.0
 
 
@@ -132,12 +136,8 @@ class Heteroscedastic(IntegratedErrors):
 
     def __init__(self, design_info: DesignInfo, laguerre: int | None = None) -> None:
         self._laguerre = None if laguerre is None else check_count("laguerre", laguerre, 2)
-        check_limit(
-            "Laguerre points",
-            self._laguerre or 0,
-            LAGUERRE_POINTS,
-            "Leave laguerre out for an accurate integral.",
-        )
+        remedy = "Leave laguerre out for an accurate integral."
+        check_limit("Laguerre points", self._laguerre or 0, LAGUERRE_POINTS, remedy)
         self._labels, self._base = design_info.alternatives, design_info.base
         is_scaled = np.array([label != self._base for label in self._labels])
         self._slot = np.where(is_scaled, is_scaled.cumsum() - 1, -1)
@@ -294,20 +294,15 @@ class ExtremeValueIntegral:
             return Slopes(log_prob)
         hazard *= share[:, None]
         by_rival = -hazard.sum(axis=2) / scale[:, 1:]
-        by_own_scale = ((hazard * error[:, None]).sum(axis=2) / scale[:, 1:]).sum(axis=1) * scale[
-            :, 0
-        ]
+        by_own_scale = ((hazard * error[:, None]).sum(axis=2) / scale[:, 1:]).sum(axis=1)
+        by_own_scale *= scale[:, 0]
         by_log_scale = np.column_stack([by_own_scale, (hazard * exponent).sum(axis=2)])
         by_scale = np.zeros((len(rows), self.n_scales + 1))
         np.add.at(by_scale, (np.arange(len(rows))[:, None], self.slot[rows]), by_log_scale)
         by_scale = by_scale[:, :-1] / params[: self.n_scales]
         by_covariate = np.einsum("ij,ijk->ik", by_log_scale, self.covariates[rows])
-        return Slopes(
-            log_prob,
-            np.column_stack([-by_rival.sum(axis=1), by_rival]),
-            np.hstack([by_scale, by_covariate]),
-            by_log_scale,
-        )
+        by_utility = np.column_stack([-by_rival.sum(axis=1), by_rival])
+        return Slopes(log_prob, by_utility, np.hstack([by_scale, by_covariate]), by_log_scale)
 
     def expected_maximum(self, params: Array, utility: Array, rows: Array) -> Array:
         """Less Euler's constant, so that equal scales of 1 give the log-sum."""

@@ -14,7 +14,7 @@ from .._numerics import dual
 from .._numerics.arrays import Array, sum_by
 from .._numerics.dual import Quantity
 from .._numerics.restrictions import Restrictions
-from .._parts.collinearity import Conditioning, condition
+from .._parts.identification import Conditioning, condition
 from .._parts.mixing import TasteGradient, Tastes
 from .._parts.utility import LinearRows, RowUtility, Utility
 from ..exceptions import SpecificationError

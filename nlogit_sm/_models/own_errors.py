@@ -12,7 +12,7 @@ from scipy import special
 
 from .._data.sample import Sample
 from .._formula.user_code import changed_since_the_fit
-from .._limits import check_cells
+from .._messages import check_cells
 from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.dual import Quantity
@@ -180,10 +180,8 @@ class CustomErrors(Errors):
             np.zeros(size),
             np.full(size, _STEP),
         )
-        prob, is_offered = (
-            self.call(self.structure.probabilities, table, params),
-            np.isfinite(table),
-        )
+        prob = self.call(self.structure.probabilities, table, params)
+        is_offered = np.isfinite(table)
         if slopes.shape != prob.shape or not np.allclose(slopes, prob * is_offered, 0, 1e-4):
             raise SpecificationError(
                 f"{self._name}.logsum is not the expected maximum utility of its probabilities: "

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._data.sample import Sample
 from .._formula.design_info import DesignInfo
-from .._limits import check_cells
-from .._messages import check_flag
+from .._messages import check_cells, check_flag
 from .._numerics import dual
 from .._numerics.arrays import Array, offsets_of, ranges, run_starts, sum_by
 from .._numerics.choice_sets import ChoiceSets, Groups
@@ -28,6 +27,7 @@ from .common.choice_model import ChoiceModel
 from .common.presets import DataOptions, Options, pick, with_shared
 
 _STEP = 0.25  # in log t, where the trapezoid rule for a tie then gives about eleven digits
+
 _LOG_TIMES = np.arange(-26.0, 4.5, _STEP)
 
 

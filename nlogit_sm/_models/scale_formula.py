@@ -16,7 +16,6 @@ from .._numerics.arrays import Array
 from .._numerics.dual import Quantity
 from .._numerics.newton import SearchResult
 from .._numerics.restrictions import Restrictions
-from .._parts.collinearity import redundant
 from .._parts.errors import (
     Errors,
     LogLikelihood,
@@ -25,6 +24,7 @@ from .._parts.errors import (
     ProbabilitiesAt,
     Substitution,
 )
+from .._parts.identification import redundant
 from .._parts.part import Derived, Parameter, Plan
 from ..exceptions import DataError, IdentificationError
 

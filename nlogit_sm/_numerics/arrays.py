@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
+
 Matrix: TypeAlias = Array | sparse.csr_array  # sparse where most entries would be zero
 
 

@@ -115,10 +115,7 @@ class Design:
         generic = sum_by(self.values, group, n_groups, weight)[:, layout.generic]
         filled = generic.size + len(group) * len(entries) + n_groups
         if n_groups * width > _SPARSE_RATIO * filled:
-            rows = [
-                np.repeat(np.arange(n_groups), generic.shape[1]),
-                *(group for _ in entries),
-            ]
+            rows = [np.repeat(np.arange(n_groups), generic.shape[1]), *(group for _ in entries)]
             slots = [np.tile(layout.generic_slots, n_groups), *(slot for slot, _ in entries)]
             data = [generic.ravel(), *(weight * value for _, value in entries)]
             cells = np.concatenate(rows), np.concatenate(slots)

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._limits import DRAWS, check_cells, check_limit
-from .._messages import check_count, check_option
+from .._messages import DRAWS, check_cells, check_count, check_limit, check_option
 from .arrays import Array
 
 SEQUENCES = ("sobol", "halton")
+
 _BITS = 30
+
 DEFAULT_DRAWS = 512
 
 
@@ -75,12 +76,8 @@ def read_draws(number: int | None, dimensions: int, seed: int, sequence: str) ->
     number = DEFAULT_DRAWS if number is None else check_count("draws", number)
     check_limit("draws", number, DRAWS, "A few thousand are nearly always enough.")
     check_cells("the draws", 20 * number, dimensions)
-    return Draws(
-        number,
-        dimensions,
-        check_count("seed", seed, 0),
-        check_option("sequence", sequence, SEQUENCES),
-    )
+    seed = check_count("seed", seed, 0)
+    return Draws(number, dimensions, seed, check_option("sequence", sequence, SEQUENCES))
 
 
 class Points(NamedTuple):

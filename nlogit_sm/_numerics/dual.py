@@ -14,7 +14,6 @@ from typing import TypeAlias, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from . import dual
 from .arrays import Array, Matrix
 
 # The directions are measured in standard errors, so this step does not depend on units.
@@ -84,6 +83,7 @@ class Dual:
 
 
 Quantity: TypeAlias = Array | Dual
+
 Numbers = TypeVar("Numbers", bound=Quantity)  # what goes in plain comes out plain
 
 
@@ -191,18 +191,16 @@ def by_differences(function: Callable[..., Array], *inputs: Quantity) -> Quantit
     if not (size := max(map(n_directions, inputs))):
         return value
 
-    def moved(direction: int, step: float) -> Array:
-        return function(
-            *(
-                x.value + step * x.tangent[:, direction] if isinstance(x, Dual) else x
-                for x in inputs
-            )
-        )
+    def moved(x: Quantity, direction: int, step: float) -> Array:
+        return x.value + step * x.tangent[:, direction] if isinstance(x, Dual) else x
 
-    slopes = [(moved(i, _STEP) - moved(i, -_STEP)) / (2 * _STEP) for i in range(size)]
+    slopes = []
+    for i in range(size):
+        up, down = (function(*(moved(x, i, step) for x in inputs)) for step in (_STEP, -_STEP))
+        slopes.append((up - down) / (2 * _STEP))
     return Dual(value, np.stack(slopes, axis=1))
 
 
 def sum_by_cell(amounts: Numbers, cell: Array, n_cells: int) -> Numbers:
     n = len(cell)
-    return dual.times(sparse.csc_array((np.ones(n), cell, np.arange(n + 1)), (n_cells, n)), amounts)
+    return times(sparse.csc_array((np.ones(n), cell, np.arange(n + 1)), (n_cells, n)), amounts)

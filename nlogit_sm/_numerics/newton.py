@@ -124,10 +124,8 @@ def maximise(
         if status == "maximum" and maxiter and (problem.restrictions.slack(last) >= 0).all():
             # The last step is too small to change the Hessian, and doubles the correct digits.
             gradient = here.gradient + here.hessian @ step.move
-            params, here = (
-                last,
-                Evaluation(min(here.value + step.gain / 2, 0.0), gradient, here.hessian),
-            )
+            params = last
+            here = Evaluation(min(here.value + step.gain / 2, 0.0), gradient, here.hessian)
         return SearchResult(params, here, status, iterations, step.active, step.move)
 
 

@@ -43,11 +43,9 @@ def blocks_of_people(spec: Specification, sample: Sample) -> list[Sample]:
     """Whole people, in order of appearance."""
     rows = min(spec.errors.block_rows, _CELLS // spec.mixing.n_points)
     person, blocks = spec.mixing.people(sample), spec.utility.blocks(sample, rows)
-    return (
-        list(map(sample.take, blocks))
-        if person is None
-        else sample.blocks_of_people(person, blocks)
-    )
+    if person is None:
+        return list(map(sample.take, blocks))
+    return sample.blocks_of_people(person, blocks)
 
 
 class Posterior(NamedTuple):
@@ -102,12 +100,8 @@ class _Block:
         by_utility = found.by_utility * posterior[person[sample.sets.case]]
         by_taste = self._utility.gradient(tastes, by_utility)
         by_errors = np.einsum("ikr,ir->ik", found.by_parameter, posterior[person])
-        scores = np.hstack(
-            [
-                spec.mixing.gradient(own, sample, tastes, by_taste, posterior),
-                sum_by(by_errors, person, n_people),
-            ]
-        )
+        by_mixing = spec.mixing.gradient(own, sample, tastes, by_taste, posterior)
+        scores = np.hstack([by_mixing, sum_by(by_errors, person, n_people)])
         return self._weight * value, self._weight[:, None] * scores
 
     def contributions(self, params: Array) -> Array:

@@ -20,6 +20,7 @@ from .specification import Specification
 
 # The most numbers that one working array holds, with its derivatives.
 _CELLS = 500_000
+
 _Result = TypeVar("_Result")
 
 

@@ -14,8 +14,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._formula.design_info import DesignInfo
-from .._limits import check_parameters
-from .._messages import Note, listing, warn
+from .._messages import Note, check_parameters, listing, warn
 from .._numerics.arrays import Array
 from .._numerics.dual import Numbers
 from .._numerics.restrictions import Restrictions
@@ -156,12 +155,8 @@ class Specification:
 
     def sizes(self, of_coefficients: Array) -> Array:
         """The typical size of every parameter."""
-        return np.array(
-            [
-                p.size * (1.0 if p.units_of is None else of_coefficients[p.units_of])
-                for p in self.parameters
-            ]
-        )
+        own = [1.0 if p.units_of is None else of_coefficients[p.units_of] for p in self.parameters]
+        return np.multiply([parameter.size for parameter in self.parameters], own)
 
     def limits(self) -> Restrictions:
         """Bounds that belong to the model."""
@@ -270,10 +265,8 @@ class Specification:
     def derived(self) -> Iterator[Derived]:
         """As functions of all the parameters."""
         for role, part in self.parts.items():
-            for derived in part.derived():
-                yield derived._replace(
-                    function=partial(_of_slots, derived.function, self.slots(role))
-                )
+            for title, names, function in part.derived():
+                yield Derived(title, names, partial(_of_slots, function, self.slots(role)))
 
 
 def _of_slots(function: Callable[[Array], Array], slots: slice, params: Array) -> Array:

@@ -15,7 +15,7 @@ from .._numerics.arrays import Array, dense
 from .._numerics.design_matrix import Design
 from .._numerics.dual import Quantity
 from .._numerics.restrictions import Restrictions
-from .collinearity import Conditioning, condition
+from .identification import Conditioning, condition
 from .mixing import TasteGradient, Tastes
 
 # A utility matches another if it leaves this share of its variation unexplained.

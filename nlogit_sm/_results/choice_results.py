@@ -354,15 +354,9 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         ttme    0.018
         dtype: float64
         """
-        result = bootstrap(
-            self._fit,
-            self._design(groups),
-            nrep,
-            check_option("method", method, METHODS),
-            rng if seed is None else seed,
-            executor,
-            disp,
-        )
+        design, method = self._design(groups), check_option("method", method, METHODS)
+        seed = rng if seed is None else seed
+        result = bootstrap(self._fit, design, nrep, method, seed, executor, disp)
         if store:
             self.bootstrap_results = result.replicates
         return result

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._analysis.fitted import FittedModel, z_test
 from .._analysis.goodness import refuse_different_samples
 from .._analysis.hypotheses.chi_squared import FEW_CLUSTERS
-from .._analysis.hypotheses.nesting import is_nested
+from .._analysis.hypotheses.likelihood_ratio import is_nested
 from .._data.sampling_design import SamplingDesign
 from .._messages import Note, check_count, check_flag, check_option, listing, warn
 from .._numerics.arrays import Array, first_of_each
@@ -22,6 +22,7 @@ from ..exceptions import DataError, SpecificationError
 from .choice_results import ChoiceResults
 
 _LEVELS = (0.1, 0.05, 0.01)
+
 # What a parameter can be, other than what its name is in an MNL.
 _MEANINGS = {
     "log": "a lognormal coefficient has the mean and sd of its log, and no test of that mean.",
@@ -275,7 +276,7 @@ def vuong_test(
     """
     if not (isinstance(first, ChoiceResults) and isinstance(second, ChoiceResults)):
         raise SpecificationError("vuong_test takes the results of two fits, as from model.fit().")
-    refuse_different_samples(first._fact("fingerprint"), second._fact("fingerprint"))
+    refuse_different_samples(first._fit, second._fit)
     penalties = {"none": 0.0, "aic": 1.0, "bic": np.log(first._fact("n_choices")) / 2}
     penalty = penalties[check_option("correction", correction, penalties)]
     fits = first._fit, second._fit

@@ -12,7 +12,7 @@ from .._analysis.effects.elasticities import Elasticities
 from .._analysis.effects.margins import MarginalEffects
 from .._analysis.fitted import Uncertainty
 from .._analysis.populations.population_options import PopulationOptions
-from .._analysis.recalibration import recalibrate
+from .._analysis.scenarios import recalibrate
 from .._analysis.welfare import surplus, willingness
 from .._analysis.welfare.willingness import wtp_distribution
 from .._data.labels import as_list

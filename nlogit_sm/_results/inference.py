@@ -16,14 +16,15 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from .._analysis import goodness
-from .._analysis.fitted import FittedModel, label_index, wald_interval, z_test
-from .._analysis.hypotheses import likelihood_ratio, nesting
+from .._analysis.fitted import FittedModel, label_index, scale_centre, wald_interval, z_test
+from .._analysis.hypotheses import likelihood_ratio
 from .._analysis.hypotheses.chi_squared import (
     FEW_CLUSTERS,
     ChiSquaredTest,
     inverse_information,
     rao_scott,
 )
+from .._analysis.hypotheses.likelihood_ratio import column_prints
 from .._analysis.hypotheses.profile import profile_intervals
 from .._analysis.populations.variable_kinds import find_pooled_terms
 from .._data.labels import as_list
@@ -40,8 +41,8 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "nobs": lambda fit: float(fit.sample.frequency.sum()),
     "n_choices": lambda fit: fit.design.n_choices,
     "n_draws": lambda fit: fit.design.n_draws,
-    "scale_centre": lambda fit: fit.scale_centre,
-    "column_prints": nesting.column_prints,
+    "scale_centre": scale_centre,
+    "column_prints": column_prints,
     "pooled_terms": find_pooled_terms,
     "llnull": goodness.null_loglike,
     "llzero": goodness.equal_shares_loglike,
@@ -107,12 +108,14 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def _fit(self) -> FittedModel:
         model, found = self.model, (self._fit_options, self._estimate)
         objections = model._estimator_type.objections
-        fit = FittedModel(model._spec, model._loaded, *found, objections, facts=self._facts)
+        fit = FittedModel(
+            model._spec, model._loaded, *found, objections, self._facts, self._learners
+        )
         return replace(fit, df=self._df_of(fit)) if self.use_t else fit
 
     def _fact(self, name: str) -> Any:
         with Progress("Measures of fit"):
-            return self._fit.fact(name, self._learners[name])
+            return self._fit.fact(name)
 
     def _further_figures(self) -> dict[str, tuple[list[str], Array, Array]]:
         """A family's own tables for the summary: their labels, values and errors by title."""
@@ -121,7 +124,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def _df_of(self, fit: FittedModel) -> float:
         if self._estimate.n_clusters:
             return self._estimate.n_clusters - 1
-        size = max(fit.fact(name, FACTS[name]) for name in ("nobs", "n_draws"))
+        size = max(fit.fact(name) for name in ("nobs", "n_draws"))
         return (int(size) if size.is_integer() else size) - self.df_modelwc
 
     def _series(self, values: Array) -> pd.Series:
@@ -136,9 +139,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         shown = self._shown
         is_named = shown.index.tolist() == self.model.exog_names
         if not (is_named and np.array_equal(shown, self._estimate.params, equal_nan=True)):
-            warn(
-                [Note(f"params was edited, which does not change the results. {_AT}", ValueWarning)]
-            )
+            text = f"params was edited, which does not change the results. {_AT}"
+            warn([Note(text, ValueWarning)])
             self._shown = self._series(self._estimate.params.copy())
         return self._shown
 
@@ -283,11 +285,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def simulation_error(self) -> pd.Series | None:
         """How much ``llf`` and each estimate vary between sets of draws; None without draws."""
         errors = self._fact("simulation_error")
-        return (
-            None
-            if errors is None
-            else pd.Series([errors[0], *errors[1]], ["llf", *self.model.exog_names])
-        )
+        names = ["llf", *self.model.exog_names]
+        return None if errors is None else pd.Series([errors[0], *errors[1]], names)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -375,17 +374,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         rows, values = read_constraints(r_matrix, self.model.exog_names)
         self.model._spec.warn_of_logs(rows, values)
         if cov_p is not None:
-            return (
-                rows @ self._estimate.params,
-                values,
-                np.asarray(self.cov_params(rows, cov_p=cov_p)),
-            )
+            covariance = np.asarray(self.cov_params(rows, cov_p=cov_p))
+            return rows @ self._estimate.params, values, covariance
         factor, unknown = self._estimate.covariance
         root = np.where(rows[:, unknown].any(axis=1, keepdims=True), np.nan, rows @ factor)
-        root[
-            np.linalg.norm(root, axis=1)
-            <= 1e-13 * np.linalg.norm(np.abs(rows) @ np.abs(factor), axis=1)
-        ] = 0.0
+        noise = 1e-13 * np.linalg.norm(np.abs(rows) @ np.abs(factor), axis=1)
+        root[np.linalg.norm(root, axis=1) <= noise] = 0.0
         return rows @ self._estimate.params, values, root @ root.T
 
     def _plain(self, params: Array, covariance: Array) -> Any:
@@ -511,22 +505,14 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             (term, identity[mask & testable]) for term, mask in groups if (mask & testable).any()
         ]
         hypotheses += extra_constraints or ()
-        rows = [
-            (
-                float(test.statistic),
-                float(test.pvalue),
-                int(test.df_num if self.use_t else test.df_denom),
-            )
-            for test in (self.wald_test(matrix) for _, matrix in hypotheses)
-        ]
-        return WaldTestResults(
-            None,
-            "F" if self.use_t else "chi2",
-            None,
-            table=pd.DataFrame(
-                rows, [term for term, _ in hypotheses], ["statistic", "pvalue", "df_constraint"]
-            ).assign(**({"df_denom": self.df_resid_inference} if self.use_t else {})),
-        )
+        tests = [self.wald_test(matrix) for _, matrix in hypotheses]
+        df = "df_num" if self.use_t else "df_denom"
+        rows = [(float(t.statistic), float(t.pvalue), int(getattr(t, df))) for t in tests]
+        index = [term for term, _ in hypotheses]
+        table = pd.DataFrame(rows, index, ["statistic", "pvalue", "df_constraint"])
+        if self.use_t:
+            table["df_denom"] = self.df_resid_inference
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: object, **kwargs: object) -> None:
         """Not available; give the differences to `t_test`."""

@@ -45,16 +45,7 @@ class ResultsWithTests(LikelihoodResults):
             raise SpecificationError(
                 "restricted must be the results of a fit, as from model.fit()."
             )
-        return likelihood_ratio.between(self._contender(), restricted._contender())
-
-    def _contender(self) -> likelihood_ratio.Contender:
-        return likelihood_ratio.Contender(
-            self._fit,
-            self._fact("fingerprint"),
-            self._fact("not_a_likelihood"),
-            self._fact("n_choices"),
-            self._fact("inverse_information"),
-        )
+        return likelihood_ratio.between(self._fit, restricted._fit)
 
     @shows_progress("Hausman-McFadden test")
     def hausman_mcfadden(

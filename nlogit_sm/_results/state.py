@@ -28,86 +28,37 @@ from .._numerics.restrictions import Restrictions
 
 State = dict[str, Any]
 
-_FACTOR = (
-    "code",
-    "inputs",
-    "environment",
-    "memory",
-    "levels",
-    "width",
-    "is_column",
-    "expression",
-    "integers",
-)
+_FACTOR = "code inputs environment memory levels width is_column expression integers"
 
-_KEYS = ("case", "alt", "available", "freq_weights", "weights", "panel", "sampling_correction")
+_KEYS = "case alt available freq_weights weights panel sampling_correction"
 
-_COLUMN = ("name", "part", "term", "pieces")
+_COLUMN = "name part term pieces"
 
 _DESIGN_INFO = (
-    "kind",
-    "missing",
-    "base",
-    "simulated",
-    "from_arrays",
-    "censored",
-    "ties",
-    "unranked",
-    "groups",
-    "alternatives",
-    "named",
-    "names",
-    "slots",
+    "kind missing base simulated from_arrays censored ties unranked groups alternatives named "
+    "names slots"
 )
 
-_SAMPLE = (
-    "values",
-    "source",
-    "outcome",
-    "freq_weights",
-    "sampling_weights",
-    "person",
-    "correction",
-)
+_SAMPLE = "values source outcome freq_weights sampling_weights person correction"
 
-_RESTRICTIONS = ("equal", "target", "above", "floor")
+_RESTRICTIONS = "equal target above floor"
 
 _FIT_OPTIONS = (
-    "cov_type",
-    "cluster",
-    "use_correction",
-    "start",
-    "method",
-    "maxiter",
-    "n_starts",
-    "seed",
-    "method_options",
-    "use_t",
-    "shares",
+    "cov_type cluster use_correction start method maxiter n_starts seed method_options use_t shares"
 )
 
 _ESTIMATE = (
-    "params",
-    "llf",
-    "gradient",
-    "status",
-    "iterations",
-    "n_free",
-    "fixed",
-    "on_bound",
-    "maxima",
-    "n_clusters",
-    "information",
-    "integration",
+    "params llf gradient status iterations n_free fixed on_bound maxima n_clusters information "
+    "integration"
 )
 
 
-def _fields(source: Any, names: Iterable[str]) -> State:
-    return {name: getattr(source, name) for name in names}
+def _fields(source: Any, names: str) -> State:
+    return {name: getattr(source, name) for name in names.split()}
 
 
-def _items(state: Mapping[str, Any], names: Iterable[str]) -> State:
-    return {name: state[name] for name in names}
+def _items(state: Mapping[str, Any], names: str) -> State:
+    return {name: state[name] for name in names.split()}
 
 
 def dump_design_info(design_info: DesignInfo) -> State:
@@ -142,7 +93,7 @@ def dump_data(choice_data: ChoiceData) -> State:
     sample = choice_data.sample
     return {
         **_fields(sample, _SAMPLE),
-        **_fields(sample.sets, ("offsets", "alt")),
+        **_fields(sample.sets, "offsets alt"),
         "case_labels": _dump_column(sample.case_labels),
         "void": choice_data.void,
         "notes": _dump_notes(choice_data.notes),
@@ -225,7 +176,7 @@ def dump_fit(fit_options: FitOptions, estimate: Estimate) -> State:
         **_fields(fit_options, _FIT_OPTIONS),
         **_fields(fit_options.restrictions, _RESTRICTIONS),
         **_fields(estimate, _ESTIMATE),
-        **{name: c and _fields(c, ("factor", "unknown")) for name, c in covariances.items()},
+        **{name: c and _fields(c, "factor unknown") for name, c in covariances.items()},
         "notes": _dump_notes(estimate.notes),
         "market": None if fit_options.market is None else _dump_frame(fit_options.market),
     }

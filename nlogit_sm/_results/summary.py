@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .._analysis.fitted import wald_interval, z_test
+from .._analysis.fitted import interval_headings, wald_table
 from .._analysis.hypotheses.chi_squared import ChiSquaredTest
 from .._numerics import dual
 from .._numerics.arrays import Array
@@ -58,15 +58,9 @@ def _header(
 def _frame(
     names: Sequence[str], value: Array, error: Array, null: Array | float, alpha: float, df: float
 ) -> pd.DataFrame:
-    columns = np.column_stack(
-        [value, error, *z_test(value - null, error, df), *wald_interval(value, error, alpha, df)]
-    )
     z = "t" if np.isfinite(df) else "z"
-    return pd.DataFrame(
-        columns,
-        list(names),
-        ["Coef.", "Std.Err.", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
-    )
+    columns = ["Coef.", "Std.Err.", z, f"P>|{z}|", *interval_headings(alpha)]
+    return pd.DataFrame(wald_table(value, error, null, alpha, df), list(names), columns)
 
 
 def _blocks(
@@ -101,13 +95,8 @@ def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
             else [number(error), *test, number(lower), number(upper)]
         )
         rows.append([name, number(value), *rest])
-    return Table(
-        rows,
-        "lrrrrrr",
-        ["", "coef", "std err", *frame.columns[2:]],
-        title,
-        least=(name_width, 9, 9, 7, 5, 9, 9),
-    )
+    header = ["", "coef", "std err", *frame.columns[2:]]
+    return Table(rows, "lrrrrrr", header, title, least=(name_width, 9, 9, 7, 5, 9, 9))
 
 
 def _paragraphs(results: LikelihoodResults) -> list[str]:
@@ -132,16 +121,9 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
             "seldom. conf_int(method='profile') is more reliable."
         )
     if (facts := results._fact("against_logit")) and (test := ChiSquaredTest(*facts)).df > 0:
-        verdict = f"p-value = {test.pvalue:.4g}" if test.valid else f"not valid: {test.reason}"
-        lines.append(
-            " ".join(
-                [
-                    f"LR test against the MNL: chi2({test.df}) = {test.statistic:.4f}, {verdict}"
-                    + ("." if test.valid else ""),
-                    *test.remarks,
-                ]
-            )
-        )
+        verdict = f"p-value = {test.pvalue:.4g}." if test.valid else f"not valid: {test.reason}"
+        line = f"LR test against the MNL: chi2({test.df}) = {test.statistic:.4f}, {verdict}"
+        lines.append(" ".join([line, *test.remarks]))
     if (errors := results.simulation_error) is not None:
         relative = (errors.iloc[1:] / results.bse.where(results.bse > 0)).max()
         state = results._estimate.integration
@@ -155,11 +137,7 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
 
 
 def make_summary(
-    results: LikelihoodResults,
-    yname: str | None,
-    xname: Any,
-    title: str | None,
-    alpha: float,
+    results: LikelihoodResults, yname: str | None, xname: Any, title: str | None, alpha: float
 ) -> Report:
     rows = [[f"{a}:", b, f"  {c}:", d] for (a, b), (c, d) in _header(results, yname)]
     blocks = _blocks(results, xname, alpha)
@@ -180,17 +158,10 @@ class _Summary2(summary2.Summary):
             ]
             header = list(map(str, frame.columns))
             if settings["index"]:
-                cells, header = (
-                    [[str(name), *row] for name, row in zip(frame.index, cells, strict=True)],
-                    ["", *header],
-                )
-            tables.append(
-                Table(
-                    cells,
-                    "l" + settings["align"] * (len(header) - 1),
-                    header if settings["header"] else None,
-                )
-            )
+                cells = [[str(name), *row] for name, row in zip(frame.index, cells, strict=True)]
+                header = ["", *header]
+            aligns = "l" + settings["align"] * (len(header) - 1)
+            tables.append(Table(cells, aligns, header if settings["header"] else None))
         return Report(self.title, tables, self.extra_txt)
 
     def as_html(self) -> str:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._limits import check_cells
-from ..._messages import check_option
+from ..._messages import check_cells, check_option
 from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.dual import Quantity

@@ -19,7 +19,7 @@ from ..._parts.predictor import Predictor, sum_predictors
 from ..._progress import shows_progress
 from ..._report import Displayed, Report, Table
 from ...exceptions import SpecificationError
-from ..fitted import FittedModel, in_order, label_index, wald_interval, z_test
+from ..fitted import FittedModel, in_order, interval_headings, label_index, wald_table, z_test
 from ..populations.population import Population, labelled
 from .responses import Move, Responses, cell_index, ratio
 from .sensitivity import Sensitivity
@@ -149,23 +149,14 @@ class MarginalEffects(Displayed):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each (variable, moves, responds), under statsmodels' column names."""
         value, error = self.margeff.to_numpy().ravel(), self.margeff_se.to_numpy().ravel()
-        return pd.DataFrame(
-            np.column_stack(
-                [
-                    value,
-                    error,
-                    *z_test(value, error, self._fit.df),
-                    *wald_interval(value, error, alpha, self._fit.df),
-                ]
-            ),
-            cell_index(self.margeff),
-            ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."],
-        )
+        table = wald_table(value, error, 0.0, alpha, self._fit.df)
+        columns = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."]
+        return pd.DataFrame(table, cell_index(self.margeff), columns)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The summary frame as a table."""
         frame = self.summary_frame(alpha).dropna(subset=["dy/dx"])
-        frame.columns = ["dy/dx", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        frame.columns = ["dy/dx", "std err", "z", "P>|z|", *interval_headings(alpha)]
         frame[["z", "P>|z|"]] = np.char.mod("%.3f", frame[["z", "P>|z|"]].to_numpy())
         notes = ["At the means." if self._at == "mean" else _CASES[self._cases]]
         if (self._at, self._cases) == ("overall", "offered") and self._has_unequal_sets:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.sample import Sample
-from ..._limits import check_cells
+from ..._messages import check_cells
 from ..._numerics import dual
 from ..._numerics.arrays import Array, run_starts
 from ..._numerics.choice_sets import ChoiceSets
@@ -22,8 +22,10 @@ from ..fitted import in_order, label_index
 from .sensitivity import Change
 
 EVERY_ALTERNATIVE = "all"
+
 # A matrix product does about this many pairs in the time that a scattered sum does one.
 _BLAS_SPEED = 40
+
 _BATCH_CELLS = 2_000_000
 
 
@@ -197,10 +199,8 @@ class PairSums:
         self._cell = sets.alt
         self._members: list[tuple[int, Array]] | None = None
         if segment is not None:
-            self._cell, order = (
-                sets.spread(segment) * size + sets.alt,
-                np.argsort(segment, kind="stable"),
-            )
+            self._cell = sets.spread(segment) * size + sets.alt
+            order = np.argsort(segment, kind="stable")
             starts = run_starts(segment[order])
             self._members = list(
                 zip(segment[order[starts]], np.split(order, starts[1:]), strict=True)

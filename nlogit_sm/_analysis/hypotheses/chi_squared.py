@@ -19,6 +19,7 @@ from ..._report import Displayed, Report, Table, number
 from ..fitted import FittedModel
 
 FEW_CLUSTERS = 50
+
 NO_LOGIT_OF_A_FUNCTION = (
     "A nonlinear utility has no MNL of the same design to compare with. Fit the restricted model "
     "yourself, and pass it to lr_test."
@@ -106,12 +107,8 @@ class ChiSquaredTest(Displayed):
 
     def summary(self) -> Report:
         """The test as a table, with its null hypothesis."""
-        row = [
-            number(self.statistic, 4),
-            str(self.df),
-            f"{self.pvalue:.4g}",
-            "yes" if self.valid else "no",
-        ]
+        valid = "yes" if self.valid else "no"
+        row = [number(self.statistic, 4), str(self.df), f"{self.pvalue:.4g}", valid]
         reason = [f"Not valid: {self.reason}"] if self.reason else []
         table = Table([row], "rrrr", ["statistic", "df", "p-value", "valid"])
         return Report(

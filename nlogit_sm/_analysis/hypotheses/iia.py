@@ -15,13 +15,12 @@ from ..._data.sampling_design import SamplingDesign
 from ..._fit.estimate import Estimate
 from ..._fit.estimator import Estimator
 from ..._fit.fit_options import FitOptions
-from ..._limits import DRAWS, check_cells, check_limit
-from ..._messages import check_count, check_option, listing
+from ..._messages import DRAWS, check_cells, check_count, check_limit, check_option, listing
 from ..._numerics.arrays import Array, dense
 from ..._numerics.design_matrix import Layout
 from ..._numerics.restrictions import Restrictions, free_directions
-from ..._parts.collinearity import find_dependence, within_case_triangle
 from ..._parts.errors import Errors
+from ..._parts.identification import find_dependence, within_case_triangle
 from ..._parts.predictor import Predictor, by_row
 from ..._parts.specification import Specification
 from ..._parts.utility import LinearUtility
@@ -291,14 +290,8 @@ def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
     if not (a.converged and b.converged and small.estimate.converged):
         reason = "one of the fits to half of the sample is not at a maximum."
     remarks = ["The result depends on the random split: try several seeds."]
-    return ChiSquaredTest(
-        "Small-Hsiao test",
-        _null(fit, reduced.labels),
-        statistic,
-        small.estimate.n_free,
-        reason,
-        remarks,
-    )
+    null, df = _null(fit, reduced.labels), small.estimate.n_free
+    return ChiSquaredTest("Small-Hsiao test", null, statistic, df, reason, remarks)
 
 
 def score_test(fit: FittedModel, errors: Errors) -> ChiSquaredTest:

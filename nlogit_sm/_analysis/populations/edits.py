@@ -26,6 +26,7 @@ from .population import Population, of_cases, read_cases, row_matches
 from .variable_kinds import Kinds, warn_of_pooled_terms
 
 _PROBED_ROWS = 200
+
 # Each option, such as "scale", with the changes that it asks for. They apply in this order.
 Edits = Mapping[str, Any]
 
@@ -58,10 +59,8 @@ def _warn_if_overwritten(base: Population, changed: Population) -> None:
         rows, every = row_matches(new, old), np.arange(old.values.shape[1])
         return ~np.isclose(old.columns(every)[rows], new.columns(every))[rows >= 0]
 
-    given, left = (
-        gaps(base.observed.sample, changed.observed.sample),
-        gaps(base.sample, changed.sample),
-    )
+    given = gaps(base.observed.sample, changed.observed.sample)
+    left = gaps(base.sample, changed.sample)
     if (given.sum(axis=0) > left.sum(axis=0)).any():
         text = (
             "at= sets variables in the changed frame too, and so undoes some of its changes. To "

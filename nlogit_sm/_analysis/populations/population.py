@@ -28,6 +28,7 @@ from .variable_kinds import warn_of_pooled_terms
 
 # A factor of the cases' weights: the column that holds it, if any, and its values.
 WeightFactor = tuple[Any, Array]
+
 _OVERRIDES = ("case", "alt", "available", "panel")
 
 
@@ -137,14 +138,9 @@ def _fitted_array(role: str, table: Table, loaded: EstimationData | None) -> Any
 
 def of_the_fit(fit: FittedModel, weights: Any = None) -> Population:
     choice_data, sample = fit.choice_data, fit.sample
-    factors = {
-        role: (getattr(choice_data.keys, role), values)
-        for role, values in (
-            ("freq_weights", sample.freq_weights),
-            ("weights", sample.sampling_weights),
-        )
-        if values is not None
-    }
+    given = {"freq_weights": sample.freq_weights, "weights": sample.sampling_weights}
+    keys = choice_data.keys._asdict()
+    factors = {role: (keys[role], values) for role, values in given.items() if values is not None}
     if weights is not None:
         factors["weights"] = _given_weights(fit, choice_data, weights)
     if fit.design.has_counts:

@@ -26,9 +26,12 @@ from ..._numerics.arrays import Array, first_of_each, sum_by
 from ..fitted import FittedModel
 
 _PROBED_CASES, _MOST_BANDS, _MOST_KEPT_LEVELS = 200, 20, 50
+
 # Two dummies that chance would have put together this often, and did not, exclude each other.
 _TELLING_OVERLAP = 5.0
+
 _LAST_WORD = re.compile(r"(?<=[_. \[])[^_. \[]*$|\d+$")
+
 POOLING_REMEDY = "Use center() or standardize(), or store the term as a column."
 
 
@@ -248,7 +251,7 @@ def pooled_terms(fit: FittedModel, variables: Collection[Any] | None = None) -> 
     names = features.variables if variables is None else variables
     if all(factor.is_column for name in names for factor in features.factors_of(name)):
         return []
-    found = fit.fact("pooled_terms", find_pooled_terms)
+    found = fit.fact("pooled_terms")
     return [code for code, pooled in found.items() if any(name in pooled for name in names)]
 
 

@@ -22,6 +22,7 @@ from ..effects.sensitivity import Change, Sensitivity
 from ..fitted import FittedModel, Function, Uncertainty, critical_value
 
 _Result = TypeVar("_Result")
+
 _WEAK_Z = 3.0
 
 
@@ -177,10 +178,8 @@ class MoneyValues:
         kept = np.empty(kind.max() + 1, dtype=int)
         kept[kind] = np.arange(len(kind))
         alone = ChoiceSets(np.arange(len(kept) + 1), sets.alt[rows[kept]])
-        self.sample, self._paying_alt = (
-            sample.select(alone, case[kept], rows[kept]),
-            sets.alt[paying[kept]],
-        )
+        self.sample = sample.select(alone, case[kept], rows[kept])
+        self._paying_alt = sets.alt[paying[kept]]
         self.weight, self.group = np.bincount(kind, weight), group[kept]
         self._changes = (
             target.change._replace(values=own[kept]),
@@ -188,10 +187,7 @@ class MoneyValues:
         )
 
     def map(
-        self,
-        params: Quantity,
-        purpose: str,
-        work: Callable[[Predictor, slice, Quantity], _Result],
+        self, params: Quantity, purpose: str, work: Callable[[Predictor, slice, Quantity], _Result]
     ) -> list[_Result]:
         """``work`` gets the points of a block, its rows, and the values there."""
 

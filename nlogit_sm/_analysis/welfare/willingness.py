@@ -24,6 +24,7 @@ from .money_values import Cost, MoneyValues, money_intervals, targets, warn_of_a
 
 # A percentile's derivative is the mean over the points within this much probability of it.
 _WINDOW = 0.005
+
 _MOST_POINTS = 400_000
 
 

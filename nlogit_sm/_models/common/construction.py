@@ -50,16 +50,8 @@ _PACKAGE = __name__.partition(".")[0]
 
 # These shape the data. The other options shape the parts, and are saved.
 _DATA_OPTIONS = {
-    *Keys._fields,
-    "base",
-    "missing",
-    "outcome",
-    "within",
-    "variables",
-    "offset",
-    "ties",
-    "unranked",
-}
+    *Keys._fields, "base", "missing", "outcome", "within", "variables", "offset", "ties", "unranked"
+}  # fmt: skip
 
 _OWN_ATTRIBUTES = {
     "formula", "k_constant", "k_extra", "nparams", "endog", "exog", "freq_weights", "_options",

@@ -30,11 +30,9 @@ class IntegratedErrors(Errors):
     def loglike_on(self, sample: Sample) -> LogLikelihoodAt:
         """Only the chosen rows need their integrals."""
         sets, outcome = sample.sets, sample.observed[:, None]
-        chosen, integral, order = (
-            np.flatnonzero(outcome),
-            self.integral(sample),
-            self.rival_order(sample),
-        )
+        chosen = np.flatnonzero(outcome)
+        integral = self.integral(sample)
+        order = self.rival_order(sample)
 
         def loglike(utility: Array, params: Array, with_gradient: bool) -> LogLikelihood:
             found = integrate(sets, chosen, integral, params, utility[:, 0], with_gradient, order)

@@ -17,8 +17,7 @@ from ..._analysis.fitted import require
 from ..._analysis.goodness import n_null_parameters
 from ..._data.sampling_design import SamplingDesign
 from ..._fit.fit_options import read_fit_options, read_params
-from ..._limits import check_cells
-from ..._messages import Note, check_flag, warn
+from ..._messages import Note, check_cells, check_flag, warn
 from ..._numerics.arrays import Array, dense
 from ..._numerics.likelihood import Likelihood
 from ..._numerics.restrictions import Restrictions
@@ -31,6 +30,7 @@ from ...exceptions import SpecificationError
 from .construction import Construction, naming_the_cause
 
 _SIMULATION_STREAM = 0x5EED
+
 _METHODS = ("loglike", "nloglike", "loglikeobs", "nloglikeobs", "score", "score_obs", "hessian")
 
 

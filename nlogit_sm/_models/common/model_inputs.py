@@ -21,7 +21,7 @@ from ..._formula.parse import (
     parse_terms,
     split_outside_brackets,
 )
-from ..._limits import check_cells
+from ..._messages import check_cells
 from ...exceptions import DataError, SpecificationError
 
 _FORMULA_OPTIONS = {"scale_formula": "scale", "membership": "membership"}
@@ -115,12 +115,8 @@ def _table_of_arrays(
         )
     keys = [key for key in map(options.get, Keys._fields) if not pd.api.types.is_list_like(key)]
     table = Table(frame)
-    keys += [
-        name
-        for role in (*Keys._fields, "offset")
-        if table.lists_columns(options.get(role))
-        for name in options[role]
-    ]
+    for given in map(options.get, (*Keys._fields, "offset")):
+        keys += as_list(given) if table.lists_columns(given) else []
     keys += [options["offset"]] if isinstance(options.get("offset"), str) else []
     columns = [name for name in frame.columns if name not in keys]
     if not pd.api.types.is_list_like(endog):

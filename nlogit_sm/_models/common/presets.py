@@ -21,8 +21,7 @@ from ..mixed.mixed_estimator import AdaptiveEstimator, MixedEstimator
 from ..mixed.random_coefficients import RandomCoefficients
 from ..money_metric import MoneyMetricUtility
 from ..nested.nested_errors import Nested
-from ..nonlinear.nonlinear_utility import NonlinearUtility
-from ..nonlinear.utility_function import UtilityFunction
+from ..nonlinear.utility_function import NonlinearUtility, UtilityFunction
 from ..own_errors import CustomErrors
 
 Options = Mapping[str, Any]

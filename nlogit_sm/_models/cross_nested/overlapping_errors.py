@@ -18,8 +18,7 @@ import numpy as np
 from ..._data.nests import Nest, complete, groups_of, read_nests
 from ..._data.sample import Sample
 from ..._formula.design_info import DesignInfo
-from ..._limits import check_limit, check_parameters
-from ..._messages import check_flag, listing, quote, unknown
+from ..._messages import check_flag, check_limit, check_parameters, listing, quote, unknown
 from ..._numerics import dual
 from ..._numerics.arrays import Array, sum_by
 from ..._numerics.choice_sets import BLOCK_ROWS
@@ -38,9 +37,12 @@ from ..nested.nested_errors import SECTION, Nested, NestedErrors, lambda_paramet
 
 # log(0) has no derivative, so an estimated allocation stops here.
 _LEAST_ALLOCATION = 1e-6
+
 # With overlapping nests the likelihood often peaks at lambda = 0, where it has no derivatives.
 _LEAST_LAMBDA = 0.01
+
 _MOST_PAIRED, _MOST_MATCHINGS = 100, 10_000
+
 # A peak is taken to be the only one if its standard errors are all below this.
 _SHARP, _RIVALS = 0.05, 16
 
@@ -291,12 +293,8 @@ class PairedCombinatorial(CrossNested):
             raise IdentificationError(
                 "With two alternatives the one pair holds everything. Use MultinomialLogit."
             )
-        check_limit(
-            "alternatives in pairs",
-            len(labels),
-            _MOST_PAIRED,
-            "Use CrossNestedLogit with the nests that matter.",
-        )
+        remedy = "Use CrossNestedLogit with the nests that matter."
+        check_limit("alternatives in pairs", len(labels), _MOST_PAIRED, remedy)
         self._root = Nest(
             None, tuple(Nest(f"{a}:{b}", (a, b)) for a, b in itertools.combinations(labels, 2))
         )
@@ -407,12 +405,8 @@ def read_allocation(given: Any, root: Nest, known: list[Any]) -> dict[tuple[Any,
         else:
             shares.update({(key, nest): share for nest, share in value.items()})
     for key, share in shares.items():
-        if not (
-            isinstance(key, tuple)
-            and len(key) == 2
-            and isinstance(share, numbers.Real)
-            and 0 <= float(share) <= 1
-        ):
+        is_pair = isinstance(key, tuple) and len(key) == 2
+        if not (is_pair and isinstance(share, numbers.Real) and 0 <= float(share) <= 1):
             raise SpecificationError(form)
         homes = [nest.name for nest, _ in root.walk() if key[0] in nest.members]
         if key[0] not in known:

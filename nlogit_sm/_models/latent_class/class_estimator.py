@@ -19,8 +19,7 @@ from ..._numerics.likelihood import BlockSum, ParameterMap, Reparameterised
 from ..._numerics.newton import Problem, SearchResult, maximise
 from ..._numerics.restrictions import free_directions
 from ..._numerics.threads import map_blocks
-from .class_likelihood import ClassBlock
-from .class_tastes import LatentClasses
+from .class_tastes import ClassBlock, LatentClasses
 
 _STARTS, _MOST_BATCHES, _PEAKS_KEPT = 20, 3, 3
 

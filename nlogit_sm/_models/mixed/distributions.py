@@ -14,9 +14,12 @@ from ..._numerics.draws import Draws
 from ..._numerics.likelihood import jacobian
 
 GREATEST_CORRELATION = 0.999
+
 # Nodes in each dimension, by the number of dimensions. With more, quasi-random points serve.
 _NODES = {1: 48, 2: 24, 3: 12}
+
 _MANY_POINTS = 2**13
+
 # Standardised, as far out as each distribution goes or as makes no difference.
 _EXTREMES = {"normal": 1e9, "lognormal": 20.0, "uniform": np.sqrt(3), "triangular": np.sqrt(6)}
 

@@ -27,7 +27,7 @@ from ..._numerics.likelihood import Evaluation, Likelihood
 from ..._numerics.newton import Problem, SearchResult, come_near, maximise
 from ..._numerics.restrictions import Restrictions
 from ..._parts.chain_rule import Posterior, likelihood_of, posteriors
-from ..._parts.collinearity import Conditioning
+from ..._parts.identification import Conditioning
 from ..._parts.mixing import Mixing
 from ..._parts.specification import Specification
 from ...exceptions import SpecificationError
@@ -35,17 +35,26 @@ from .centring import Centres
 from .random_coefficients import RandomCoefficients
 
 _MOST_PASSES, _MOST_CENTRING_DRAWS = 25, 512
+
 _ROUGH_ITERATIONS, _ROUGH_NOISE = 40, 3.0
+
 # A third of what is promised: 0.5 in the log likelihood, and a fifth of a standard error.
 _LOGLIKE_ERROR, _ESTIMATE_ERROR = 0.5 / 3, 0.2 / 3
+
 # Draws are added up to this number, and while the rows times the draws stay below the second.
 _MOST_DRAWS, _MOST_WORK = 8_192, 160_000_000
+
 _EARLY_DRAWS, _LATE_DRAWS, _FEW_STEPS = 128, 1024, 12
+
 _EARLY_NOISE, _LATE_NOISE = 1.0, 0.1
+
 _MOST_ROUNDS, _MOST_ANCHORS = 8, 16
+
 # A climb that gains less than this has stayed where its draws were centred.
 _SETTLED = 0.3
+
 _NARROW, _FINE_DRAWS = 0.08, 32_768  # a posterior's least standard deviation, and its draws
+
 _NEAR = 0.01  # in typical sizes
 
 

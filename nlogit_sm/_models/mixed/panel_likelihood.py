@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from ..._data.sample import Sample
-from ..._limits import check_cells
+from ..._messages import check_cells
 from ..._numerics.arrays import Array, offsets_of, ranges
 from ..._numerics.draws import Draws, Points
 from ..._numerics.likelihood import Evaluation
@@ -25,10 +25,14 @@ from .distributions import STANDARD
 
 # The most numbers that one working array holds, so that memory does not grow with the draws.
 CELLS = 150_000
+
 LARGEST_LOG = 150.0  # its square still fits in a float
+
 _NOTHING = np.zeros(0)
+
 # Draws are kept between evaluations while they take under about 200 MB, and else made again.
 _KEPT_DRAWS = 25_000_000
+
 Columns = Callable[[Sample], Array]
 
 
@@ -273,17 +277,11 @@ class Panels:
         for people in self._batches(counts * np.maximum(widths, len(mixing.exponential))):
             cases = by_person[ranges(first[people], counts[people])]
             part = sample.take(cases)
-            who, when = (
-                np.repeat(np.arange(len(people)), counts[people]),
-                ranges(0 * people, counts[people]),
-            )
+            who = np.repeat(np.arange(len(people)), counts[people])
+            when = ranges(0 * people, counts[people])
             cell = part.sets.spread(who), part.sets.spread(when), part.sets.position
             self._groups.append(
-                _Group(
-                    part,
-                    cell,
-                    (len(people), counts[people].max(), widths[people].max()),
-                )
+                _Group(part, cell, (len(people), counts[people].max(), widths[people].max()))
             )
 
     def _batches(self, sizes: Array) -> Iterator[Array]:
@@ -301,13 +299,5 @@ class Panels:
         offset = np.zeros(group.shape)
         offset[group.cell] = part.design.offset
         first = np.flatnonzero(group.cell[1][part.sets.starts] == 0)
-        return PanelBlock(
-            self._mixing,
-            design,
-            outcome,
-            offered,
-            part.people[first],
-            part.weight[first],
-            keep_draws,
-            offset,
-        )
+        terms, people, weight = self._mixing, part.people[first], part.weight[first]
+        return PanelBlock(terms, design, outcome, offered, people, weight, keep_draws, offset)

@@ -59,10 +59,8 @@ class RandomCoefficients(Mixture, SimulatedPart):
         super().__init__(design_info, coefficients)
         self.adapts = check_option("integration", integration, ("adaptive", "plain")) == "adaptive"
         self.has_own_number, self._design_info = draws is not None, design_info
-        self._labels, self.random = (
-            design_info.alternatives,
-            _read_random(random, self.coefficients),
-        )
+        self._labels = design_info.alternatives
+        self.random = _read_random(random, self.coefficients)
         self._components = _read_components(error_components, design_info)
         self.terms = [*self.random, *map(str, self._components)]
         if not self.terms:
@@ -86,17 +84,10 @@ class RandomCoefficients(Mixture, SimulatedPart):
             replace(p, link="log", null=None, units_of=None) if p.coefficient in logs else p
             for p in self.parameters
         ]
+        spread = Parameter("", start=0.5, null=0.0, lower=0.0, is_scale=True, section=_SECTION)
         spreads = [
-            Parameter(
-                f"sd:{name}",
-                0.5,
-                0.0,
-                0.0,
-                is_scale=True,
-                section=_SECTION,
-                units_of=column if column < size and column not in logs else None,
-            )
-            for name, column in zip(self.terms, self.columns, strict=True)
+            replace(spread, name=f"sd:{name}", units_of=k if k < size and k not in logs else None)
+            for name, k in zip(self.terms, self.columns, strict=True)
         ]
         limits = -GREATEST_CORRELATION, GREATEST_CORRELATION
         correlations = [
@@ -172,14 +163,10 @@ class RandomCoefficients(Mixture, SimulatedPart):
 
     def _kernel_terms(self) -> RandomTerms:
         size, (rows, columns) = len(self.coefficients), self._loadings.cells()
-        return RandomTerms(
-            np.append(np.arange(size), self.columns[rows]),
-            np.append(np.full(size, -1), columns),
-            np.isin(np.arange(size + len(self._components)), self.columns[self._is_log]),
-            self._distributions,
-            self.draws,
-            self._centres,
-        )
+        column = np.append(np.arange(size), self.columns[rows])
+        source = np.append(np.full(size, -1), columns)
+        is_log = np.isin(np.arange(size + len(self._components)), self.columns[self._is_log])
+        return RandomTerms(column, source, is_log, self._distributions, self.draws, self._centres)
 
     def members(self, sample: Sample) -> Array:
         members = np.zeros((len(sample.alternatives), len(self._components)))
@@ -223,10 +210,8 @@ class RandomCoefficients(Mixture, SimulatedPart):
         self, params: Quantity, sample: Sample, coefficients: list[int], purpose: str
     ) -> Tastes:
         """The other coefficients stay at their means."""
-        chosen, means = (
-            np.flatnonzero(np.isin(self.columns, coefficients)),
-            self.mean_tastes(params, sample),
-        )
+        chosen = np.flatnonzero(np.isin(self.columns, coefficients))
+        means = self.mean_tastes(params, sample)
         if not len(chosen):
             return means
         points, weights = standard_points([self._distributions[i] for i in chosen], purpose)
@@ -393,10 +378,8 @@ class RandomCoefficients(Mixture, SimulatedPart):
         logs = np.flatnonzero(self._is_log)
 
         def moments(params: Array) -> Array:
-            mean, sd = (
-                dual.value_of(self._means(params))[self.columns[logs]],
-                params[len(self.coefficients) + logs],
-            )
+            mean = dual.value_of(self._means(params))[self.columns[logs]]
+            sd = params[len(self.coefficients) + logs]
             return np.append(mean, mean * np.sqrt(np.expm1(sd**2)))
 
         names = [f"{moment} of {self.terms[i]}" for moment in ("mean", "sd") for i in logs.tolist()]

@@ -26,6 +26,7 @@ from ..._types import Label
 from ...exceptions import IdentificationError, SpecificationError
 
 _PROBED_ROWS = 3_000
+
 SECTION = "Nest parameters (z tests lambda = 1)"
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..._data.sample import Sample
 from ..._fit.estimator import Estimator
 from ..._messages import quote
-from ..._parts.collinearity import Conditioning
+from ..._parts.identification import Conditioning
 from ..._parts.specification import Specification
 from ..._types import Column, Frame, Namespace, Nests, Self, Unpack
 from ...exceptions import SpecificationError

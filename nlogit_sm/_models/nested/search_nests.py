@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,7 @@ from ..._analysis.resampling import run_all
 from ..._data.sample import Sample
 from ..._fit.estimator import Estimator
 from ..._fit.fit_options import FitOptions, read_fit_bounds
-from ..._limits import TREES
-from ..._messages import Note, check_count, listing, warn
+from ..._messages import TREES, Note, check_count, listing, warn
 from ..._numerics.arrays import Array
 from ..._numerics.restrictions import Restrictions
 from ..._parts.errors import Errors
@@ -27,23 +26,23 @@ from ..._parts.mixing import Mixture
 from ..._parts.specification import Specification
 from ..._report import WideFrame
 from ..._results.choice_results import ChoiceResults
-from ..._types import Bounds
+from ..._types import Bounds, Nests
 from ...exceptions import IdentificationError, LimitError, SpecificationError
 from ..common.choice_model import ChoiceModel
 from ..scale_formula import ScaledErrors
 from .nested_errors import Nested
 from .nested_logit import NestedEstimator
 
-_COLUMNS = [
-    "tree",
-    "llf",
-    "n_params",
-    "lambda_min",
-    "lambda_max",
-    "consistent",
-    "converged",
-    "note",
-]
+
+class _Row(NamedTuple):
+    tree: str
+    llf: float
+    n_params: int
+    lambda_min: float = np.nan
+    lambda_max: float = np.nan
+    consistent: bool = False
+    converged: bool = False
+    note: str = ""
 
 
 def search_nests(
@@ -121,19 +120,12 @@ def search_nests(
         raise SpecificationError(
             "There is no tree to fit. A nesting needs three or more alternatives."
         )
-    options: dict[str, Any] = {
-        "normalization": normalization or source._options.get("normalization", "RU2"),
-        "shared_lambda": source._options.get("shared_lambda", False)
-        if shared_lambda is None
-        else shared_lambda,
-    }
-    trees = list(
-        _two_level_trees(labels)
-        if candidates is None
-        else candidates.values()
-        if isinstance(candidates, Mapping)
-        else candidates
-    )
+    if shared_lambda is None:
+        shared_lambda = source._options.get("shared_lambda", False)
+    normalization = normalization or source._options.get("normalization", "RU2")
+    options: dict[str, Any] = {"normalization": normalization, "shared_lambda": shared_lambda}
+    listed = candidates.values() if isinstance(candidates, Mapping) else candidates
+    trees = list(_two_level_trees(labels) if listed is None else listed)
     for tree in trees if candidates is not None else trees[:1]:
         Nested(design_info, nests=tree, **options)  # a malformed candidate fails before any fit
     # BIC counts choices, so their sampling weights must average 1.
@@ -147,7 +139,7 @@ def search_nests(
     _warn_of_what_is_left_out(trial, trees[0])
     spec = trial.specify(Logit())
     logit = Estimator(spec, sample).estimate(FitOptions(trial.restrictions(spec)[0]))
-    table = WideFrame(run_all("Trees", trial, trees, executor, disp), columns=_COLUMNS)
+    table = WideFrame(run_all("Trees", trial, trees, executor, disp))
     penalty = np.log(spec.sampling_design(sample).n_choices)
     table.insert(3, "aic", -2 * table["llf"] + 2 * table["n_params"])
     table.insert(4, "bic", -2 * table["llf"] + penalty * table["n_params"])
@@ -177,7 +169,7 @@ class _Trial:
     def restrictions(self, spec: Specification) -> tuple[Restrictions, list[str]]:
         return carried_over(self.source, self.given, spec)
 
-    def __call__(self, nests: Any) -> tuple[Any, ...]:
+    def __call__(self, nests: Nests) -> _Row:
         errors = Nested(self.source.design_info, nests, **self.options)
         spec, tree = self.specify(errors), errors.root.describe()
         restrictions = self.restrictions(spec)[0] + read_fit_bounds(spec, self.bounds)
@@ -185,27 +177,14 @@ class _Trial:
         try:
             estimate = NestedEstimator(spec, self.sample).estimate(fit_options)
         except IdentificationError:
-            return tree, np.nan, len(spec.names), np.nan, np.nan, False, False, "not identified"
+            return _Row(tree, np.nan, len(spec.names), note="not identified")
         lambdas = spec.error_params(estimate.params)[: len(errors.parameters)]
         lambdas = lambdas if len(lambdas) else np.ones(1)
         consistent = all(nest.agrees_with_utility_maximisation(lambdas) for nest in errors.nests)
-        note = (
-            "on a bound"
-            if estimate.on_bound.any()
-            else ""
-            if estimate.converged
-            else estimate.status
-        )
-        return (
-            tree,
-            estimate.llf,
-            estimate.n_free,
-            lambdas.min(),
-            lambdas.max(),
-            consistent,
-            estimate.converged,
-            note,
-        )
+        note = "" if estimate.converged else estimate.status
+        note = "on a bound" if estimate.on_bound.any() else note
+        found = estimate.llf, estimate.n_free, lambdas.min(), lambdas.max()
+        return _Row(tree, *found, consistent, estimate.converged, note)
 
 
 def _warn_of_what_is_left_out(trial: _Trial, nests: Any) -> None:

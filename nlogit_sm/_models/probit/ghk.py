@@ -76,16 +76,9 @@ class ProbitIntegral:
         else:
             shifts, number = self.draws.shifts(self.person[rows[:, 0]]), self.draws.number
             batch = max(CELLS // size, 1)
-            parts = [
-                _recursion(
-                    lead,
-                    root,
-                    np.log(self.draws.uniform(shifts, slice(i, i + batch))),
-                    -np.log(number),
-                    slopes,
-                )
-                for i in range(0, number, batch)
-            ]
+            cuts = (slice(i, i + batch) for i in range(0, number, batch))
+            runs = (self.draws.uniform(shifts, cut) for cut in cuts)
+            parts = [_recursion(lead, root, np.log(run), -np.log(number), slopes) for run in runs]
         log_prob, share = log_total(np.column_stack([part[0] for part in parts]))
         if not slopes:
             return Slopes(log_prob)

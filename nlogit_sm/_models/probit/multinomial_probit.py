@@ -16,8 +16,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from ..._data.labels import natural_rank, position
 from ..._data.sample import Sample
 from ..._formula.design_info import DesignInfo
-from ..._limits import PROBIT_ALTERNATIVES, check_limit
-from ..._messages import Note, check_option
+from ..._messages import PROBIT_ALTERNATIVES, Note, check_limit, check_option
 from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.draws import read_draws
@@ -32,7 +31,9 @@ from ..common.presets import Options, SharedOptions, pick, with_shared
 from .ghk import QUADRATURE, ProbitIntegral
 
 FORMS = ("independent", "heteroscedastic", "full", "cholesky")
+
 _LEAST_SD, _NEARLY_SINGULAR = 1e-3, 0.02
+
 _SECTION = "Covariance of the errors (z tests sd = 1, and the rest = 0)"
 
 
@@ -145,12 +146,8 @@ class Probit(IntegratedErrors, SimulatedPart):
         sequence: str = "sobol",
     ) -> None:
         self._labels = labels = design_info.alternatives
-        check_limit(
-            "alternatives in a probit",
-            len(labels),
-            PROBIT_ALTERNATIVES,
-            "Use MixedLogit with error components.",
-        )
+        remedy = "Use MixedLogit with error components."
+        check_limit("alternatives in a probit", len(labels), PROBIT_ALTERNATIVES, remedy)
         self._quadrature, self.draws = draws is None, read_draws(draws, len(labels), seed, sequence)
         self._base = labels.index(design_info.base)
         others = [j for j in range(len(labels)) if j != self._base]

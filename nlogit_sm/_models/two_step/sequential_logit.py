@@ -81,10 +81,8 @@ class SequentialResults(ChoiceResults):
 
     def _step(self, height: int) -> ChoiceResults:
         spec, fit_options, params = self.model._spec, self._fit_options, self._estimate.params
-        sample, own = (
-            cast(StepEstimator, self._fit.estimator).step_sample(height, params),
-            spec.step == height,
-        )
+        sample = cast(StepEstimator, self._fit.estimator).step_sample(height, params)
+        own = spec.step == height
         sets = sample.sets
         case = sample.case_labels if sample.case_labels.is_unique else pd.RangeIndex(sets.n_cases)
         frequencies, weights = (
@@ -93,19 +91,13 @@ class SequentialResults(ChoiceResults):
         )
         labels = pd.Index(sample.alternatives, tupleize_cols=False)
         # A nest may have the name of an alternative outside it.
-        labels = (
-            labels
-            if labels[np.unique(sets.alt)].is_unique
-            else pd.Index([f"{x} ({i})" for i, x in enumerate(labels)])
-        )
+        if not labels[np.unique(sets.alt)].is_unique:
+            labels = pd.Index([f"{x} ({i})" for i, x in enumerate(labels)])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the sequential fit has given them
             model = (MultinomialLogit if height == spec.errors.padded.depth - 1 else CensoredLogit)(
                 pd.Series(sample.outcome, name=self.model.endog_names),
-                pd.DataFrame(
-                    sample.values[:, : sample.layout.n_coefficients],
-                    columns=np.array(spec.names)[own],
-                ),
+                pd.DataFrame(sample.values[:, : own.sum()], columns=np.array(spec.names)[own]),
                 case=case[sets.case],
                 alt=labels[sets.alt],
                 outcome=spec.design_info.kind,
@@ -116,17 +108,9 @@ class SequentialResults(ChoiceResults):
         cluster = fit_options.cluster
         if cluster is not None:
             cluster = cluster[self._fit.sample.case_labels.get_indexer(sample.case_labels)]
-        own_options = FitOptions(
-            fit_options.restrictions.only(own),
-            fit_options.cov_type,
-            cluster,
-            fit_options.use_correction,
-            params[own],
-            maxiter=0,
-        )
-        return ChoiceResults(
-            model, own_options, require(model._loaded).estimator.estimate(own_options)
-        )
+        errors = fit_options.cov_type, cluster, fit_options.use_correction
+        options = FitOptions(fit_options.restrictions.only(own), *errors, params[own], maxiter=0)
+        return ChoiceResults(model, options, require(model._loaded).estimator.estimate(options))
 
     def to_fiml(
         self, normalization: str = "RU2", constraints: Constraints | None = None, **options: Any
@@ -181,33 +165,20 @@ class SequentialResults(ChoiceResults):
                 start[name] = nest.on_root_scale(lambdas) if normalised else lambdas[nest.slot]
                 ties.setdefault(nest.slot, []).append(name)
         if self._fit_options.restrictions and constraints is None and "bounds" not in options:
-            warn(
-                [
-                    Note(
-                        "The steps' constraints and bounds are not carried over. Pass them to "
-                        "to_fiml.",
-                        SpecificationWarning,
-                    )
-                ]
-            )
+            text = "The steps' constraints and bounds are not carried over. Pass them to to_fiml."
+            warn([Note(text, SpecificationWarning)])
         if "cov_type" not in options:
             options["cov_type"] = self.cov_type
             options.setdefault("cov_kwds", self.cov_kwds)
         options.setdefault("use_t", self._fit_options.use_t)
         options.setdefault("start_params", start)
-        equal = [
-            read_constraints(f"{a} = {b}", model.exog_names)
-            for a, *rest in ties.values()
-            for b in rest
-            if a != b
-        ]
+        pairs = [f"{a} = {b}" for a, *rest in ties.values() for b in rest if a != b]
+        equal = [read_constraints(pair, model.exog_names) for pair in pairs]
         equal += [] if constraints is None else [read_constraints(constraints, model.exog_names)]
         if not equal:
             return model.fit(**options)
-        return model.fit_constrained(
-            (np.vstack([rows for rows, _ in equal]), np.concatenate([q for _, q in equal])),
-            **options,
-        )
+        rows, values = map(np.concatenate, zip(*equal, strict=True))
+        return model.fit_constrained((rows, values), **options)
 
     def remove_data(self) -> None:
         """Drop the data from these results and from each step's.
@@ -226,24 +197,16 @@ class SequentialResults(ChoiceResults):
 
     def _state(self) -> state.State:
         # With the data, the steps can be rebuilt.
-        steps = (
-            []
-            if self.model._loaded
-            else [(type(s.model) is CensoredLogit, s._state()) for s in self.steps]
-        )
-        return {**super()._state(), "steps": steps}
+        steps = [] if self.model._loaded else self.steps
+        saved = [(type(step.model) is CensoredLogit, step._state()) for step in steps]
+        return {**super()._state(), "steps": saved}
 
     @classmethod
     def _from_state(cls, model: Any, saved: state.State) -> ChoiceResults:
         results = super()._from_state(model, saved)
-        if saved["steps"]:
-            results.__dict__["steps"] = [
-                ChoiceResults._from_state(
-                    (CensoredLogit if is_lower else MultinomialLogit)._from_state(step["model"]),
-                    step,
-                )
-                for is_lower, step in saved["steps"]
-            ]
+        for is_lower, step in saved["steps"]:
+            own = (CensoredLogit if is_lower else MultinomialLogit)._from_state(step["model"])
+            vars(results).setdefault("steps", []).append(ChoiceResults._from_state(own, step))
         return results
 
 

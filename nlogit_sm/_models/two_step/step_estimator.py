@@ -16,7 +16,6 @@ from ..._data.sampling_design import SamplingDesign
 from ..._fit.estimate import Covariance, Estimate, covariance
 from ..._fit.estimator import Estimator, Objections
 from ..._fit.fit_options import FitOptions
-from ..._fit.separation import refuse_unchosen
 from ..._messages import Note, listing
 from ..._numerics.arrays import Array, dense, offsets_of
 from ..._numerics.choice_sets import ChoiceSets
@@ -24,7 +23,7 @@ from ..._numerics.design_matrix import Design, Layout
 from ..._numerics.likelihood import BlockSum, Likelihood
 from ..._numerics.network import Network
 from ..._numerics.network_likelihood import NetworkBlock
-from ..._parts.collinearity import Conditioning
+from ..._parts.identification import Conditioning, refuse_unchosen
 from ..._parts.logit_errors import centred_values, equal_shares_loglike
 from ..._parts.specification import Specification
 from ..._parts.utility import LinearUtility
@@ -80,20 +79,14 @@ class StepEstimator(Estimator):
                 )
         if spec.utility.has_constants and not restrictions:
             refuse_unchosen(self.sample.weighted_cases())
+        plain = replace(fit_options, cov_type="nonrobust", cluster=None, n_starts=1)
         params, steps = np.zeros(len(spec.names)), []
         for height in np.unique(spec.step):
             own = spec.step == height
             estimator = self._step(height, params)
-            estimate = estimator.estimate(
-                replace(
-                    fit_options,
-                    restrictions=restrictions.only(own),
-                    start=None if fit_options.start is None else fit_options.start[own],
-                    cov_type="nonrobust",
-                    cluster=None,
-                    n_starts=1,
-                )
-            )
+            start = None if plain.start is None else plain.start[own]
+            options = replace(plain, restrictions=restrictions.only(own), start=start)
+            estimate = estimator.estimate(options)
             params[own] = estimate.params
             steps.append(_Step(own, estimator, estimate))
         return params, steps

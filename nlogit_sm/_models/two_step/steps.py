@@ -11,15 +11,14 @@ import numpy as np
 from ..._data.nests import Nest
 from ..._data.sample import Sample
 from ..._formula.design_info import DesignInfo
-from ..._limits import check_cells
-from ..._messages import Note, check_flag, listing, quote
+from ..._messages import Note, check_cells, check_flag, listing, quote
 from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.dual import Numbers, Quantity
 from ..._numerics.network import Network, Topology
 from ..._numerics.restrictions import Restrictions
-from ..._parts.collinearity import find_dependence, redundant, triangle_of
 from ..._parts.errors import NestParameter, ProbabilitiesAt
+from ..._parts.identification import find_dependence, redundant, triangle_of
 from ..._parts.mixing import Mixing
 from ..._parts.specification import Specification
 from ..._parts.tree import Tree, grow, level_names, tree_probabilities
@@ -333,13 +332,9 @@ def _absorbed(
     below = np.hstack([apply_map(design, alt, step["map"]) for step in steps[: height + 1]])
     sizes = np.abs(below).max(axis=0, initial=1e-300)
     utility = below / sizes @ np.random.default_rng(0).uniform(0.5, 1, len(sizes))
-    terms, own = (
-        columns - columns[level.starts][level.parent]
-        for columns in (
-            apply_map(design, alt, steps[height + 1]["map"]),
-            utility[:, None] * (alt[:, None] == lone),
-        )
-    )
+    terms = apply_map(design, alt, steps[height + 1]["map"])
+    own = utility[:, None] * (alt[:, None] == lone)
+    terms, own = (columns - columns[level.starts][level.parent] for columns in (terms, own))
     return list(map(int, redundant(terms, own, list(map(str, lone)))))
 
 

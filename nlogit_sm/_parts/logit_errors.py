@@ -22,7 +22,7 @@ _PROBED_CASES, _HARMLESS_LEVEL = 50, 30.0
 class Logit(Errors):
     """P_j = exp(V_j) / sum of exp(V_k), which is a tree without nests.
 
-    Any model reads and draws its outcome as a logit does. Rankings are subclasses.
+    Every model reads and draws its outcome as a logit does. Rankings are subclasses.
     """
 
     needs_all_chosen = True  # whether the constant of an alternative that nobody chose is infinite

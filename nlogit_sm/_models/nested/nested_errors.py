@@ -1,4 +1,7 @@
-"""Errors that are correlated within nests, with the starts and checks of their lambdas."""
+"""Errors that are correlated within nests, with the starts and checks of their lambdas.
+
+The probabilities are ``Network.upward`` in _numerics/network.py, on the tree that is built here.
+"""
 
 from __future__ import annotations
 

@@ -4,40 +4,12 @@ from __future__ import annotations
 
 from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._data.sample import Sample
-from ..._fit.estimator import Estimator
-from ..._messages import quote
-from ..._parts.identification import Conditioning
-from ..._parts.specification import Specification
 from ..._types import Column, Frame, Namespace, Nests, Self, Unpack
-from ...exceptions import SpecificationError
 from ..common.choice_model import ChoiceModel
 from ..common.presets import SharedOptions, with_shared
-
-_PROBED_ROWS, _FURTHEST_ORIGIN = 3_000, 300.0
-
-
-class NestedEstimator(Estimator):
-    def __init__(
-        self, spec: Specification, sample: Sample, conditioning: Conditioning | None = None
-    ) -> None:
-        super().__init__(spec, sample, conditioning)
-        if conditioning is None and not spec.errors.level_cancels:
-            self._refuse_a_far_origin()
-
-    def _refuse_a_far_origin(self) -> None:
-        layout, few = self.sample.layout, self.sample.thinned(_PROBED_ROWS)
-        level = np.abs(few.values.mean(axis=0))[layout.generic]
-        if (far := level * self.conditioning.units[layout.generic_slots] > _FURTHEST_ORIGIN).any():
-            name = self.spec.utility.coefficients[layout.generic_slots[far.argmax()]]
-            raise SpecificationError(
-                f"Under RU1 the level of {quote(name)} does not cancel, and its offset is too "
-                f"large against its spread to estimate with. Centre its variable, as in "
-                f"center({name if name.isidentifier() else 'x'}), or use RU2."
-            )
+from .nested_estimator import NestedEstimator
 
 
 class NestedLogit(ChoiceModel):
@@ -70,6 +42,10 @@ class NestedLogit(ChoiceModel):
         One parameter ``lambda`` in place of each ``lambda:<nest>``.
     wtp_space, scale_formula : str, optional
         As in `MultinomialLogit`.
+
+    Notes
+    -----
+    In the source, this formula is ``Network.upward`` in ``_numerics/network.py``.
 
     References
     ----------

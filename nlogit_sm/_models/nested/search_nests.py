@@ -31,7 +31,7 @@ from ...exceptions import IdentificationError, LimitError, SpecificationError
 from ..common.choice_model import ChoiceModel
 from ..scale_formula import ScaledErrors
 from .nested_errors import Nested
-from .nested_logit import NestedEstimator
+from .nested_estimator import NestedEstimator
 
 
 class _Row(NamedTuple):

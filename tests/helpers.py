@@ -201,3 +201,42 @@ def notes_of(action):
                 raise
             said = [str(error)]
     return " ".join(said + [str(warning.message) for warning in caught])
+
+
+class PlainLogit:
+    """The textbook logit on a long frame, with a generic coefficient for each column."""
+
+    def __init__(self, frame, columns, weights=None):
+        self.x, self.y = frame[list(columns)].to_numpy(float), frame["choice"].to_numpy(float)
+        self.case = pd.factorize(frame["case"])[0]
+        self.weight = np.ones(len(frame)) if weights is None else frame[weights].to_numpy(float)
+
+    def by_case(self, per_row):
+        return pd.DataFrame(per_row).groupby(self.case).sum().to_numpy()
+
+    def prob(self, params):
+        odds = np.exp(self.x @ params)
+        return odds / self.by_case(odds)[self.case, 0]
+
+    def loglike(self, params):
+        return self.weight * self.y @ np.log(self.prob(params))
+
+    def scores(self, params):
+        return self.by_case((self.weight * (self.y - self.prob(params)))[:, None] * self.x)
+
+    def information(self, params):
+        prob = self.prob(params)
+        centred = self.x - self.by_case(prob[:, None] * self.x)[self.case]
+        return centred.T * (self.weight * prob) @ centred
+
+    def fit(self):
+        params = np.zeros(self.x.shape[1])
+        for _ in range(12):
+            params += np.linalg.solve(self.information(params), self.scores(params).sum(axis=0))
+        return params
+
+
+def delta_errors(function, results):
+    """Of a function of the estimates, by differences."""
+    slopes = np.atleast_2d(differences(function, results.params))
+    return np.sqrt(np.einsum("ij,jk,ik->i", slopes, results.cov_params(), slopes))

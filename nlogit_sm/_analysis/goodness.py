@@ -13,7 +13,7 @@ from .._data.sampling_design import SamplingDesign
 from .._fit.review import over_fresh_draws
 from .._messages import check_cells, count
 from .._numerics import dual
-from .._numerics.arrays import Array, run_starts
+from .._numerics.arrays import Array
 from .._numerics.design_matrix import Layout
 from .._numerics.likelihood import Likelihood
 from .._numerics.restrictions import Restrictions
@@ -34,7 +34,7 @@ def _most_likely(block: Predictor) -> Array:
     """1 on the rows of each case's most probable alternative. A tie is shared."""
     sets = block.sample.sets
     # An alternative that was sampled twice has the chance of both of its rows.
-    starts = run_starts(sets.case * len(block.sample.alternatives) + sets.alt)
+    starts = sets.first_copies
     copies = np.diff(starts, append=sets.n_rows)
     prob = np.add.reduceat(dual.value_of(block.prob_in_sample()), starts).repeat(copies)
     best = prob >= sets.spread(np.maximum.reduceat(prob, sets.starts)) * (1 - 1e-12)
@@ -55,7 +55,7 @@ def prediction_table(fit: FittedModel) -> Array:
     check_cells("the prediction table", size, size)
     best = by_row(fit.spec, fit.sample, fit.params, _most_likely)
     once = np.zeros(sets.n_rows)
-    once[run_starts(sets.case * size + sets.alt)] = 1.0
+    once[sets.first_copies] = 1.0
     chosen, predicted = (
         sparse.csr_array((values, sets.alt, sets.offsets), shape=(sets.n_cases, size))
         for values in (_weighted_choices(fit.spec, fit.sample), best * once)

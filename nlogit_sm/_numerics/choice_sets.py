@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from . import dual
-from .arrays import Array, offsets_of, ranges
+from .arrays import Array, offsets_of, ranges, run_starts
 from .dual import Dual, Numbers
 
 # Small enough that a block's working arrays stay in cache, large enough to hide call overhead.
@@ -132,6 +132,11 @@ class ChoiceSets:
     def has_repeats(self) -> bool:
         """Whether an alternative stands twice in a case, as after sampling with replacement."""
         return bool(((self.alt[1:] == self.alt[:-1]) & (self.case[1:] == self.case[:-1])).any())
+
+    @property
+    def first_copies(self) -> Array:
+        """The rows that do not repeat the alternative before them."""
+        return run_starts(self.case * (self.alt.max() + 1) + self.alt)
 
     def take(self, cases: Array | slice) -> tuple[ChoiceSets, Array | slice]:
         """The given cases, and the rows they came from."""

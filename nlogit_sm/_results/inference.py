@@ -413,12 +413,11 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         test = self._plain(estimates, np.diag(np.nan_to_num(errors) ** 2)).t_test(
             (np.eye(len(values)), values), use_t=use_t
         )
-        if not (errors > 0).all():
+        if not (has_error := errors > 0).all():
             # statsmodels would report z = 0 for a quantity that has no standard error.
-            blank = np.where(errors > 0, 1.0, np.nan)
-            test.sd = test.sd * np.where(np.isnan(errors), np.nan, 1.0)
-            test.statistic = test.tvalue = test.tvalue * blank
-            test.pvalue = test.pvalue * blank
+            test.sd = np.where(np.isnan(errors), np.nan, test.sd)
+            test.statistic = test.tvalue = np.where(has_error, test.tvalue, np.nan)
+            test.pvalue = np.where(has_error, test.pvalue, np.nan)
         return test
 
     def wald_test(

@@ -139,6 +139,22 @@ def test_format_2_still_opens(travel):
         assert np.log(chosen).sum() == pytest.approx(results.llf, abs=slack)
 
 
+def test_a_file_without_its_data_still_knows_its_sample(travel):
+    """Never write fixtures/format2_weighted.pickle again."""
+    small = nl.load(ROOT / "tests" / "fixtures" / "format2_weighted.pickle")
+    travel["rate"] = travel["mode"].map({"air": 0.5, "train": 0.25, "bus": 0.0, "car": -1.0})
+    options = {"freq_weights": "psize", "sampling_correction": "rate", **TRAVEL, "base": "air"}
+    large = nl.MultinomialLogit.from_formula("choice ~ gc + ttme", travel, **options).fit()
+    assert large.lr_test(small).valid
+    assert large.lr_test(small).statistic == pytest.approx(2 * (large.llf - small.llf))
+
+    nested = pickle.loads((ROOT / "tests" / "fixtures" / "format3.pickle").read_bytes())["nested"]
+    for unit, is_the_same in ((1, True), (2, False)):
+        frame = travel.assign(gc=travel["gc"] ** unit)
+        logit = nl.MultinomialLogit.from_formula("choice ~ gc", frame, **TRAVEL).fit()
+        assert nested.lr_test(logit).valid == is_the_same
+
+
 def test_format_3_still_opens(travel):
     """Never write fixtures/format3.pickle again."""
     saved = pickle.loads((ROOT / "tests" / "fixtures" / "format3.pickle").read_bytes())

@@ -88,8 +88,9 @@ def _end(fit: FittedModel, j: int, side: int, height: float) -> float:
     if estimate.fixed[j]:
         return float(centre)
     limit = shown_limit = _limit(fit, j, side)
-    if fit.spec.is_scale[j] and np.isinf(limit) and side * centre < 0:
-        limit, shown_limit = -side * min(_SMALLEST_SCALE, abs(centre)), 0.0
+    nears_zero = fit.spec.is_scale[j] and np.sign(centre) == -side
+    if nears_zero and np.isinf(limit):
+        limit, shown_limit = np.clip(centre, -_SMALLEST_SCALE, _SMALLEST_SCALE), 0.0
     error, factor = estimate.covariance.errors()[j], estimate.covariance.factor
     step = error if error > 0 else 0.1 * fit.estimator.surface.sizes[j]
     noise = 0.5 * fit.sample.weight.mean() if estimate.integration else 1e-6 * abs(estimate.llf)
@@ -103,7 +104,7 @@ def _end(fit: FittedModel, j: int, side: int, height: float) -> float:
         start = path[nearest]
         if nearest == centre and error > 0:
             guess = start + factor @ factor[j] * (value - centre) / error**2
-            start = np.where(fit.spec.is_scale & (guess * start <= 0), start, guess)
+            start = np.where(fit.spec.is_scale & (np.sign(guess) != np.sign(start)), start, guess)
         held = Restrictions.equalities(np.eye(len(start))[[j]], np.array([value]))
         for point in (start, None):
             options = fit.fit_options.again(held, start=point)
@@ -121,10 +122,10 @@ def _end(fit: FittedModel, j: int, side: int, height: float) -> float:
     try:
         inner, reach = centre, step * critical_value(0.05)
         for _ in range(_MOST_DOUBLINGS):
-            outer = centre + side * reach
-            if fit.spec.is_scale[j] and side * centre < 0 and abs(inner) > 0.02:
-                outer = side * min(side * outer, side * inner / 3)  # 0 is approached with care
-            outer = side * min(side * outer, side * limit)
+            stops = [centre + side * reach, limit]
+            if nears_zero and abs(inner) > 0.02:
+                stops.append(inner / 3)  # 0 is approached with care
+            outer = min(stops) if side > 0 else max(stops)
             if excess(outer) > 0:
                 tolerance = step * (1e-2 if estimate.integration else 1e-6)
                 return float(optimize.brentq(excess, inner, outer, xtol=tolerance))

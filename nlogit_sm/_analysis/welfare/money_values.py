@@ -280,7 +280,7 @@ def _fieller_intervals(fit: FittedModel, ratio: Function, cost: Cost, alpha: flo
     a, b, c = 1 - square * money, square * (both - own - money) / 2, square * own
     with np.errstate(all="ignore"):
         root = np.sqrt(b * b + a * c)
-        low, high = np.sort([value + (-b - root) / a, value + (-b + root) / a], axis=0)
+        low, high = np.sort(value + (np.array([-root, root]) - b) / a, axis=0)
     is_open = a <= 0
     ends = {"lower": np.where(is_open, -np.inf, low), "upper": np.where(is_open, np.inf, high)}
     table = pd.DataFrame({"estimate": value, "std_err": np.sqrt(own), **ends})

@@ -113,3 +113,15 @@ def test_a_scenarios_counts_and_intervals():
             600,
         ]
         np.testing.assert_allclose(found.T, [value, value, value - reach, value + reach], atol=1e-5)
+
+
+@pytest.mark.parametrize("wtp_space", [None, "price"])
+def test_the_parameters_that_krinsky_robb_stretches_with_the_scale(wtp_space):
+    options = {"random": {"x": "normal"}, "error_components": {"ab": ["a", "b"]}, "draws": 8}
+    model = nl.MixedLogit.from_formula(
+        "choice ~ x + price", FRAME, wtp_space=wtp_space, scale_formula="w", **options, **KEYS
+    )
+    point, few = np.array([0.2, -0.3, 1, 0.7, 0.5, 0.9, np.log(2)]), FRAME.head(9)
+    doubled = np.where(model._spec.grows_with_scale, 2 * point, point)
+    expected = model.predict(point, few.assign(w=0))
+    np.testing.assert_allclose(model.predict(doubled, few.assign(w=1)), expected)

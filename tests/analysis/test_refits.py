@@ -53,6 +53,9 @@ def test_a_bound_on_every_lambda_holds_in_other_trees():
     source = quietly(nested(two).fit, bounds={"lambda": (0.1, 0.6)})
     expected = quietly(nested(other).fit, bounds={"lambda": (0.1, 0.6)})
     assert nl.search_nests(source, [other])["llf"].item() == pytest.approx(expected.llf)
+    steps = nl.SequentialNestedLogit.from_formula(source.model.formula, FRAME, nests=two, **KEYS)
+    table = nl.search_nests(quietly(steps.fit, bounds={"lambda": (0.1, 0.6)}), [other])
+    assert table["llf"].item() == pytest.approx(expected.llf)
     with pytest.warns(SpecificationWarning, match="do not keep.*lambda:n"):
         table = nl.search_nests(nested().fit_constrained("lambda:n = 0.5"), [other])
     assert table["llf"].item() == pytest.approx(quietly(nested(other).fit).llf)

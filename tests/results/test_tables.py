@@ -12,6 +12,7 @@ import nlogit_sm as nl
 FRAME = random_frame(0, 240, "abc").assign(weight=lambda frame: 1 + 9 * (frame["person"] % 2))
 FRAME["odd"] = FRAME["person"] % 2
 FRAME["choice"] = logit_choices(FRAME, FRAME["x"] * np.where(FRAME["person"] % 3, 2.5, -1))
+LOGNORMAL = {"random": {"x": "lognormal"}, "panel": "person", "draws": 32, "integration": "plain"}
 
 
 def make(model_type, terms="x + z", frame=FRAME, **options):
@@ -79,3 +80,25 @@ def test_class_shares_are_weighted_means_over_people():
     ends = special.logit(share) + np.array([-1, 1]) * 1.959964 * error / (share * (1 - share))
     row = results.class_shares().loc["class2"]
     np.testing.assert_allclose(row, [share, error, *special.expit(ends)], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model_type", "options", "row", "function"),
+    [
+        (nl.MultinomialLogit, {"scale_formula": "w"}, "multiplier:w", lambda p: np.exp(-p[2])),
+        (nl.HeteroscedasticLogit, {}, "sd:c", lambda p: stats.gumbel_r.std(scale=p[3])),
+        (
+            nl.MixedLogit,
+            LOGNORMAL,
+            "mean of x",
+            lambda p: stats.lognorm.mean(p[2], 0, np.exp(p[0])),
+        ),
+        (nl.MixedLogit, LOGNORMAL, "sd of x", lambda p: stats.lognorm.std(p[2], 0, np.exp(p[0]))),
+    ],
+)
+def test_a_summarys_derived_figures(model_type, options, row, function):
+    taste = np.random.default_rng(0).lognormal(0, 0.7, 60)[FRAME["person"]]
+    frame = FRAME.assign(choice=logit_choices(FRAME, taste * FRAME["x"] + FRAME["z"]))
+    results = quietly(make(model_type, frame=frame, **options).fit)
+    expected = function(results.params.to_numpy()), *delta_errors(function, results)
+    np.testing.assert_allclose(results.summary2().tables[-1].loc[row].iloc[:2], expected, rtol=1e-5)

@@ -14,7 +14,9 @@ _FORMER_HOMES = {
     "_analysis.hypothesis": "ChiSquaredTest Reference",
     "_formula.utility_function": "Parameters",
     "_models.base": "ChoiceModel",
+    "_models.construction": "Construction",
     "_models.latent_class": "LatentClassLogit LatentClassResults",
+    "_models.methods": "LikelihoodMethods",
     "_models.mixed": "MixedLogit",
     "_models.nested": "NestedLogit",
     "_models.nonlinear": "NonlinearLogit",
@@ -25,8 +27,10 @@ _FORMER_HOMES = {
     "_models.sequential_results": "SequentialResults",
     "_parts.custom": "ErrorStructure",
     "_parts.parameters": "Parameter",
+    "_results.effects": "ResultsWithEffects",
     "_results.results": "ChoiceResults load",
     "_results.vuong": "VuongTest vuong_test",
+    "_results.welfare": "ResultsWithWelfare",
 }
 
 

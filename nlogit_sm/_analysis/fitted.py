@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -82,12 +82,12 @@ class FittedModel:
     estimate: Estimate
     objections: Objections
     facts: dict[str, Any]  # of the data, which they outlive
-    learners: Mapping[str, Callable[[FittedModel], Any]]  # how each is worked out on first use
+    learn: Callable[[FittedModel, str], Any]  # works one out on first use
     df: float = np.inf  # of the t distribution behind its tests and intervals
 
     def fact(self, name: str) -> Any:
         if name not in self.facts:
-            self.facts[name] = self.learners[name](self)
+            self.facts[name] = self.learn(self, name)
         return self.facts[name]
 
     @property

@@ -57,6 +57,9 @@ class Estimator:
         """Those of the results that are still in use, oldest first."""
         return WeakKeyDictionary()
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_estimates"}
+
     def remember(self, estimate: Estimate) -> None:
         """Take note of a finished fit, for the model's methods that get its parameters alone."""
         self._estimates[estimate] = None

@@ -108,10 +108,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def _fit(self) -> FittedModel:
         model, found = self.model, (self._fit_options, self._estimate)
         objections = model._estimator_type.objections
-        fit = FittedModel(
-            model._spec, model._loaded, *found, objections, self._facts, self._learners
-        )
+        fit = FittedModel(model._spec, model._loaded, *found, objections, self._facts, self._learn)
         return replace(fit, df=self._df_of(fit)) if self.use_t else fit
+
+    @classmethod
+    def _learn(cls, fit: FittedModel, name: str) -> Any:
+        return cls._learners[name](fit)
 
     def _fact(self, name: str) -> Any:
         with Progress("Measures of fit"):

@@ -61,6 +61,15 @@ def test_a_bound_on_every_lambda_holds_in_other_trees():
     assert table["llf"].item() == pytest.approx(quietly(nested(other).fit).llf)
 
 
+def test_a_bound_on_ratios_of_lambdas_is_not_one_on_the_lambdas():
+    deep = {"p": ["a", {"q": ["b", "c"]}]}
+    steps = nl.SequentialNestedLogit.from_formula(PRICED, FRAME, nests=deep, **KEYS)
+    with pytest.warns(SpecificationWarning, match="do not keep"):
+        table = nl.search_nests(quietly(steps.fit, bounds={"lambda": (0.1, 0.3)}), [TREE])
+    free = nl.NestedLogit.from_formula(PRICED, FRAME, nests=TREE, **KEYS)
+    assert table["llf"].item() == pytest.approx(quietly(free.fit).llf)
+
+
 def test_iia_tests_keep_a_bound_that_holds():
     bounded = quietly(logit().fit, bounds={"x": (None, 0.5)})
     fixed = logit("choice ~ 0 + price", FRAME.assign(half=0.5 * FRAME["x"]), offset="half").fit()

@@ -92,8 +92,23 @@ def test_what_a_release_pickled_by_its_private_module_still_opens(travel):
         assert str(shown).split() == text.split()
     assert saved["clustered"].pvalue == pytest.approx(saved["pvalue"])
     assert saved["parameter"] == nl.Parameter("rho", start=0.9, null=1)
+    assert saved["methods"] == [
+        nl.ChoiceModel.predict,
+        nl.ChoiceResults.wtp,
+        nl.ChoiceResults.scenario,
+    ]
     assert saved["params"].rho == 0.5
     assert saved["errors"].parameters("ab") == []
+
+
+def test_an_analysis_can_be_sent_to_another_process(mnl):
+    for analysis, errors in (
+        (mnl.elasticities("gc"), "bse"),
+        (mnl.get_margeff(), "margeff_se"),
+        (mnl.get_prediction(), "se"),
+    ):
+        twin = pickle.loads(pickle.dumps(analysis))
+        np.testing.assert_array_equal(getattr(twin, errors), getattr(analysis, errors))
 
 
 def test_a_later_format_is_refused(mnl):

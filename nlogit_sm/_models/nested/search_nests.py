@@ -231,7 +231,8 @@ def carried_over(
 ) -> tuple[Restrictions, list[str]]:
     """A fit's restrictions on another model of its utility, which has no mixing.
 
-    Also the parameters whose restrictions are lost. A bound on every lambda holds for any lambda.
+    Also the parameters whose restrictions are lost. A bound on every lambda holds for any lambda,
+    unless it was on ratios to the parents' and the new ones are not.
     """
     names, identity = target.names, np.eye(len(target.names))
     on_utility, is_whole = source.on_coefficients(source.for_everyone(given))
@@ -244,6 +245,9 @@ def carried_over(
     is_single = np.count_nonzero(bounds.above, axis=1) == 1
     pairs = list(zip(bounds.above[is_single].sum(axis=1), bounds.floor[is_single], strict=True))
     common = [pair for pair in dict.fromkeys(pairs) if pairs.count(pair) == is_lambda.sum()]
+    are_ratios = any(nest.ratio_to is not None for nest in source.errors.nests)
+    if are_ratios and getattr(target.errors.unscaled, "normalization", None) == "RU2":
+        common = []
     for sign, floor in common:
         rows = sign * identity[_is_lambda(target)]
         found += Restrictions(identity[:0], np.zeros(0), rows, np.full(len(rows), floor))

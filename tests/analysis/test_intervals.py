@@ -87,7 +87,11 @@ def test_a_bootstrap_needs_two_resamples_with_a_maximum():
     results = logit().fit()
     found = results.bootstrap(2, seed=0)
     np.testing.assert_allclose(found.std, np.ptp(found.replicates.to_numpy(), axis=0) / np.sqrt(2))
-    assert (found.std > 0).all()
+    few = FRAME.head(90).assign(price=lambda frame: frame["price"] * (frame["case"] < 1))
+    few.loc[:2, ["price", "choice"]] = [[1, 0], [2, 1], [3, 0]]
+    with pytest.raises(ValueError, match="of 2 resamples had no maximum"):
+        for seed in range(9):  # a resample lacks the one case that has prices
+            quietly(logit(few).fit).bootstrap(2, seed=seed)
 
 
 def test_a_scenarios_counts_and_intervals():

@@ -68,7 +68,7 @@ def score_test_of_terms(fit: FittedModel, larger: Estimator) -> ChiSquaredTest:
 
 
 def _log_unit_slopes(spec: Specification, point: Array, scale_centre: Array) -> Array:
-    """A column for each coefficient: the gradient of the log of what one unit of it is worth."""
+    """A column for each new coefficient: the gradient of the log of what one unit is worth."""
     own = Dual(point, np.eye(len(point)))[spec.slots("errors")]
     slopes = np.zeros((len(point), len(point)))
     if isinstance(log_scale := spec.errors.mean_log_scale(own, scale_centre), Dual):
@@ -80,5 +80,5 @@ def _log_unit_slopes(spec: Specification, point: Array, scale_centre: Array) -> 
     is_own = sections[prices, None] == sections  # each latent class may have its own price
     is_own |= ~is_own.any(axis=0)
     by_price = 1 / np.where(spec.is_log, 1.0, point)[prices, None]
-    slopes[prices] += by_price * is_own / is_own.sum(axis=0)
+    slopes[prices] += by_price * is_own
     return slopes

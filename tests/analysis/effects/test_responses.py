@@ -67,8 +67,28 @@ def test_the_mean_of_a_variable_leaves_out_its_blanks():
 
 def test_frequencies_are_evidence_that_two_dummies_exclude_each_other():
     frame = FRAME.assign(young=1 * (FRAME["case"] < 12), old=1 * (FRAME["case"] >= 108), times=9)
+    frame.loc[frame["case"] == 0, ["old", "times"]] = 1, 0  # a case that does not count
     terms, params = "x + x:young + x:old", [1, 0.5, -0.5]
     results = at(nl.MultinomialLogit, terms, params, frame, freq_weights="times")
     on, off = (results.predict(frame.assign(young=value, old=0)) for value in (1, 0))
-    expected = (on - off).groupby(frame["alt"]).mean()
+    expected = (on - off)[3:].groupby(frame["alt"]).mean()
     np.testing.assert_allclose(results.get_margeff(variables="young").margeff.iloc[0], expected)
+
+
+def test_an_average_case_has_the_mean_of_the_values_that_are_known():
+    frame = FRAME.assign(z=(2 + FRAME["z"]).where(FRAME["case"] % 3 > 0))
+    results = at(nl.MultinomialLogit, "z.fillna(0)", [0.7], frame)
+    means = frame.groupby("alt")["z"].mean().to_numpy()
+    prob = np.exp(0.7 * means) / np.exp(0.7 * means).sum()
+    found = results.elasticities("z", "at_means").mean
+    np.testing.assert_allclose(np.diag(found), 0.7 * means * (1 - prob))
+
+
+def test_diversion_on_removal_in_each_segment():
+    frame = FRAME.assign(rich=FRAME["case"] % 2)
+    results = at(nl.MultinomialLogit, "x", [0.8], frame)
+    table = results.diversion_ratios(by="rich")
+    for rich, part in frame.groupby("rich"):
+        prob = PlainLogit(part, "x").prob([0.8]).reshape(-1, 3)
+        moved = (prob / (1 - prob)).T @ prob * (1 - np.eye(3))
+        np.testing.assert_allclose(table.loc[rich], moved / prob.sum(axis=0)[:, None])

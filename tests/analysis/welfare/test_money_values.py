@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import KEYS, delta_errors, logit_choices, quietly, random_frame
+from helpers import KEYS, delta_errors, logit_choices, notes_of, quietly, random_frame
 from scipy import special
 
 import nlogit_sm as nl
@@ -91,3 +91,19 @@ def test_a_larger_error_adds_its_mean_to_the_surplus():
         cost="price", population=few, at={"rich": 0}, shift={"rich": 1}
     )
     np.testing.assert_allclose(table["estimate"], [gain.mean(), gain.sum()])
+
+
+def test_a_curved_costs_weakness_is_judged_on_any_row():
+    results = logit("x + np.exp(-z / 9)")
+    z = results.tvalues.iloc[1]
+    assert abs(z) < 3
+    assert f"only {abs(z):.2g} standard errors" in notes_of(lambda: results.wtp("x", "z"))
+
+
+def test_each_segments_percentiles_of_a_normal_value():
+    options = {"random": {"x": "normal"}, "draws": 8, "integration": "plain"}
+    model = nl.MixedLogit.from_formula("choice ~ 0 + x + x:rich + price", FRAME, **options, **KEYS)
+    results = quietly(model.fit, {"x": 1, "x:rich": 3, "price": -2, "sd:x": 0.8}, maxiter=0)
+    table = quietly(results.wtp_distribution, "x", "price", percentiles=[90], by="rich")
+    expected = (np.array([1, 4]) + 0.8 * special.ndtri(0.9)) / 2
+    np.testing.assert_allclose(table["estimate"].xs("90%", level=1), expected, atol=1e-3)

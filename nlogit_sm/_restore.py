@@ -23,6 +23,7 @@ def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
         _from_format_1(state, model_type[2])
     if version <= 2:
         _from_format_2(state)
+        _remark_on_mixed_counts(state, unpack(model_type))
     model = unpack(model_type)._from_state(state["model"])
     return model if kind == "model" else model._results_type._from_state(model, state)
 
@@ -76,3 +77,20 @@ def _from_format_2(state: dict[str, Any]) -> None:
             *facts["data_notes"],
             "This file does not say how many choices were counted, so its BIC counts the cases.",
         ]
+
+
+def _remark_on_mixed_counts(state: dict[str, Any], model_type: type) -> None:
+    if "fit" not in state:
+        return
+    recipe, options, fit = state["model"]["recipe"], state["model"]["options"], state["fit"]
+    has_classes = "LatentClassLogit" in [each.__name__ for each in model_type.__mro__]
+    is_mixture = has_classes or options.get("random") or options.get("error_components")
+    if not is_mixture or recipe["kind"] != "counts" or recipe["keys"]["panel"] is not None:
+        return
+    if fit["integration"] is not None:
+        fit["integration"]["centres"] = None  # they were on one person's posterior
+    text = (
+        "These estimates take a case's counts to be the repeated choices of one person. The model "
+        "now takes them to come from many people, so fit it again."
+    )
+    fit["notes"] = [*fit["notes"], (text, "SpecificationWarning")]

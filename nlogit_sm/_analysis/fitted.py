@@ -116,9 +116,14 @@ class FittedModel:
 
     @cached_property
     def inverse_information(self) -> Array:
-        """The inverse of minus the Hessian, within the restrictions, whatever the cov_type."""
-        options = self.fit_options.again(start=self.params, maxiter=0)
-        factor = self.estimator.estimate(options).covariance.factor
+        """The inverse of minus the Hessian, in the free directions, whatever the cov_type."""
+        factor = self.estimate.plain_factor
+        if factor is None or self.fit_options.cov_type == "opg":
+            # A search from the peak stays there, and finds the same bounds.
+            stay: dict[str, Any] = {} if self.estimate.converged else {"maxiter": 0}
+            options = self.fit_options.again(start=self.params, **stay)
+            factor = self.estimator.estimate(options).covariance.factor
+            factor = factor * ~self.estimate.on_bound[:, None]
         return factor @ factor.T / self.design.mean_sampling_weight
 
     @property

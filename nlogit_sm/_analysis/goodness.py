@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy import optimize, sparse
 
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
-from .._fit.review import over_fresh_draws
+from .._fit.review import fresh_likelihoods, over_fresh_draws
 from .._messages import check_cells, count
 from .._numerics import dual
 from .._numerics.arrays import Array
@@ -104,7 +105,9 @@ def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:
         return fit.estimate.integration["error"]
     if fit.spec.reseeded(1) is None:
         return None
-    return over_fresh_draws(fit.estimator.surface_at(fit.params), fit.estimate)
+    surface = fit.estimator.surface_at(fit.params)
+    likelihoods = chain([surface.likelihood], fresh_likelihoods(surface, surface.spec))
+    return over_fresh_draws(likelihoods, fit.estimate, fit.params, fit.estimate.covariance.factor)
 
 
 def data_notes(fit: FittedModel, anonymous: bool = False) -> list[str]:

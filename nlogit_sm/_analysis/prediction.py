@@ -99,7 +99,7 @@ def given_history(
     for block in blocks_of_people(spec, history.sample):
         person = pd.Index(pd.unique(block.people)).get_indexer(known)
         if len(cases := np.flatnonzero(person >= 0)):
-            (tastes, weight, _), part = posterior(spec, block, params), sample.take(cases)
+            (tastes, weight), part = posterior(spec, block, params), sample.take(cases)
             own = replace(tastes, person=person[cases], log_weight=np.log(weight + 1e-300))
             found = Predictor(spec, part, params, tastes=own.of_its_people())
             values = found.mean(found.utility) if which == "utility" else _on_rows(found, which)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._messages import check_cells
 from .._numerics.arrays import Array, offsets_of
 from .._numerics.choice_sets import ChoiceSets
 from .._numerics.design_matrix import Design, Layout
@@ -166,6 +167,17 @@ class Sample:
     def weighted_cases(self) -> Sample:
         """Without the cases of zero weight."""
         return self if self.weight.all() else self.take(np.flatnonzero(self.weight))
+
+    def one_choice_each(self) -> tuple[Sample, Array]:
+        """A copy of a case for each of its chosen rows, or one without a choice, and those rows."""
+        sets, is_kept = self.sets, self.observed != 0
+        is_kept[sets.starts] |= sets.total(self.observed) == 0
+        rows = np.flatnonzero(is_kept)
+        cases = sets.case[rows]
+        check_cells("the counted choices", int(sets.sizes[cases].sum()), self.values.shape[1])
+        single, outcome = self.take(cases), np.zeros(sets.sizes[cases].sum())
+        outcome[single.sets.starts + sets.position[rows]] = self.observed[rows] != 0
+        return replace(single, outcome=outcome), rows
 
     def thinned(self, rows: int) -> Sample:
         """Cases spread through the sample, with about this many rows in all."""

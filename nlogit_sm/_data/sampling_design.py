@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._messages import check_cells, count
+from .._messages import count
 from .._numerics.arrays import Array, Matrix, dense, first_of_each, gram, sum_by
 from ..exceptions import DataError
 from .labels import natural_rank
@@ -35,7 +35,6 @@ class SamplingDesign:
     use_correction: bool = True
     person: Array | None = None  # by case, in order of appearance
     has_counts: bool = False
-    has_tastes: bool = False  # whether a case's choosers share random tastes
 
     def __post_init__(self) -> None:
         if self.cluster is None:
@@ -105,7 +104,7 @@ class SamplingDesign:
     @property
     def _has_choosers(self) -> bool:
         """Whether the likelihood takes the several choices of a case to be independent."""
-        return not self.has_tastes and bool((self.choices > self.sample.frequency).any())
+        return self.person is None and bool((self.choices > self.sample.frequency).any())
 
     @property
     def is_robust(self) -> bool:
@@ -191,15 +190,11 @@ class SamplingDesign:
         """With a case for each unit of choosers, if they are the draws."""
         if self.draw != "chooser":
             return self
-        sample, rows = self.sample, np.flatnonzero(self.copies)
-        sets, cases = sample.sets, sample.sets.case[rows]
-        check_cells("the counted choices", int(sets.sizes[cases].sum()), sample.values.shape[1])
-        single = sample.take(cases)
-        chosen = 1.0 * (single.sets.position == single.sets.spread(sets.position[rows]))
-        pairs = zip(single.case_labels, sets.alt[rows], strict=True)
+        sample, (single, rows) = self.sample, self.sample.one_choice_each()
+        pairs = zip(single.case_labels, sample.sets.alt[rows], strict=True)
         labels = pd.Index([str((case, sample.alternatives[j])) for case, j in pairs])
-        single = replace(single, outcome=chosen, freq_weights=self.copies[rows], case_labels=labels)
-        return replace(self, sample=single)
+        single = replace(single, freq_weights=self.copies[rows], case_labels=labels)
+        return replace(self, sample=single.weighted_cases())
 
     def meat(self, scores: Matrix, n_free: int) -> Array:
         """The variance of the total score, from the weighted score of each observation."""

@@ -94,7 +94,7 @@ class Estimate:
     information: Array | None = None  # minus the Hessian, along the covariance's factor
     # With adaptive draws: their number, each person's centre, and the simulation error.
     integration: dict[str, Any] | None = None
-    plain_factor: Array | None = None  # to judge robust errors against; it is not saved
+    plain_factor: Array | None = None  # the factor if the model is right; it is not saved
 
     @property
     def converged(self) -> bool:

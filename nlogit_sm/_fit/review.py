@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import (
 from .._data.sampling_design import SamplingDesign
 from .._messages import Note, count, listing
 from .._numerics.arrays import Array, dense
+from .._numerics.likelihood import Likelihood
 from .._parts.specification import Specification
 from .estimate import Covariance, Estimate
 from .surface import Surface
@@ -141,26 +142,30 @@ def with_honest_errors(
     return replace(estimate, covariance=Covariance(factor, unknown | lost), notes=notes)
 
 
+def fresh_likelihoods(surface: Surface, spec: Specification) -> Iterator[Likelihood]:
+    """On other draws. Their errors add up over people, so a large sample needs few sets."""
+    for step in range(1, min(300 // len(np.unique(surface.sample.people)) + 1, 7) + 1):
+        if (other := spec.reseeded(step)) is not None:
+            yield surface.with_spec(other).likelihood
+
+
 def over_fresh_draws(
-    surface: Surface, estimate: Estimate, fresh: Specification | None = None
+    likelihoods: Iterable[Likelihood], estimate: Estimate, point: Array, along: Array
 ) -> tuple[float, Array]:
     """The standard deviations of the log likelihood and of the estimates across sets of draws.
 
-    Each person's draws are independent, so the variances add up over people, and a large sample
-    needs few fresh sets. One Newton step from the estimates stands in for each refit.
+    The first likelihood is the fit's. ``point`` and ``along`` are the estimates and the factor of
+    their covariance, in its parameters. One Newton step from there stands in for each refit.
     """
-    params, (factor, unknown) = estimate.params, estimate.covariance
-    n_fresh = min(300 // len(np.unique(surface.sample.people)) + 1, 7)
-    others = ((fresh or surface.spec).reseeded(step) for step in range(1, n_fresh + 1))
+    (factor, unknown), information = estimate.covariance, estimate.information
     values, scores = [], []
-    for likelihood in (surface.likelihood, *(surface.with_spec(s).likelihood for s in others if s)):
-        scores.append(dense(likelihood.scores(params)) @ factor)
-        values.append(likelihood.contributions(params))
-    moves = np.full((len(values), 1, len(params)), np.nan)
-    if not (unknown & ~estimate.on_bound).any():
-        information = estimate.information
+    for likelihood in likelihoods:
         if information is None:
-            information = -factor.T @ surface.likelihood.evaluate(params, 2).hessian @ factor
+            information = -along.T @ likelihood.evaluate(point, 2).hessian @ along
+        scores.append(dense(likelihood.scores(point)) @ along)
+        values.append(likelihood.contributions(point))
+    moves = np.full((len(values), 1, len(point)), np.nan)
+    if information is not None and not (unknown & ~estimate.on_bound).any():
         moves = np.array(scores) @ (np.linalg.pinv(information) @ factor.T)
     # A climb that has exploited its own draws shows as a gap between the totals.
     totals = np.sum(values, axis=1)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from .._data.sample import Sample
 from .._numerics.arrays import Array
-from .._numerics.likelihood import Likelihood, LinearMap, Reparameterised
+from .._numerics.likelihood import Likelihood, LinearMap, Regrouped, Reparameterised
 from .._numerics.newton import Problem
 from .._numerics.restrictions import Restrictions, free_directions
 from .._parts.chain_rule import likelihood_of
@@ -28,7 +28,8 @@ class Surface:
             conditioning = spec.utility.condition(
                 spec.logit_errors.stages(sample)[0], spec.mixing.varying()
             )
-        self.conditioning, self.working_sample = conditioning, conditioning.apply(sample)
+        self.conditioning = conditioning
+        self.working_sample, self._owner = spec.mixing.choosers(conditioning.apply(sample))
         self._to_working = self._to_params = None
         if conditioning.matrix is not None:
             slots = np.flatnonzero(spec.locations >= 0)
@@ -49,7 +50,8 @@ class Surface:
 
     @cached_property
     def working_likelihood(self) -> Likelihood:
-        return likelihood_of(self.spec, self.working_sample, self.sizes)
+        likelihood = likelihood_of(self.spec, self.working_sample, self.sizes)
+        return likelihood if self._owner is None else Regrouped(likelihood, self._owner)
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -11,7 +11,7 @@ from .._data.sample import Sample
 from .._formula.design_info import DesignInfo
 from .._messages import listing, quote, unknown
 from .._numerics import dual
-from .._numerics.arrays import Array, sum_by
+from .._numerics.arrays import Array
 from .._numerics.dual import Quantity
 from .._numerics.restrictions import Restrictions
 from .._parts.identification import Conditioning, condition
@@ -115,11 +115,9 @@ class _MoneyMetricRows(RowUtility):
         )
 
     def gradient(self, tastes: Tastes, by_utility: Array) -> TasteGradient:
+        """For one taste. A mixture takes its own coefficients out of money."""
         pinned = tastes.pinned(self._price, -1.0)
-        shared, own = self._in_money.gradient(pinned, by_utility * self._scale(tastes))
-        person = tastes.person[self._sample.sets.case]
-        by_scale = sum_by(by_utility * self._in_money.value(pinned), person, tastes.n_people)
-        shared[:, self._price] = (
-            by_scale if shared.shape[2] > 1 else dual.sum_columns(by_scale)[:, None]
-        )
-        return TasteGradient(shared, {**own, self._price: by_scale})
+        found = self._in_money.gradient(pinned, by_utility * self._scale(tastes))
+        by_scale = (by_utility * self._in_money.value(pinned))[:, 0]
+        found.shared[:, self._price] = self._sample.sets.total(dual.value_of(by_scale))
+        return found

@@ -232,8 +232,7 @@ class CustomErrors(Errors):
         logit = special.softmax(self._trial_utilities, axis=1)
         return is_logit(other) and np.allclose(prob, logit, rtol=0, atol=_TOLERANCE)
 
-    @property
-    def null_caveat(self) -> str:
+    def null_caveat(self, removed: Sequence[Parameter]) -> str:
         if all(p.null is not None for p in self.parameters):
             return ""
         return "A parameter has no effect under the MNL, so the p-value is approximate."

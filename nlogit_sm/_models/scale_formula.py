@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import cast
 
@@ -12,11 +12,12 @@ from .._data.sample import Sample
 from .._formula.design_info import DesignInfo
 from .._messages import Note, listing, quote
 from .._numerics import dual
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, pair_rows
 from .._numerics.dual import Quantity
 from .._numerics.newton import SearchResult
 from .._numerics.restrictions import Restrictions
 from .._parts.errors import (
+    CurvatureAt,
     Errors,
     LogLikelihood,
     LogLikelihoodAt,
@@ -134,6 +135,26 @@ class ScaledErrors(Errors):
 
         return loglike
 
+    def curvature_on(self, sample: Sample) -> CurvatureAt | None:
+        if (inner := self.inner.curvature_on(sample)) is None:
+            return None
+        terms, sets = self.terms.of(sample.values), sample.sets
+
+        def at(utility: Array, params: Array, jacobian: Array, first: int) -> tuple[Array, Array]:
+            multiplier, own = dual.value_of(self.multiplier(sample, params)), first + self.n_inner
+            scaled = utility * multiplier
+            slopes = np.empty((*jacobian.shape[:2], scaled.shape[1]))
+            slopes[:, :own] = jacobian[:, :own] * multiplier[:, None]
+            slopes[:, own:] = -terms[:, :, None] * scaled[:, None]
+            by_scaled, hessian = inner(scaled, params[: self.n_inner], slopes, first)
+            # A scale term multiplies every slope, its own too.
+            score = sets.groups.total(by_scaled[:, None] * slopes)
+            for i, row in list(pair_rows(slopes.shape[1]))[own:]:
+                hessian[:, row] -= terms[sets.starts, i - own, None, None] * score[:, : i + 1]
+            return by_scaled * multiplier, hessian
+
+        return at
+
     def _extended(self, starts: Iterator[tuple[float, Array]]) -> Iterator[tuple[float, Array]]:
         own = [parameter.start for parameter in self.parameters[self.n_inner :]]
         return ((multiplier, np.append(point, own)) for multiplier, point in starts)
@@ -147,9 +168,9 @@ class ScaledErrors(Errors):
         inner = slice(own.start, own.start + self.n_inner)
         return self._extended(self.inner.rival_starts(found, inner, has_constants))
 
-    @property
-    def null_caveat(self) -> str:
-        return self.inner.null_caveat
+    def null_caveat(self, removed: Sequence[Parameter]) -> str:
+        inner = [parameter for parameter in removed if parameter in self.inner.parameters]
+        return self.inner.null_caveat(inner) if inner else ""
 
     def review(
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]

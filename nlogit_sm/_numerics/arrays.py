@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -92,3 +94,27 @@ def log_total(log_terms: Array) -> tuple[Array, Array]:
     shares = np.exp(log_terms - top)
     total = shares.sum(axis=-1, keepdims=True)
     return (top + np.log(total))[..., 0], shares / total
+
+
+@cache
+def pair_places(size: int) -> Array:
+    """Where each cell of a symmetric matrix stands if its lower triangle is listed by rows."""
+    high, low = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
+    return high * (high + 1) // 2 + low
+
+
+def pair_rows(size: int) -> Iterator[tuple[int, slice]]:
+    """Each row of such a triangle, and its places."""
+    return ((i, slice(i * (i + 1) // 2, (i + 1) * (i + 2) // 2)) for i in range(size))
+
+
+def n_pairs(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def pair_products(first: Array, second: Array) -> Array:
+    """That triangle of the outer products along the middle one of three axes."""
+    result = np.empty((len(first), n_pairs(first.shape[1]), first.shape[2]))
+    for i, places in pair_rows(first.shape[1]):
+        np.multiply(first[:, i : i + 1], second[:, : i + 1], out=result[:, places])
+    return result

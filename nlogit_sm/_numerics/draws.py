@@ -83,7 +83,6 @@ def read_draws(number: int | None, dimensions: int, seed: int, sequence: str) ->
 class Points(NamedTuple):
     """By person, dimension and draw. ``standard`` has a last dimension of ones."""
 
-    people: Array
     standard: Array
     normal: Array  # of centred draws, on the scale of the centres
     log_weight: Array | float  # by person and draw

@@ -58,29 +58,15 @@ class Likelihood(ABC):
 
 
 class BlockSum(Likelihood):
-    """Blocks summed in order. ``owner`` says which observation each of their rows belongs to.
+    """Blocks summed in order. ``owner`` says which observation each of their rows belongs to."""
 
-    Given ``steps`` for any point, the Hessian comes from differences of the score.
-    """
-
-    def __init__(
-        self,
-        blocks: Sequence[Block],
-        owner: Array | None = None,
-        steps: Callable[[Array], Array] | None = None,
-    ) -> None:
-        self._blocks, self._owner, self._steps = blocks, owner, steps
-        self.exact_hessian = steps is None
+    def __init__(self, blocks: Sequence[Block], owner: Array | None = None) -> None:
+        self._blocks, self._owner = blocks, owner
         # glibc hands freed memory back to the system until it has seen one large block come and
         # go. Without this, a mid-sized fit spends a quarter of its time faulting pages back in.
         np.empty(_LARGE_BLOCK)
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
-        if order == 2 and self._steps is not None:
-            value, gradient, _ = self.evaluate(params, 1)
-            steps = self._steps(params)
-            hessian = jacobian(lambda point: self.evaluate(point, 1).gradient, params, steps)
-            return Evaluation(value, gradient, (hessian + hessian.T) / 2)
         total = sum_blocks(
             lambda block: block.evaluate(params, order), self._blocks, Evaluation.plus
         )
@@ -95,6 +81,45 @@ class BlockSum(Likelihood):
     def _gather(self, work: Callable[[Block], Matrix]) -> Matrix:
         rows = stack(map_blocks(work, self._blocks))
         return rows if self._owner is None else sum_by(rows, self._owner, self._owner.max() + 1)
+
+
+class Differenced(Likelihood):
+    """With a Hessian from differences of the score, given ``steps`` for any point."""
+
+    exact_hessian = False
+
+    def __init__(self, inner: Likelihood, steps: Callable[[Array], Array]) -> None:
+        self._inner, self._steps = inner, steps
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        here = self._inner.evaluate(params, min(order, 1))
+        if order < 2:
+            return here
+        steps = self._steps(params)
+        hessian = jacobian(lambda point: self._inner.evaluate(point, 1).gradient, params, steps)
+        return here._replace(hessian=(hessian + hessian.T) / 2)
+
+    def contributions(self, params: Array) -> Array:
+        return self._inner.contributions(params)
+
+    def scores(self, params: Array) -> Matrix:
+        return self._inner.scores(params)
+
+
+class Regrouped(Likelihood):
+    """``owner`` says which observation each of the inner likelihood's belongs to."""
+
+    def __init__(self, inner: Likelihood, owner: Array) -> None:
+        self._inner, self._owner, self.exact_hessian = inner, owner, inner.exact_hessian
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        return self._inner.evaluate(params, order)
+
+    def contributions(self, params: Array) -> Array:
+        return np.bincount(self._owner, self._inner.contributions(params))
+
+    def scores(self, params: Array) -> Matrix:
+        return sum_by(self._inner.scores(params), self._owner, self._owner.max() + 1)
 
 
 class ParameterMap(Protocol):

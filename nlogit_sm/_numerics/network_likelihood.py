@@ -13,7 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from . import dual
-from .arrays import Array, Matrix, add_entries, dense, gram, scale_rows, sum_by
+from .arrays import (
+    Array,
+    Matrix,
+    add_entries,
+    dense,
+    gram,
+    n_pairs,
+    pair_places,
+    pair_rows,
+    run_starts,
+    scale_rows,
+    sum_by,
+)
+from .choice_sets import Groups
 from .design_matrix import Design
 from .likelihood import Evaluation
 from .network import Level, Network, Shares
@@ -94,6 +107,40 @@ def weighted_gradient(
             cells = level.case[nodes] * n_lambdas + slots[nodes]
             by_lambda += sum_by(own.by_lambda[nodes], cells, len(by_lambda))
     return local[0].by_child, by_lambda.reshape(n_cases, n_lambdas, n_points)
+
+
+def weighted_curvature(
+    network: Network, shares: list[Shares], weight: Array, jacobian: Array, first: int
+) -> tuple[Array, Array]:
+    """Of the same sum under RU2: its slope by leaf utility, and Hessian by (case, pair, point).
+
+    ``jacobian`` is that of the utilities by (leaf, variable, point), and they are taken to be
+    linear. The lambdas are the variables from ``first`` on.
+    """
+    local = _downward(network, shares, _count(network, weight), 2)
+    n_cases, size, n_points = network.sets.n_cases, jacobian.shape[1], shares[0].q.shape[1]
+    hessian, places = np.zeros((n_cases, n_pairs(size), n_points)), pair_places(size)
+    children = jacobian
+    for level, share, own in zip(network.levels, shares, local, strict=True):
+        q, case = dual.value_of(share.q), level.spread(level.case)
+        mean = level.total(q[:, None] * children)
+        gaps = children - level.spread(mean)
+        weighted = (level.spread(own.curvature) * q)[:, None] * gaps
+        by_case = Groups(run_starts(case), case)
+        for i, row in pair_rows(size):
+            hessian[:, row] += by_case.total(weighted[:, i : i + 1] * gaps[:, : i + 1])
+        if level.nest is None:
+            break
+        slots, cross = network.topology.slot[level.nest], level.total(own.cross[:, None] * children)
+        children = mean
+        for slot in np.unique(slots[slots >= 0]):
+            nodes, k = np.flatnonzero(slots == slot), first + slot
+            terms = cross[nodes]
+            terms[:, k] += terms[:, k] + own.second[nodes]
+            totals = sum_by(terms.reshape(len(nodes), -1), level.case[nodes], n_cases)
+            hessian[:, places[k]] += totals.reshape(n_cases, size, n_points)
+            children[nodes, k] += own.slope[nodes]
+    return local[0].by_child, hessian
 
 
 class LeafDesign(NamedTuple):

@@ -104,6 +104,10 @@ ProbabilitiesAt = Callable[[Quantity, Quantity], Probabilities]  # from utility 
 
 LogLikelihoodAt = Callable[[Array, Array, bool], LogLikelihood]  # and whether to differentiate
 
+# From utility, parameters, utility's Jacobian by (row, variable, point) and the place of the first
+# parameter among the variables: the derivative by utility, and the Hessian by (case, pair, point).
+CurvatureAt = Callable[[Array, Array, Array, int], tuple[Array, Array]]
+
 
 class NestParameter(NamedTuple):
     """A nest's lambda, and the parent's that it may not exceed (-1 for the root's, which is 1)."""
@@ -158,6 +162,10 @@ class Errors(Part, ABC):
             return LogLikelihood(value, *(found.gradient(weight) if with_gradient else ()))
 
         return loglike
+
+    def curvature_on(self, sample: Sample) -> CurvatureAt | None:
+        """What gives a mixture an exact Hessian."""
+        return None
 
     def exact_likelihood(self, sample: Sample) -> Likelihood | None:
         """For a linear utility and no mixing, a likelihood that has an exact Hessian."""

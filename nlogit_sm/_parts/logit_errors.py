@@ -11,9 +11,9 @@ from .._numerics.arrays import Array
 from .._numerics.choice_sets import BLOCK_ROWS
 from .._numerics.likelihood import BlockSum, Likelihood
 from .._numerics.network import Network, Topology
-from .._numerics.network_likelihood import LeafDesign, NetworkBlock
+from .._numerics.network_likelihood import LeafDesign, NetworkBlock, weighted_curvature
 from .._numerics.threads import map_blocks
-from .errors import Errors, Probabilities, ProbabilitiesAt
+from .errors import CurvatureAt, Errors, Probabilities, ProbabilitiesAt
 from .tree import Tree, grow, tree_probabilities
 
 _PROBED_CASES, _HARMLESS_LEVEL = 50, 30.0
@@ -55,6 +55,11 @@ class Logit(Errors):
 
     def exact_likelihood(self, sample: Sample) -> Likelihood | None:
         return logit_likelihood(*self.stages(sample))
+
+    def curvature_on(self, sample: Sample) -> CurvatureAt | None:
+        is_one_choice = self.stages(sample)[1] is None
+        flat = Topology.flat(len(sample.alternatives))
+        return tree_curvature(sample, flat) if is_one_choice else None
 
     def is_logit_on_stages(self, sample: Sample) -> bool:
         return True
@@ -102,6 +107,21 @@ def tree_likelihood(sample: Sample, topology: Topology, owner: Array | None = No
     cuts = sample.sets.blocks(max(BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
     blocks = map_blocks(lambda cases: tree_block(sample.take(cases), topology), cuts)
     return BlockSum(blocks, owner)
+
+
+def tree_curvature(sample: Sample, topology: Topology) -> CurvatureAt:
+    network = Network(sample.sets, topology)
+    chosen = network.to_leaves(sample.observed[:, None])
+
+    def at(utility: Array, params: Array, jacobian: Array, first: int) -> tuple[Array, Array]:
+        shares, slopes = (
+            network.upward(network.to_leaves(utility), params),
+            network.to_leaves(jacobian),
+        )
+        by_leaf, hessian = weighted_curvature(network, shares, chosen, slopes, first)
+        return network.to_rows(by_leaf), hessian
+
+    return at
 
 
 def logit_likelihood(sample: Sample, owner: Array | None = None) -> BlockSum:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -15,7 +15,6 @@ from .._formula.design_info import DesignInfo
 from .._messages import listing
 from .._numerics import dual
 from .._numerics.arrays import Array, first_of_each
-from .._numerics.draws import Points
 from .._numerics.dual import Quantity
 from .._numerics.likelihood import Likelihood
 from ..exceptions import DataError
@@ -43,7 +42,6 @@ class Tastes:
     own: Mapping[int, Quantity] = field(default_factory=dict)
     log_weight: Quantity = field(default_factory=lambda: np.zeros((1, 1)))  # by person, or for all
     components: ErrorComponents | None = None
-    points: Points | None = None  # the draws behind ``own``, for the gradient
 
     @property
     def n_people(self) -> int:
@@ -58,9 +56,7 @@ class Tastes:
         """Without the people who have no case here."""
         people, person = np.unique(self.person, return_inverse=True)
         own = {key: rows[people] for key, rows in self.own.items()}
-        return replace(
-            self, person=person, own=own, log_weight=self.log_weight[people], points=None
-        )
+        return replace(self, person=person, own=own, log_weight=self.log_weight[people])
 
     def pinned(self, index: int, value: float) -> Tastes:
         is_pinned = (np.arange(len(self.shared)) == index)[:, None]
@@ -69,10 +65,39 @@ class Tastes:
 
 
 class TasteGradient(NamedTuple):
-    """Each person's derivative by ``Tastes.shared`` (people first), and by ``Tastes.own``."""
+    """Derivatives by (person, coefficient), summed over the points, and by ``Tastes.own``."""
 
     shared: Array
     own: dict[int, Array]
+
+
+class PointTerms(NamedTuple):
+    """A log likelihood by (person, point), and its derivatives on an axis between those two.
+
+    They are by the coefficients and then the errors' parameters. The second are by `pair_places`.
+    """
+
+    value: Array
+    slope: Array = np.zeros(0)
+    curvature: Array = np.zeros(0)
+
+
+class Kernel(Protocol):
+    """The choices of some people, at given coefficients."""
+
+    def at(self, coefficients: Array, params: Array, order: int) -> PointTerms:
+        """``coefficients`` are by (person, column, point), and ``params`` are the errors'."""
+
+
+class Choices(NamedTuple):
+    """What a mixture mixes."""
+
+    sample: Sample
+    owner: Array | None  # the case that makes each, if these are the stages of rankings
+    price: int | None  # the coefficient that multiplies the others
+    n_params: int = 0  # of the errors
+    # For some cases, each one's person and any components. None is the logit on the design.
+    kernel: Callable[[Sample, Array, ErrorComponents | None], Kernel] | None = None
 
 
 class Mixing(Part):
@@ -95,6 +120,10 @@ class Mixing(Part):
         """Each case's independent observation, in order of appearance, unless it is the case."""
         return None
 
+    def choosers(self, sample: Sample) -> tuple[Sample, Array | None]:
+        """With a case for each group that may have tastes of its own, and the case it came from."""
+        return sample, None
+
     def tastes(self, params: Quantity, sample: Sample) -> Tastes:
         """Those of the population, whatever anyone chose."""
         return Tastes(dual.as_column(params), np.arange(sample.sets.n_cases))
@@ -116,17 +145,6 @@ class Mixing(Part):
     def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
         """One point for each person."""
         return self.tastes(params, sample)
-
-    def gradient(
-        self,
-        params: Array,
-        sample: Sample,
-        tastes: Tastes,
-        by_taste: TasteGradient,
-        posterior: Array,
-    ) -> Array:
-        """Each person's score. ``by_taste`` already has each point's posterior weight in it."""
-        return by_taste.shared[:, :, 0]
 
     def weight_slope(self, params: Quantity, sample: Sample, direction: Array) -> Quantity | None:
         """How each case's log weights move with the values of the variables, if they do."""
@@ -153,15 +171,23 @@ class Mixture(Mixing, ABC):
     def __init__(self, design_info: DesignInfo, coefficients: Sequence[str]) -> None:
         super().__init__(coefficients)
         self.panel = design_info.keys.panel
+        self.has_choosers = design_info.kind == "counts" and self.panel is None
 
     def people(self, sample: Sample) -> Array | None:
         return None if self.panel is None else pd.factorize(sample.people)[0]
 
+    def choosers(self, sample: Sample) -> tuple[Sample, Array | None]:
+        """A market's counts come from many people, and not from one who chooses again and again."""
+        if not self.has_choosers:
+            return sample, None
+        single, rows = sample.one_choice_each()
+        cases = sample.sets.case[rows]
+        counts = sample.frequency[cases] * sample.observed[rows]
+        return replace(single, freq_weights=counts), cases
+
     @abstractmethod
-    def logit_likelihood(
-        self, stages: Sample, owner: Array | None, price: int | None
-    ) -> Likelihood:
-        """With logit errors and a linear or money-metric utility, one with an exact Hessian."""
+    def likelihood(self, choices: Choices) -> Likelihood:
+        """Of its own parameters and then the errors'."""
 
     def plan_for(self, sample: Sample) -> Plan:
         if (owner := self.people(sample)) is None:

@@ -95,9 +95,8 @@ class Part:
         lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).reshape(-1, 2).T
         return Restrictions.box(lower, upper)
 
-    @property
-    def null_caveat(self) -> str:
-        """Why a test that removes some of its parameters is not exactly chi-squared, if so."""
+    def null_caveat(self, removed: Sequence[Parameter]) -> str:
+        """Why a test that removes these parameters is not exactly chi-squared, if so."""
         return ""
 
     def review(

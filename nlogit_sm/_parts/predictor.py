@@ -186,6 +186,8 @@ def simulate(spec: Specification, sample: Sample, params: Array, rng: np.random.
             "Use counts as the outcome, or predict() for the expected shares."
         )
     sets, prob = sample.sets, dual.value_of(found.prob)[:, 0]
+    if spec.mixing.people(sample) is None:  # each chooser has tastes of their own
+        prob = by_row(spec, sample, params, lambda block: dual.exp(block.log_prob()))
     totals, outcome = sets.total(sample.observed).astype(np.int64), np.zeros(sets.n_rows)
     for size in np.unique(sets.sizes):
         cases = np.flatnonzero(sets.sizes == size)

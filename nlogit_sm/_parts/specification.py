@@ -143,13 +143,16 @@ class Specification:
         return np.array([parameter.is_scale for parameter in self.parameters], dtype=bool)
 
     @property
+    def is_spread(self) -> Array:
+        """The standard deviations of random terms."""
+        return self.is_scale & self.is_mixing
+
+    @property
     def grows_with_scale(self) -> Array:
         """The parameters that double if the errors do. A utility function's are not known."""
         price, names = self.utility.price, self.utility.coefficients
         grows = range(len(self.design_info.names)) if price is None else [price]
-        is_component = (
-            self.is_mixing & self.is_scale & ~np.isin(self.names, [f"sd:{n}" for n in names])
-        )
+        is_component = self.is_spread & ~np.isin(self.names, [f"sd:{n}" for n in names])
         own = np.array([parameter.units_of in grows for parameter in self.parameters])
         return own | (is_component & (price is None))
 
@@ -173,7 +176,6 @@ class Specification:
             sample,
             person=self.mixing.people(sample),
             has_counts=self.design_info.kind == "counts",
-            has_tastes=isinstance(self.mixing, Mixture),
         )
 
     @property
@@ -244,6 +246,13 @@ class Specification:
         return self.with_parts(**parts) if parts else None
 
     def remarks(self, sample: Sample) -> list[Note]:
+        if self.design_info.kind == "counts" and self.mixing.people(sample) is not None:
+            text = (
+                "With panel=, a case's counts are the repeated choices of one person, with one set "
+                "of tastes. If they come from many people, as a market's do, leave panel out, and "
+                "cluster by it with cov_type='cluster'."
+            )
+            return [Note(text, SpecificationWarning)]
         if sample.correction is None:
             return []
         text = (

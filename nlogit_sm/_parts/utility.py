@@ -152,15 +152,13 @@ class LinearRows(RowUtility):
         return self._by_person
 
     def gradient(self, tastes: Tastes, by_utility: Array) -> TasteGradient:
-        n_people, (size, n_points) = tastes.n_people, tastes.shared.shape
-        design, person = self._sample.design, tastes.person[self._sample.sets.case]
-        weights = by_utility.T if n_points > 1 else [by_utility.sum(axis=1)]
-        shared = [dense(design.sum_by(person, n_people, weight, size)) for weight in weights]
+        person, size = tastes.person[self._sample.sets.case], len(tastes.shared)
+        shared = self._sample.design.sum_by(person, tastes.n_people, by_utility.sum(axis=1), size)
         own = {}
         if tastes.own:
             stacked = self._own_columns(tastes).T @ by_utility
             own = dict(zip(tastes.own, np.split(stacked, len(tastes.own)), strict=True))
-        return TasteGradient(np.stack(shared, axis=2), own)
+        return TasteGradient(dense(shared), own)
 
 
 def own_columns(sample: Sample, tastes: Tastes) -> Iterator[Array]:

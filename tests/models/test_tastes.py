@@ -71,7 +71,7 @@ def test_adaptive_draws_find_the_maximum_of_the_exact_integral(seed):
 
 
 def test_too_few_draws_are_respected_and_reported():
-    make = maker(nl.MixedLogit, random={"x": "normal", "z": "normal"}, panel="person", draws=4)
+    make = maker(nl.MixedLogit, random={"x": "normal"}, panel="person", draws=4)
     with pytest.warns(PrecisionWarning, match="With 4 draws"):
         results = quietly(make, long_panel()).fit()
     assert "draws=16" in results.summary().as_text()

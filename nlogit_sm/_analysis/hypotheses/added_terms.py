@@ -7,11 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._fit.estimator import Estimator
-from ..._fit.fit_options import FitOptions
 from ..._messages import listing
 from ..._numerics.arrays import Array, dense
 from ..._numerics.dual import Dual
-from ..._numerics.restrictions import Restrictions
 from ..._parts.specification import Specification
 from ...exceptions import SpecificationError
 from ..fitted import FittedModel
@@ -29,25 +27,23 @@ def score_test_of_terms(fit: FittedModel, larger: Estimator) -> ChiSquaredTest:
     identity = np.eye(len(names))
     select = identity[[names.index(name) for name in own]]
     point = fit.params @ select
-    larger = larger.for_estimate(replace(fit.estimate, params=point))
-    # The directions in which the fit was free, each of unit information.
-    held = fit.fit_options.restrictions.through(select)
-    held += Restrictions.equalities(identity[is_new], np.zeros(is_new.sum()))
-    options = FitOptions(held, start=point, maxiter=0)
-    factor = larger.estimate(options).covariance.factor
     design = fit.design
     robust = design.is_robust or bool(design.why_not_a_likelihood)
+    if robust and design.draw == "chooser":
+        design = replace(design, sample=larger.sample).itemised()
+        larger = larger.on(design.sample)
+    larger = larger.for_estimate(replace(fit.estimate, params=point))
     likelihood = larger.likelihood(point)
     _, gradient, hessian = likelihood.evaluate(point, 2)
     # Away from its peak a Hessian depends on the form of the parameters. This is the one for new
     # coefficients that are measured against the errors' mean scale.
     bend = _log_unit_slopes(larger.spec, point, fit.scale_centre) * (gradient * is_new)
-    information = bend + bend.T - hessian
+    information = (bend + bend.T - hessian)[:, is_new]
     # Remove from each new score what estimating the other parameters would absorb.
-    absorbed = factor @ factor.T @ information[:, is_new] / design.mean_sampling_weight
+    absorbed = select.T @ fit.inverse_information @ select @ information
     directions = identity[:, is_new] - absorbed
     scores = dense(likelihood.scores(point)) @ directions
-    total, variance = scores.sum(axis=0), directions.T @ information @ directions
+    total, variance = scores.sum(axis=0), directions.T @ information
     if robust:
         size = design.choice_weights if design.person is None else design.weight
         centred = scores - np.outer(size / size.sum(), total)

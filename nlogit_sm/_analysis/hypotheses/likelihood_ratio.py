@@ -80,7 +80,7 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
         logit = estimator.estimate(FitOptions(spec.on_coefficients(restrictions)[0]))
     if spec.mixing.irregularity(null.mixing):
         reason += _compare_bic(fit.estimate, logit, fit.design.n_choices)
-    remarks = _caveats(spec, null)
+    remarks = _caveats(spec, ~np.isin(spec.names, null.names))
     is_added = spec.locations < 0
     at_null = np.where(is_added & ~np.isnan(spec.nulls), spec.nulls, fit.params)
     bounds = restrictions + spec.limits() if not any(remarks) else restrictions
@@ -95,13 +95,14 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
     return _adjusted(test, fit, fit.design.why_not_a_likelihood, inverse, lambda: rows)
 
 
-def _caveats(big: Specification, small: Specification) -> list[str]:
-    """Those of each part that has lost some parameter other than a coefficient."""
-    return [
-        part.null_caveat
-        for part in big.parts.values()
-        if any(p.coefficient is None and p.name not in small.names for p in part.parameters)
-    ]
+def _caveats(big: Specification, tested: Array) -> list[str]:
+    """Those of each part, for its ``tested`` parameters other than coefficients."""
+    caveats = []
+    for role, part in big.parts.items():
+        pairs = zip(part.parameters, tested[big.slots(role)], strict=True)
+        if lost := [p for p, is_tested in pairs if is_tested and p.coefficient is None]:
+            caveats.append(part.null_caveat(lost))
+    return caveats
 
 
 def between(big: FittedModel, small: FittedModel) -> ChiSquaredTest:
@@ -131,10 +132,13 @@ def between(big: FittedModel, small: FittedModel) -> ChiSquaredTest:
     null = "the restricted model is enough" + (
         f" (it has no {listing(dropped)})." if dropped else "."
     )
-    test = _test(null, big, small.estimate.llf, df, reason, _caveats(big.spec, small.spec))
+    is_held = small.estimate.fixed & (small.params == small.spec.nulls)
+    kept = np.array(small.spec.names)[~is_held]
+    remarks = _caveats(big.spec, ~np.isin(big.spec.names, kept) & ~big.estimate.fixed)
+    test = _test(null, big, small.estimate.llf, df, reason, remarks, small)
     not_a_likelihood = big.fact("not_a_likelihood") or small.fact("not_a_likelihood")
     inverse = big.fact("inverse_information")
-    return _adjusted(test, big, not_a_likelihood, inverse, lambda: _tested(big, small))
+    return _adjusted(test, big, not_a_likelihood, inverse, lambda: _tested(big, small), small)
 
 
 def _tested(big: FittedModel, small: FittedModel) -> Array | None:
@@ -170,6 +174,7 @@ def _adjusted(
     not_a_likelihood: str,
     inverse: Array | None,
     tested: Callable[[], Array | None],
+    other: FittedModel | None = None,
 ) -> ChiSquaredTest:
     """With the reference distribution that clusters or sampling weights call for."""
     n_clusters = fit.estimate.n_clusters
@@ -178,8 +183,8 @@ def _adjusted(
     effects, given = None, (test.name, test.null, test.statistic, test.df)
     if inverse is not None and (rows := tested()) is not None:
         effects = effects_of_hypothesis(fit, inverse, rows, test.df)
-    if effects is None and test.statistic < 1e-6 and inverse is not None:
-        return test
+    if effects is None and inverse is not None and test.statistic < 1e-6 + _noise(fit, other):
+        return test  # what is tested is on its bound
     if effects is None:
         reason = not_a_likelihood + _USE_WALD
         if fit.fit_options.cov_type in ROBUST_TYPES:
@@ -195,11 +200,23 @@ def _adjusted(
 
 
 def _test(
-    null: str, fit: FittedModel, restricted: float, df: int, reason: str, remarks: list[str]
+    null: str,
+    fit: FittedModel,
+    restricted: float,
+    df: int,
+    reason: str,
+    remarks: list[str],
+    other: FittedModel | None = None,
 ) -> ChiSquaredTest:
     statistic = 2 * (fit.estimate.llf - restricted)
     if abs(statistic) < 1e-11 * abs(restricted):
         statistic = 0.0
+    if not reason and statistic < 0 and -statistic < _noise(fit, other):
+        statistic = 0.0
+        remarks = [
+            *remarks,
+            "The restricted model fits better by simulation noise alone, so the statistic is 0.",
+        ]
     if not reason and df <= 0:
         reason = "the model has no free parameter beyond the restricted one's."
     elif not reason and not fit.estimate.converged:
@@ -210,6 +227,12 @@ def _test(
             "n_starts."
         )
     return ChiSquaredTest(_NAME, null, statistic, df, reason, remarks)
+
+
+def _noise(*fits: FittedModel | None) -> float:
+    """How far from 0 simulation alone can put the statistic."""
+    errors = [error[0] for fit in fits if fit and (error := fit.fact("simulation_error"))]
+    return 2 * 3 * float(np.linalg.norm(errors))
 
 
 def _compare_bic(big: Estimate, small: Estimate, n_choices: float) -> str:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -176,8 +176,7 @@ class CrossNested(NestedErrors):
         network = Network(sample.sets, topology)
         return partial(_OverlapProbabilities, self, network, copied[network.leaf], sample)
 
-    @property
-    def null_caveat(self) -> str:
+    def null_caveat(self, removed: Sequence[Parameter]) -> str:
         text = "Allocations are not identified under the MNL, so the p-value is approximate."
         return text if self._splits else ""
 

@@ -19,7 +19,9 @@ from ..._numerics.likelihood import BlockSum, ParameterMap, Reparameterised
 from ..._numerics.newton import Problem, SearchResult, maximise
 from ..._numerics.restrictions import free_directions
 from ..._numerics.threads import map_blocks
-from .class_tastes import ClassBlock, LatentClasses
+from ..._parts.mixing import Choices
+from .class_likelihood import ClassBlock
+from .class_tastes import LatentClasses
 
 _STARTS, _MOST_BATCHES, _PEAKS_KEPT = 20, 3, 3
 
@@ -131,7 +133,7 @@ class _ClassSearch(Search):
         centre, is_scale = np.zeros(size), np.zeros(size, bool)
         centre[slots] = spec.utility.start(self._logit_start)[:, None]
         is_scale[slots[[] if price is None else [price]]] = True
-        blocks, ids = zip(*self._classes.blocks(self._stages, price), strict=True)
+        blocks, ids = zip(*self._classes.blocks(Choices(self._stages, None, price)), strict=True)
 
         def partition(rng: np.random.Generator) -> list[Array]:
             drawn = np.eye(slots.shape[1])[rng.integers(slots.shape[1], size=n_ids)]

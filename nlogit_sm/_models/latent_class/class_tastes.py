@@ -1,11 +1,9 @@
-"""A few classes of people, each with its own coefficients, and their likelihood."""
+"""A few classes of people, each with its own coefficients."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -25,22 +23,23 @@ from ..._messages import (
     unknown,
 )
 from ..._numerics import dual
-from ..._numerics.arrays import Array, first_of_each, gram, log_total, run_starts
-from ..._numerics.choice_sets import Groups
+from ..._numerics.arrays import Array, first_of_each, run_starts
 from ..._numerics.dual import Quantity
-from ..._numerics.likelihood import (
-    BlockSum,
-    Evaluation,
-    Likelihood,
-    LinearMap,
-    ParameterMap,
-    Reparameterised,
-)
+from ..._numerics.likelihood import BlockSum, Likelihood, LinearMap, ParameterMap, Reparameterised
 from ..._numerics.restrictions import Restrictions
 from ..._parts.identification import redundant
-from ..._parts.mixing import Mixing, Mixture, TasteGradient, Tastes
+from ..._parts.mixing import Choices, Mixing, Mixture, Tastes
 from ..._parts.part import Parameter, Plan
 from ...exceptions import DataError, IdentificationError, SpecificationError
+from .class_likelihood import (
+    ClassBlock,
+    KernelWithinClasses,
+    LogitWithinClasses,
+    MoneyMap,
+    WithinClasses,
+)
+
+_KERNEL_ROWS = 5_000  # any errors but the logit's take a Hessian for each case
 
 _EMPTY_SHARE, _EMPTY_PEOPLE = 0.005, 1.5
 # In utility, for one standard deviation of the variable.
@@ -82,7 +81,7 @@ class LatentClasses(Mixture):
     def plan_for(self, sample: Sample) -> Array:
         """The spread of each trait."""
         super().plan_for(sample)
-        sample = sample.weighted_cases()
+        sample = self.choosers(sample.weighted_cases())[0].weighted_cases()
         person, traits = self._person(sample), sample.values[:, self._columns]
         by_row = sample.sets.spread(person)
         first = traits[first_of_each(by_row)]
@@ -167,21 +166,6 @@ class LatentClasses(Mixture):
         own = dict(enumerate(params[self.slots][:, odds.argmax(axis=1), None]))
         return Tastes(np.zeros((len(own), 1)), prior.person, own)
 
-    def gradient(
-        self,
-        params: Array,
-        sample: Sample,
-        tastes: Tastes,
-        by_taste: TasteGradient,
-        posterior: Array,
-    ) -> Array:
-        scores = np.zeros((len(posterior), len(params) + 1))
-        traits = self._traits_of(sample.values, sample.sets.starts[first_of_each(tastes.person)])
-        for c, surprise in enumerate((posterior - np.exp(dual.value_of(tastes.log_weight))).T):
-            scores[:, self.slots[:, c]] += by_taste.shared[:, :, c]
-            scores[:, self._trait_slots[:, c]] = traits * surprise[:, None]
-        return scores[:, :-1]
-
     def weight_slope(self, params: Quantity, sample: Sample, direction: Array) -> Quantity | None:
         moved = self._traits_of(direction, sample.sets.starts, 0.0)
         if not moved.any():
@@ -197,39 +181,37 @@ class LatentClasses(Mixture):
         return dual.flatten(dual.times(weight[None] / weight.sum(), prior))
 
     def mapping(self, price: int | None) -> ParameterMap:
-        """From the parameters to the kernel's."""
+        """From the parameters to the blocks'."""
         if price is None:
             return LinearMap(np.eye(len(self.parameters)))
         return MoneyMap(self.slots, price)
 
-    def blocks(self, sample: Sample, price: int | None) -> list[tuple[ClassBlock, Array]]:
+    def blocks(self, choices: Choices) -> list[tuple[ClassBlock, Array]]:
         """Each with the ids of its people."""
+        sample, blocks, slots, trait_slots = choices.sample, [], self.slots, self._trait_slots
         check_cells("the latent class design", sample.sets.n_rows, len(self.coefficients))
-        blocks, slots, trait_slots = [], self.slots, self._trait_slots
-        if price is not None:
+        if choices.price is not None:
             trait_slots = np.where(trait_slots < 0, -1, trait_slots + slots.size - slots.max() - 1)
             slots = np.arange(slots.size).reshape(slots.shape)
-        for part in sample.blocks_of_people(self._person(sample), sample.sets.blocks()):
-            person, sets = self._person(part), part.sets
+        cuts = sample.sets.blocks() if choices.kernel is None else sample.sets.blocks(_KERNEL_ROWS)
+        for part in sample.blocks_of_people(self._person(sample), cuts):
+            person = self._person(part)
             first = run_starts(person)
-            block = ClassBlock(
-                sets.differences(part.design.matrix()),
-                part.observed,
-                sets.groups,
-                Groups(first, person),
-                self._traits_of(part.values, sets.starts[first]),
-                part.weight[first],
-                slots,
-                trait_slots,
-                part.design.offset,
+            within: WithinClasses = (
+                LogitWithinClasses(part, person, slots)
+                if choices.kernel is None
+                else KernelWithinClasses(
+                    choices.kernel(part, person, None), len(first), slots, choices.n_params
+                )
             )
-            blocks.append((block, part.people[first]))
+            traits = self._traits_of(part.values, part.sets.starts[first])
+            blocks.append(
+                (ClassBlock(within, traits, part.weight[first], trait_slots), part.people[first])
+            )
         return blocks
 
-    def logit_likelihood(
-        self, stages: Sample, owner: Array | None, price: int | None
-    ) -> Likelihood:
-        blocks = BlockSum([block for block, _ in self.blocks(stages, price)])
+    def likelihood(self, choices: Choices) -> Likelihood:
+        blocks, price = BlockSum([block for block, _ in self.blocks(choices)]), choices.price
         return blocks if price is None else Reparameterised(blocks, self.mapping(price))
 
     def relabelled(self, params: Array, sample: Sample, restrictions: Restrictions) -> Array:
@@ -278,6 +260,7 @@ class LatentClasses(Mixture):
     def review(
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
     ) -> list[Note]:
+        sample = self.choosers(sample)[0]
         shares, texts = dual.value_of(self.shares(params, sample)), []
         n_people = sample.frequency[first_of_each(self._person(sample))].sum()
         is_empty = (shares < _EMPTY_SHARE) | (shares * n_people < _EMPTY_PEOPLE)
@@ -327,131 +310,3 @@ def _read_common(given: Any, design_info: DesignInfo) -> Array:
             raise SpecificationError(f"In common: {unknown('term or coefficient', name, known)}")
         is_common |= found
     return is_common
-
-
-@dataclass(eq=False)
-class ClassBlock:
-    """Whole people, each with neighbouring cases.
-
-    ``slots`` has the parameter of each (column, class), and ``trait_slots`` that of each
-    (trait, class), with -1 for the base class.
-    """
-
-    design: Array
-    outcome: Array
-    cases: Groups  # of rows
-    people: Groups  # of cases
-    traits: Array
-    weight: Array
-    slots: Array
-    trait_slots: Array
-    offset: Array | float = 0.0
-
-    @cached_property
-    def _choices(self) -> Array:
-        return self.cases.total(self.outcome)
-
-    @cached_property
-    def _chosen(self) -> Array:
-        return self.people.total(self.cases.total(self.outcome[:, None] * self.design))
-
-    def _posterior(self, params: Array) -> tuple[Array, Array, Array, Array]:
-        """Probabilities by (class, row), then by person the prior, log likelihood and posterior."""
-        probs, loglikes = [], []
-        for utility in params[self.slots].T @ self.design.T + self.offset:
-            log_prob, prob, _ = self.cases.softmax(utility)
-            probs.append(prob)
-            loglikes.append(self.people.total(self.cases.total(self.outcome * log_prob)))
-        odds = self.traits @ np.append(params, 0.0)[self.trait_slots]
-        total, prior = log_total(odds)
-        value, posterior = log_total(np.column_stack(loglikes) + odds - total[:, None])
-        return np.array(probs), prior, np.minimum(value, 0.0), posterior
-
-    def derivatives(
-        self, params: Array, order: int, given: Array | None = None
-    ) -> tuple[Array, Array, Array, Array]:
-        """Each person's value and score, and the two terms of the Hessian.
-
-        The first is its value if classes were observed, as EM takes it. The second is the
-        information lost by not observing them. ``given`` replaces the posterior.
-        """
-        probs, prior, value, posterior = self._posterior(params)
-        posterior, size = posterior if given is None else given, len(params)
-        scores, complete, lost = (
-            np.zeros((len(value), size + 1)),
-            *np.zeros((2, size + 1, size + 1)),
-        )
-        by_trait = self.traits[:, :, None] * prior[:, None]
-        for c, prob in enumerate(probs):
-            means, slots = self.cases.summing(prob) @ self.design, self.slots[:, c]
-            own = np.zeros((len(value), size + 1))
-            own[:, slots] = self._chosen - self.people.total(self._choices[:, None] * means)
-            own[:, self.trait_slots] = -by_trait
-            own[:, self.trait_slots[:, c]] += self.traits
-            scores += posterior[:, c, None] * own
-            if order == 2:
-                weight = self.weight * posterior[:, c]
-                by_case = self.people.spread(weight) * self._choices
-                information = gram(self.design, self.cases.spread(by_case) * prob)
-                complete[np.ix_(slots, slots)] -= information - gram(means, by_case)
-                lost += gram(own, weight)
-        if order == 2:
-            lost -= gram(scores, self.weight)
-            free = self.trait_slots[:, 1:]
-            cells = np.ix_(free.ravel(), free.ravel())
-            complete[cells] += gram(by_trait[:, :, 1:].reshape(len(value), -1), self.weight)
-            for slots, share in zip(free.T, prior.T[1:], strict=True):
-                complete[np.ix_(slots, slots)] -= gram(self.traits, self.weight * share)
-        scores = self.weight[:, None] * scores[:, :-1]
-        return self.weight * value, scores, complete[:-1, :-1], lost[:-1, :-1]
-
-    def contributions(self, params: Array) -> Array:
-        return self.weight * self._posterior(params)[2]
-
-    def scores(self, params: Array) -> Array:
-        return self.derivatives(params, 1)[1]
-
-    def evaluate(self, params: Array, order: int) -> Evaluation:
-        if not order:
-            return Evaluation(self.contributions(params).sum())
-        values, scores, complete, lost = self.derivatives(params, order)
-        found = Evaluation(values.sum(), scores.sum(axis=0))
-        return found._replace(hessian=complete + lost) if order == 2 else found
-
-
-@dataclass(frozen=True)
-class MoneyMap:
-    """From parameters in willingness-to-pay space to each class's coefficients, then membership.
-
-    ``slots`` has the parameter of each (column, class). The price's multiplies the others.
-    """
-
-    slots: Array
-    price: int
-
-    def _values(self, params: Array) -> Array:
-        values = params[self.slots]
-        values[self.price] = -1.0
-        return values
-
-    def __call__(self, params: Array) -> Array:
-        coefficients = self._values(params) * params[self.slots[self.price]]
-        return np.append(coefficients, params[self.slots.max() + 1 :])
-
-    @cached_property
-    def _pairs(self) -> tuple[Array, Array, Array]:
-        """For each coefficient: its own parameter, its class's scale, and whether they differ."""
-        own, scale = self.slots.ravel(), np.tile(self.slots[self.price], len(self.slots))
-        return own, scale, own != scale
-
-    def jacobian(self, params: Array) -> Array:
-        (own, scale, is_value), first = self._pairs, self.slots.max() + 1
-        slope, rows = np.zeros((len(own), len(params))), np.arange(len(own))
-        slope[rows, own] = params[scale] * is_value
-        slope[rows, scale] += self._values(params).ravel()
-        return np.vstack([slope, np.eye(len(params))[first:]])
-
-    def curvature(self, params: Array, gradient: Array) -> Array:
-        (own, scale, is_value), cross = self._pairs, np.zeros((len(params), len(params)))
-        np.add.at(cross, (own, scale), gradient[: len(own)] * is_value)
-        return cross + cross.T

@@ -26,7 +26,8 @@ from .class_tastes import LatentClasses
 def _class_shares(fit: FittedModel) -> tuple[list[str], Array, Array]:
     """Their names, shares and standard errors."""
     classes, own = cast(LatentClasses, fit.spec.mixing), fit.spec.taste_params
-    return list(classes.classes), *fit.delta_method(lambda p: classes.shares(own(p), fit.sample))
+    people = classes.choosers(fit.sample)[0]
+    return list(classes.classes), *fit.delta_method(lambda p: classes.shares(own(p), people))
 
 
 class LatentClassResults(ChoiceResults):

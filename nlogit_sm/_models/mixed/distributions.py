@@ -44,53 +44,77 @@ class Loadings:
     first: int  # the place of the first sd
     size: int  # the number of dimensions
     pairs: list[tuple[int, int]]  # the correlated ones, the lower index first
+    order: Array | None = None  # in which the terms are factored, if not their own
+
+    @property
+    def _rank(self) -> Array:
+        return np.arange(self.size) if self.order is None else np.argsort(self.order)
+
+    @property
+    def _own(self) -> slice:
+        """The errors' parameters may follow."""
+        return slice(self.first, self.first + self.size + len(self.pairs))
 
     def cells(self) -> tuple[Array, Array]:
         """The rows and columns of the factor's entries, in the order of the parameters."""
-        lower, upper = np.array(self.pairs, dtype=int).reshape(-1, 2).T
-        return np.append(np.arange(self.size), upper), np.append(np.arange(self.size), lower)
+        pairs = np.array(self.pairs, dtype=int).reshape(-1, 2)
+        earlier, later = np.take_along_axis(pairs, np.argsort(self._rank[pairs], axis=1), 1).T
+        return np.append(np.arange(self.size), later), np.append(np.arange(self.size), earlier)
 
     def correlation(self, params: Array) -> Array:
         (rows, columns), below = self.cells(), np.zeros((self.size, self.size))
-        below[rows[self.size :], columns[self.size :]] = params[self.first + self.size :]
+        below[rows[self.size :], columns[self.size :]] = params[self._own][self.size :]
         return below + below.T + np.eye(self.size)
 
     def _root(self, params: Array) -> tuple[Array, Array]:
-        correlation = self.correlation(params)
+        correlation, rank, order = self.correlation(params), self._rank, np.argsort(self._rank)
         try:
-            return params[self.first : self.first + self.size], np.linalg.cholesky(correlation)
+            root = np.linalg.cholesky(correlation[np.ix_(order, order)])
         except np.linalg.LinAlgError:
             return np.ones(self.size), correlation * np.nan
+        return params[self.first : self.first + self.size], root[np.ix_(rank, rank)]
+
+    def pivots(self, params: Array, sizes: Array) -> Array:
+        """An order with any term that the others determine last. Elsewhere it leaves a ridge."""
+        sd = (params / sizes)[self.first : self.first + self.size]
+        order: list[int] = []
+        rest = sd[:, None] * self.correlation(params) * sd
+        for _ in range(self.size):
+            order.append(k := max(set(range(self.size)) - set(order), key=np.diag(rest).item))
+            rest = rest - np.outer(rest[k], rest[k]) / max(rest[k, k], 1e-12)
+        return np.array(order)
 
     def __call__(self, params: Array) -> Array:
         sd, root = self._root(params)
-        return np.append(params[: self.first], (sd[:, None] * root)[self.cells()])
+        result = params.copy()
+        result[self._own] = (sd[:, None] * root)[self.cells()]
+        return result
 
     def jacobian(self, params: Array) -> Array:
         (sd, root), cells, result = self._root(params), self.cells(), np.eye(len(params))
         inverse = np.linalg.inv(root) if np.isfinite(root).all() else root
         slopes = [(np.arange(self.size) == i)[:, None] * root for i in range(self.size)]
+        lower = (self._rank[:, None] > self._rank) + np.eye(self.size) / 2
         for a, b in self.pairs:
             inner = np.outer(inverse[:, a], inverse[:, b])
-            slopes.append(
-                sd[:, None] * (root @ (np.tril(inner + inner.T) * (1 - np.eye(self.size) / 2)))
-            )
-        result[self.first :, self.first :] = np.column_stack([slope[cells] for slope in slopes])
+            slopes.append(sd[:, None] * (root @ ((inner + inner.T) * lower)))
+        result[self._own, self._own] = np.column_stack([slope[cells] for slope in slopes])
         return result
 
     def curvature(self, params: Array, gradient: Array) -> Array:
         result, head = np.zeros((len(params), len(params))), params[: self.first]
+        gradient = gradient[: self._own.stop]
 
         def slope(tail: Array) -> Array:
             return (gradient @ self.jacobian(np.append(head, tail)))[self.first :]
 
-        tail = params[self.first :]
+        tail = params[self._own]
         own = jacobian(
             slope,
             tail,
             np.where(np.arange(len(tail)) < self.size, 1e-6 * np.abs(tail) + 1e-12, 1e-6),
         )
-        result[self.first :, self.first :] = (own + own.T) / 2
+        result[self._own, self._own] = (own + own.T) / 2
         return result
 
     def invert(self, loadings: Array, greatest: float = GREATEST_CORRELATION) -> Array:

@@ -23,8 +23,8 @@ class MixedLogit(ChoiceModel):
 
         L = \int \prod_t \frac{e^{x_{t y_t}'\beta}}{\sum_k e^{x_{tk}'\beta}} \, f(\beta) \, d\beta.
 
-    The integral is simulated, and the fit estimates the means and spreads of f.
-
+    The integral is simulated, and the fit estimates the means and spreads of f. Without ``panel``,
+    each counted choice is another person's.
     Parameters
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome

@@ -24,12 +24,14 @@ from ..._numerics.draws import Points, read_draws
 from ..._numerics.dual import Dual, Quantity
 from ..._numerics.likelihood import BlockSum, Likelihood, Reparameterised
 from ..._numerics.restrictions import Restrictions
-from ..._parts.mixing import Mixing, Mixture, TasteGradient, Tastes
+from ..._parts.mixing import Choices, Kernel, Mixing, Mixture, Tastes
 from ..._parts.part import Derived, Parameter, Plan, SearchForm, SimulatedPart
 from ...exceptions import IdentificationError, SpecificationError
 from .centring import Centres
 from .distributions import GREATEST_CORRELATION, STANDARD, Loadings, standard_points
-from .panel_likelihood import LARGEST_LOG, Panels, RandomTerms
+from .logit_panel import LogitPanel
+from .panel_likelihood import LARGEST_LOG, PanelBlock, RandomTerms, panel_blocks
+from .transport import Cells
 
 _ROUGH_DRAWS = 64
 
@@ -138,7 +140,18 @@ class RandomCoefficients(Mixture, SimulatedPart):
         return self._twin(draws=self.draws.reseeded(step))
 
     def centred(self, number: int, centres: Centres) -> RandomCoefficients:
-        return self._twin(draws=replace(self.draws, number=number), _centres=centres)
+        draws, loadings = (
+            replace(self.draws, number=number),
+            replace(self._loadings, order=centres.order),
+        )
+        return self._twin(draws=draws, _centres=centres, _loadings=loadings)
+
+    def pivots(self, params: Array, sizes: Array) -> Array | None:
+        return self._loadings.pivots(params, sizes) if self._loadings.pairs else None
+
+    def factored(self) -> RandomCoefficients:
+        """With the `loadings` as its parameters."""
+        return self if self._is_factored else self._twin(_is_factored=True)
 
     def search_form(self) -> SearchForm | None:
         """A Cholesky factor has no curved boundary. Plain draws keep their own search."""
@@ -153,7 +166,7 @@ class RandomCoefficients(Mixture, SimulatedPart):
         return SearchForm(twin, partial(self._loadings.invert, greatest=1 - 1e-9), self._loadings)
 
     def loadings(self, params: Quantity) -> Quantity:
-        """The means, and then the entries of the Cholesky factor."""
+        """The means, the entries of the Cholesky factor, and any further parameters as they are."""
         if self._is_factored:
             return params
         values = dual.value_of(params)
@@ -161,12 +174,19 @@ class RandomCoefficients(Mixture, SimulatedPart):
             return self._loadings(values)
         return Dual(self._loadings(values), self._loadings.jacobian(values) @ params.tangent)
 
-    def _kernel_terms(self) -> RandomTerms:
+    def kernel_terms(self, price: int | None = None, n_params: int = 0) -> RandomTerms:
         size, (rows, columns) = len(self.coefficients), self._loadings.cells()
-        column = np.append(np.arange(size), self.columns[rows])
-        source = np.append(np.full(size, -1), columns)
-        is_log = np.isin(np.arange(size + len(self._components)), self.columns[self._is_log])
-        return RandomTerms(column, source, is_log, self._distributions, self.draws, self._centres)
+        width, one = size + len(self._components), len(self.terms)
+        cells = Cells(
+            np.concatenate([np.arange(size), self.columns[rows], width + np.arange(n_params)]),
+            np.concatenate([np.full(size, one), columns, np.full(n_params, one)]),
+            self.columns,
+            np.array(["normal" in name for name in self._distributions]),
+        )
+        is_log = np.isin(np.arange(width), self.columns[self._is_log])
+        return RandomTerms(
+            cells, is_log, self._distributions, self.draws, self._centres, price, n_params
+        )
 
     def members(self, sample: Sample) -> Array:
         members = np.zeros((len(sample.alternatives), len(self._components)))
@@ -186,25 +206,32 @@ class RandomCoefficients(Mixture, SimulatedPart):
 
     def _at_draws(self, params: Quantity, person: Array, points: Points) -> Tastes:
         standard = points.standard
-        loadings, terms, own = self.loadings(params), self._kernel_terms(), {}
+        loadings, cells, own = self.loadings(params), self.kernel_terms().cells, {}
         for column, is_log in zip(self.columns, self._is_log, strict=True):
-            slots = np.flatnonzero(terms.column == column)
-            value = _combine(loadings[slots], standard[:, terms.source[slots]])
+            slots = np.flatnonzero(cells.column == column)
+            value = _combine(loadings[slots], standard[:, cells.source[slots]])
             own[int(column)] = dual.exp(_capped(value)) if is_log else value
         size = len(self.coefficients)
         shared = dual.as_column(params[:size] * ~np.isin(np.arange(size), self.columns))
         log_weight = np.full((1, 1), -np.log(standard.shape[2])) + points.log_weight
-        return Tastes(shared, person, own, log_weight, self, points)
+        return Tastes(shared, person, own, log_weight, self)
 
     def tastes(self, params: Quantity, sample: Sample) -> Tastes:
         person, people = pd.factorize(sample.people)
-        return self._at_draws(params, person, self._kernel_terms().points(people))
+        return self._at_draws(params, person, self.kernel_terms().points(people))
+
+    def tastes_to_fit(self, params: Array, sample: Sample) -> Tastes:
+        """The choosers of one case share their draws, but not their tastes."""
+        if self.panel is not None:
+            return self.tastes(params, sample)
+        points = self.kernel_terms().points(sample.people)
+        return self._at_draws(params, np.arange(sample.sets.n_cases), points)
 
     def draw(self, params: Array, sample: Sample, rng: np.random.Generator) -> Tastes:
         person = np.unique(sample.people, return_inverse=True)[1]
         uniform = rng.random((person.max() + 1, len(self.terms), 1))
-        standard = self._kernel_terms().standard(uniform)
-        return self._at_draws(params, person, Points(person, standard, standard, 0.0))
+        standard = self.kernel_terms().standard(uniform)
+        return self._at_draws(params, person, Points(standard, standard, 0.0))
 
     def population(
         self, params: Quantity, sample: Sample, coefficients: list[int], purpose: str
@@ -244,34 +271,24 @@ class RandomCoefficients(Mixture, SimulatedPart):
     def mean_tastes(self, params: Quantity, sample: Sample) -> Tastes:
         return Tastes(dual.as_column(self._means(params)), np.arange(sample.sets.n_cases))
 
-    def gradient(
-        self,
-        params: Array,
-        sample: Sample,
-        tastes: Tastes,
-        by_taste: TasteGradient,
-        posterior: Array,
-    ) -> Array:
-        terms, scores = self._kernel_terms(), np.zeros((tastes.n_people, len(params)))
-        standard = cast(Points, tastes.points).standard
-        scores[:, : len(self.coefficients)] = by_taste.shared[:, :, 0]
-        for column, is_log in zip(self.columns, self._is_log, strict=True):
-            slots, by_value = np.flatnonzero(terms.column == column), by_taste.own[column]
-            by_value = by_value * tastes.own[column] if is_log else by_value
-            scores[:, slots] = np.einsum("pr,pqr->pq", by_value, standard[:, terms.source[slots]])
-        return scores if self._is_factored else scores @ self._loadings.jacobian(params)
+    def blocks(self, choices: Choices) -> tuple[list[PanelBlock], Array]:
+        """They take the `loadings`. With them comes the order of their people."""
+        sample, person = choices.sample, self.people(choices.sample)
+        if person is None:
+            person = np.arange(sample.sets.n_cases) if choices.owner is None else choices.owner
 
-    def logit_likelihood(
-        self, stages: Sample, owner: Array | None, price: int | None
-    ) -> Likelihood:
-        person, terms = self.people(stages), replace(self._kernel_terms(), price=price)
-        panels = Panels(stages, owner if person is None else person, terms)
-
-        def columns(part: Sample) -> Array:
+        def kernel(part: Sample, who: Array) -> Kernel:
+            if choices.kernel is not None:
+                return choices.kernel(part, who, self)
             members = self.members(part)[part.sets.alt]
-            return part.sets.differences(np.hstack([part.design.matrix(), members]))
+            return LogitPanel(part, who, np.hstack([part.design.matrix(), members]))
 
-        likelihood = BlockSum(panels.blocks(columns), panels.owner)
+        return panel_blocks(
+            sample, person, self.kernel_terms(choices.price, choices.n_params), kernel
+        )
+
+    def likelihood(self, choices: Choices) -> Likelihood:
+        likelihood = BlockSum(*self.blocks(choices))
         return likelihood if self._is_factored else Reparameterised(likelihood, self._loadings)
 
     def starts(
@@ -336,9 +353,9 @@ class RandomCoefficients(Mixture, SimulatedPart):
             and other._correlations() <= self._correlations()
         )
 
-    @property
-    def null_caveat(self) -> str:
-        return "A standard deviation of 0 lies on the boundary, so the p-value is conservative."
+    def null_caveat(self, removed: Sequence[Parameter]) -> str:
+        text = "A standard deviation of 0 lies on the boundary, so the p-value is conservative."
+        return text if any(parameter.is_scale for parameter in removed) else ""
 
     def option_notes(self) -> list[Note]:
         text = (

@@ -21,8 +21,8 @@ from ..._numerics.arrays import Array
 from ..._numerics.likelihood import Likelihood
 from ..._numerics.newton import SearchResult
 from ..._numerics.restrictions import free_directions
-from ..._parts.errors import Errors, NestParameter, ProbabilitiesAt
-from ..._parts.logit_errors import is_logit, tree_likelihood
+from ..._parts.errors import CurvatureAt, Errors, NestParameter, ProbabilitiesAt
+from ..._parts.logit_errors import is_logit, tree_curvature, tree_likelihood
 from ..._parts.part import Parameter
 from ..._parts.tree import Tree, grow, level_names, tree_probabilities
 from ..._types import Label
@@ -177,6 +177,9 @@ class Nested(NestedErrors):
 
     def exact_likelihood(self, sample: Sample) -> Likelihood:
         return tree_likelihood(sample, self._topology.after(sample.layout.n_coefficients))
+
+    def curvature_on(self, sample: Sample) -> CurvatureAt | None:
+        return None if self.relative_lambdas else tree_curvature(sample, self._topology)
 
     def on(self, sample: Sample) -> ProbabilitiesAt:
         root, fixed = grow(self.root, sample, self._slots)

@@ -384,11 +384,11 @@ class _FunctionRows(RowUtility):
         function, own = self._function_of(tastes), list(tastes.own.values())
         person, by_own = tastes.person[self._sample.sets.case], {}
         steps = _FIRST_STEP * _reach(dual.value_of(tastes.shared)[:, 0], self._utility.units)
-        by_shared = np.zeros((tastes.n_people, len(steps), 1))
+        by_shared = np.zeros((tastes.n_people, len(steps)))
         for k, move in enumerate(np.diag(steps)[:, :, None]):
             change = function(tastes.shared + move, *own) - function(tastes.shared - move, *own)
             by_own[k] = sum_by(by_utility * change / (2 * steps[k]), person, tastes.n_people)
-            by_shared[:, k, 0] = by_own[k].sum(axis=1)
+            by_shared[:, k] = by_own[k].sum(axis=1)
         return TasteGradient(by_shared, by_own)
 
 

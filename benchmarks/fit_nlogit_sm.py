@@ -22,6 +22,7 @@ def results_of(frame, spec, model, setting=""):
         options["nests"] = {f"nest{i}": [label(j) for j in nest] for i, nest in enumerate(nests)}
     elif model == "mixed":
         options.update(random=dict.fromkeys(spec["variables"], "normal"), panel="panel")
+        options.update(spec.get("options", {}))
     elif model == "3 classes":
         options.update(classes=3, panel="panel")
     model_type = {

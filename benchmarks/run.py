@@ -45,7 +45,6 @@ GROWTH = [
     ("100k", "1m", "nested", ""),
     ("100k", "1m", "nested", "robust"),
     ("100k-text", "1m-text", "nested", ""),
-    ("2k-people", "20k-people", "mixed", ""),
 ]
 AFTER_THE_FIT = [
     *(
@@ -57,6 +56,7 @@ AFTER_THE_FIT = [
     ("zones", "nested", ["mean elasticities"]),
 ]
 BY_SEGMENT = ["shares", "elasticities", "margins", "diversion", "scenario", "wtp", "surplus"]
+PANELS = ["electricity", "train-lognormal", "train-money", "catsup"]
 SHAPES = ["100k", "sparse", "sparse-constants", "wide"]
 
 
@@ -194,9 +194,19 @@ def segments():
         row(name, *(f"{each['split'] / each['whole']:.2f}" if each else "" for each in times))
 
 
-def growth():
+def panels():
+    heading("workload", "seconds", "peak MB", "log likelihood", "time over Electricity's")
+    easy = measure("nlogit_sm", PANELS[0], "mixed", "")
+    for name in PANELS:
+        if found := measure("nlogit_sm", name, "mixed", ""):
+            figures = f"{found['seconds']:.3g}", f"{found['megabytes']:.0f}", f"{found['llf']:.2f}"
+            row(name, *figures, f"{found['seconds'] / easy['seconds']:.1f}" if easy else "")
+    growth([("2k-people", "20k-people", "mixed", "")])
+
+
+def growth(pairs=GROWTH):
     heading("workloads", "model", "smaller", "larger", "time ratio", "memory ratio")
-    for *names, model, setting in GROWTH:
+    for *names, model, setting in pairs:
         small, large = (measure("nlogit_sm", name, model, setting) for name in names)
         ratios = (f"{large[key] / small[key]:.1f}" for key in ("seconds", "megabytes"))
         sizes = (
@@ -234,7 +244,7 @@ def import_seconds():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     names = list(dict.fromkeys(race[0] for race in RACES))
-    parts = ["analyses", "segments", "growth", "shapes"]
+    parts = ["panels", "analyses", "segments", "growth", "shapes"]
     parser.add_argument("only", nargs="*", help=f"some of {[*names, *parts]}; by default all")
     parser.add_argument("--biogeme-python", help="a Python of 3.12 or later, if this one is older")
     options = parser.parse_args()
@@ -249,7 +259,7 @@ def main():
     print(f"Importing nlogit_sm after statsmodels takes {import_seconds():.2f} s.")
     if set(wanted) & set(names):
         races(wanted, options.biogeme_python)
-    for part in (analyses, segments, growth, shapes):
+    for part in (panels, analyses, segments, growth, shapes):
         if part.__name__ in wanted:
             part()
 

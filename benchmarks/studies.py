@@ -222,6 +222,20 @@ def two_steps(rng):
     return {name: float(abs(fit.params["lambda"] - 0.5) < 1.96 * e) for name, e in errors.items()}
 
 
+def money_panel(n_people, rng):
+    """Twelve choices of two, which pin down the values of those who mind the price most."""
+    frame = design(12 * n_people, rng).query("alt < 'c'")
+    frame = frame.assign(person=frame["case"] // 12, choice=1 * (frame["alt"] == "a"))
+    options = {"random": {"x": "normal", "price": "lognormal"}, "wtp_space": "price", **PANEL}
+    make = partial(nl.MixedLogit.from_formula, FORMULA, **KEYS, **options)
+    truth = pd.Series({"x": 1, "price": 1, "sd:x": 1, "sd:price": 1.5})
+    results = make(frame.assign(choice=make(frame).simulate(truth, seed=rng))).fit()
+    labels = "mean value", "mean log scale", "sd of the value", "sd of the log scale"
+    ends = results.conf_int() * (1 if results.converged else np.nan)
+    pairs = zip(labels, truth.items(), strict=True)
+    return {label: covers(ends.loc[name], value) for label, (name, value) in pairs}
+
+
 def one_run(work, seed):
     warnings.simplefilter("ignore")  # under the null, half of the lambdas exceed 1
     try:
@@ -285,8 +299,12 @@ def models():
     }
 
 
+def money():
+    return {"100 people": (partial(money_panel, 100), 300)}
+
+
 def main():
-    parts = {part.__name__: part for part in (hard_cases, tests, models)}
+    parts = {part.__name__: part for part in (hard_cases, tests, models, money)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"some of {list(parts)}; by default all")
     parser.add_argument("--scale", type=float, default=1, help="multiplies the numbers of runs")

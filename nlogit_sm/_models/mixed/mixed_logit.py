@@ -25,6 +25,7 @@ class MixedLogit(ChoiceModel):
 
     The integral is simulated, and the fit estimates the means and spreads of f. Without ``panel``,
     each counted choice is another person's.
+
     Parameters
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome

@@ -16,7 +16,7 @@ from .._messages import check_cells, check_flag
 from .._numerics import dual
 from .._numerics.arrays import Array, offsets_of, ranges, run_starts, sum_by
 from .._numerics.choice_sets import ChoiceSets, Groups
-from .._numerics.likelihood import BlockSum, Likelihood
+from .._numerics.likelihood import BlockSum, Likelihood, Regrouped
 from .._numerics.network import Network, Topology
 from .._numerics.network_likelihood import NetworkBlock
 from .._parts.errors import Errors, LogLikelihood, LogLikelihoodAt, Probabilities
@@ -366,7 +366,7 @@ class BestWorst(Logit):
                 blocks.append(
                     NetworkBlock(Network(part.sets, topology), design, part.weighted_outcome)
                 )
-        return BlockSum(blocks, owner)
+        return Regrouped(BlockSum(blocks), owner)
 
     def contains(self, other: Errors) -> bool:
         return isinstance(other, BestWorst) and other._remove_best == self._remove_best

@@ -58,10 +58,10 @@ class Likelihood(ABC):
 
 
 class BlockSum(Likelihood):
-    """Blocks summed in order. ``owner`` says which observation each of their rows belongs to."""
+    """Blocks summed in order."""
 
-    def __init__(self, blocks: Sequence[Block], owner: Array | None = None) -> None:
-        self._blocks, self._owner = blocks, owner
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self._blocks = blocks
         # glibc hands freed memory back to the system until it has seen one large block come and
         # go. Without this, a mid-sized fit spends a quarter of its time faulting pages back in.
         np.empty(_LARGE_BLOCK)
@@ -73,14 +73,10 @@ class BlockSum(Likelihood):
         return total._replace(value=float(total.value))
 
     def contributions(self, params: Array) -> Array:
-        return self._gather(lambda block: block.contributions(params))
+        return np.concatenate(map_blocks(lambda block: block.contributions(params), self._blocks))
 
     def scores(self, params: Array) -> Matrix:
-        return self._gather(lambda block: block.scores(params))
-
-    def _gather(self, work: Callable[[Block], Matrix]) -> Matrix:
-        rows = stack(map_blocks(work, self._blocks))
-        return rows if self._owner is None else sum_by(rows, self._owner, self._owner.max() + 1)
+        return stack(map_blocks(lambda block: block.scores(params), self._blocks))
 
 
 class Differenced(Likelihood):

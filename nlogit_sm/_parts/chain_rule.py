@@ -14,6 +14,7 @@ from .._numerics import dual
 from .._numerics.arrays import Array, log_total, sum_by
 from .._numerics.likelihood import BlockSum, Differenced, Evaluation, Likelihood
 from .._numerics.threads import map_blocks
+from .errors import CurvatureAt
 from .logit_errors import centred_values
 from .mixing import Choices, ErrorComponents, Mixture, PointTerms, Tastes
 from .specification import Specification
@@ -28,10 +29,7 @@ def likelihood_of(spec: Specification, sample: Sample, sizes: Array) -> Likeliho
     if isinstance(spec.mixing, Mixture):
         choices = choices_of(spec, sample)
         likelihood = spec.mixing.likelihood(choices)
-        if choices.kernel is None or (
-            not spec.design_info.features.is_raw
-            and spec.errors.curvature_on(sample.take(slice(0, 1))) is not None
-        ):
+        if choices.kernel is None or _curvature_on(spec, sample.take(slice(0, 1))) is not None:
             return likelihood
     else:
         can = spec.is_on_design and (sample.correction is None or spec.is_logit_on_stages(sample))
@@ -46,6 +44,11 @@ def choices_of(spec: Specification, sample: Sample) -> Choices:
         return Choices(*spec.logit_errors.stages(sample), spec.utility.price)
     n_params = len(spec.errors.parameters)
     return Choices(sample, None, spec.utility.price, n_params, partial(_PartsKernel, spec))
+
+
+def _curvature_on(spec: Specification, sample: Sample) -> CurvatureAt | None:
+    """A user's utility function has no design to take it along."""
+    return None if spec.design_info.features.is_raw else spec.errors.curvature_on(sample)
 
 
 def blocks_of_people(spec: Specification, sample: Sample) -> list[Sample]:
@@ -135,10 +138,8 @@ class _PartsKernel:
         # A user's function gets a number, and not an array, for a coefficient that is fixed.
         self._varying = spec.mixing.varying() if is_raw else None
         self._utility = spec.utility.on(sample) if is_raw else LinearRows(sample)
-        self._loglike, self._curvature = (
-            spec.errors.loglike_on(sample),
-            spec.errors.curvature_on(sample),
-        )
+        self._loglike = spec.errors.loglike_on(sample)
+        self._curvature = _curvature_on(spec, sample)
 
     def at(self, coefficients: Array, params: Array, order: int) -> PointTerms:
         (n_people, size), sample = coefficients.shape[:2], self._sample

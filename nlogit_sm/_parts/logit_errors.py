@@ -9,7 +9,7 @@ from .._data.sample import Sample
 from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.choice_sets import BLOCK_ROWS
-from .._numerics.likelihood import BlockSum, Likelihood
+from .._numerics.likelihood import BlockSum, Likelihood, Regrouped
 from .._numerics.network import Network, Topology
 from .._numerics.network_likelihood import LeafDesign, NetworkBlock, weighted_curvature
 from .._numerics.threads import map_blocks
@@ -102,11 +102,11 @@ def tree_block(sample: Sample, topology: Topology) -> NetworkBlock:
     return NetworkBlock(network, design, sample.weighted_outcome, shift)
 
 
-def tree_likelihood(sample: Sample, topology: Topology, owner: Array | None = None) -> BlockSum:
+def tree_likelihood(sample: Sample, topology: Topology) -> BlockSum:
     # Each block fills a whole Hessian, so a model with very many parameters needs fewer blocks.
     cuts = sample.sets.blocks(max(BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
     blocks = map_blocks(lambda cases: tree_block(sample.take(cases), topology), cuts)
-    return BlockSum(blocks, owner)
+    return BlockSum(blocks)
 
 
 def tree_curvature(sample: Sample, topology: Topology) -> CurvatureAt:
@@ -124,8 +124,9 @@ def tree_curvature(sample: Sample, topology: Topology) -> CurvatureAt:
     return at
 
 
-def logit_likelihood(sample: Sample, owner: Array | None = None) -> BlockSum:
-    return tree_likelihood(sample, Topology.flat(len(sample.alternatives)), owner)
+def logit_likelihood(sample: Sample, owner: Array | None = None) -> Likelihood:
+    likelihood = tree_likelihood(sample, Topology.flat(len(sample.alternatives)))
+    return likelihood if owner is None else Regrouped(likelihood, owner)
 
 
 def equal_shares_loglike(sample: Sample) -> float:

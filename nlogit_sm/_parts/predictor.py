@@ -15,7 +15,7 @@ from .._numerics.dual import Quantity
 from .._numerics.threads import map_blocks, sum_blocks
 from ..exceptions import SpecificationError
 from .errors import Probabilities
-from .mixing import Tastes
+from .mixing import Mixture, Tastes
 from .specification import Specification
 
 # The most numbers that one working array holds, with its derivatives.
@@ -186,7 +186,7 @@ def simulate(spec: Specification, sample: Sample, params: Array, rng: np.random.
             "Use counts as the outcome, or predict() for the expected shares."
         )
     sets, prob = sample.sets, dual.value_of(found.prob)[:, 0]
-    if spec.mixing.people(sample) is None:  # each chooser has tastes of their own
+    if isinstance(spec.mixing, Mixture) and spec.mixing.has_choosers:  # each has their own tastes
         prob = by_row(spec, sample, params, lambda block: dual.exp(block.log_prob()))
     totals, outcome = sets.total(sample.observed).astype(np.int64), np.zeros(sets.n_rows)
     for size in np.unique(sets.sizes):

@@ -13,7 +13,6 @@ from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.threads import map_blocks
 from ..._parts.chain_rule import choices_of
-from ..._parts.mixing import Mixture
 from ..._parts.specification import Specification
 from .centring import PATCHES, Centres, pull_of
 from .panel_likelihood import PanelBlock
@@ -44,11 +43,12 @@ def centre_draws(
     only_off: bool = False,
 ) -> Centres:
     """Each pass moves the centres of those people whose draws were still far off."""
-    start = start or Centres.plain(sample.people.max() + 1, len(cast(Mixture, spec.mixing).terms))
-    passes = _Passes(spec, params, start)
-    if passes.mixing.has_choosers:
+    mixing = cast(RandomCoefficients, spec.mixing)
+    start = start or Centres.plain(sample.people.max() + 1, len(mixing.terms))
+    if mixing.has_choosers:
         # Together they have the population's tastes, and on shared draws their errors cancel.
         return start
+    passes = _Passes(spec, params, start)
     centres = start.without_patches().carried(passes.cells, passes.loadings)
     is_off = np.ones(len(centres.tail), dtype=bool)
 

@@ -22,7 +22,7 @@ from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.draws import Points, read_draws
 from ..._numerics.dual import Dual, Quantity
-from ..._numerics.likelihood import BlockSum, Likelihood, Reparameterised
+from ..._numerics.likelihood import BlockSum, Likelihood, Regrouped, Reparameterised
 from ..._numerics.restrictions import Restrictions
 from ..._parts.mixing import Choices, Kernel, Mixing, Mixture, Tastes
 from ..._parts.part import Derived, Parameter, Plan, SearchForm, SimulatedPart
@@ -288,7 +288,8 @@ class RandomCoefficients(Mixture, SimulatedPart):
         )
 
     def likelihood(self, choices: Choices) -> Likelihood:
-        likelihood = BlockSum(*self.blocks(choices))
+        blocks, order = self.blocks(choices)
+        likelihood = Regrouped(BlockSum(blocks), order)
         return likelihood if self._is_factored else Reparameterised(likelihood, self._loadings)
 
     def starts(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._portable import unpack
 
-FORMAT = 3
+FORMAT = 4
 
 
 def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
@@ -24,6 +24,8 @@ def restore(version: int, kind: str, model_type: Any, packed: Any) -> Any:
     if version <= 2:
         _from_format_2(state)
         _remark_on_mixed_counts(state, unpack(model_type))
+    if version <= 3:
+        _from_format_3(state)
     model = unpack(model_type)._from_state(state["model"])
     return model if kind == "model" else model._results_type._from_state(model, state)
 
@@ -77,6 +79,14 @@ def _from_format_2(state: dict[str, Any]) -> None:
             *facts["data_notes"],
             "This file does not say how many choices were counted, so its BIC counts the cases.",
         ]
+
+
+def _from_format_3(state: dict[str, Any]) -> None:
+    state["model"]["recipe"].update(wide=None, keeps_levels=False)
+    if state["model"]["data"] is not None:
+        state["model"]["data"]["traits"] = None
+    for _, step in state.get("steps", ()):
+        _from_format_3(step)
 
 
 def _remark_on_mixed_counts(state: dict[str, Any], model_type: type) -> None:

@@ -24,13 +24,13 @@ import numpy as np
 import pandas as pd
 
 from ._analysis.effects.elasticities import Elasticities
-from ._analysis.fitted import Uncertainty, label_index
+from ._analysis.fitted import Uncertainty
 from ._analysis.hypotheses.profile import accepted_drops, refuse_without_a_profile
 from ._analysis.populations.edits import in_scenario
 from ._analysis.populations.population import labelled
 from ._analysis.populations.population_options import PopulationOptions
 from ._analysis.scenarios import Scenario, share_function
-from ._data.labels import position
+from ._data.labels import label_index, position
 from ._data.nests import Nest
 from ._numerics.restrictions import Restrictions
 from ._results.choice_results import ChoiceResults

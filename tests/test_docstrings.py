@@ -102,7 +102,7 @@ def test_pythons_own_errors_name_a_public_class(owner):
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
 def test_help_and_editors_show_the_shared_options(model):
     shared = {"case", "alt", "base", "available", "freq_weights", "weights", "offset", "missing"}
-    assert SharedOptions.__optional_keys__ == shared | {"outcome"}
+    assert SharedOptions.__optional_keys__ == shared | {"outcome", "varying", "alternatives"}
     for method in (model, model.from_formula):
         assert set(inspect.signature(method).parameters) > shared | {"outcome"}
     jedi = pytest.importorskip("jedi")

@@ -208,7 +208,7 @@ def scale_centre(fit: FittedModel) -> Array:
     if not len(columns):
         return np.zeros(0)
     weight = fit.sample.sets.spread(fit.design.choice_weights)
-    return np.average(fit.sample.values[:, columns], axis=0, weights=weight)
+    return np.average(fit.sample.columns(columns), axis=0, weights=weight)
 
 
 def critical_value(alpha: float, df: float = np.inf) -> float:
@@ -243,10 +243,6 @@ def wald_table(value: Array, error: Array, null: Array | float, alpha: float, df
 
 def interval_headings(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def label_index(labels: Any, name: str | None = None) -> pd.Index:
-    return pd.Index(list(labels), name=name, tupleize_cols=False)
 
 
 def in_order(levels: list[pd.Index]) -> pd.MultiIndex:

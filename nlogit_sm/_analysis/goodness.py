@@ -152,7 +152,7 @@ def _with_constants(spec: Specification, sample: Sample) -> Likelihood:
     if has_offset := sample.layout.has_offset:
         slots = np.vstack([slots, np.full(size, -1)])
         values = np.column_stack([values, sample.design.offset])
-    constants = replace(sample, values=values, layout=Layout(slots, size, has_offset))
+    constants = sample.with_values(values, layout=Layout(slots, size, has_offset))
     utility = LinearUtility(spec.design_info, [str(j) for j in range(size)])
     return likelihood_of(
         Specification(spec.design_info, spec.logit_errors, utility), constants, np.ones(size)

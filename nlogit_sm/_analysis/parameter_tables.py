@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._data.labels import encode
+from .._data.labels import encode, label_index
 from .._numerics import dual
 from .._numerics.arrays import Array
 from .._parts.chain_rule import Posterior, posteriors
 from .._parts.mixing import Mixture
 from .._report import WideFrame
 from ..exceptions import SpecificationError
-from .fitted import FittedModel, label_index, z_test
+from .fitted import FittedModel, z_test
 
 
 def nest_parameters(fit: FittedModel) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.choice_data import ChoiceData
-from .._data.labels import encode
+from .._data.labels import encode, label_index
 from .._data.sample import Sample
 from .._messages import Note, check_option, quote, warn
 from .._numerics import dual
@@ -26,8 +26,8 @@ from .._progress import shows_progress
 from .._report import Displayed, Report
 from .._report import Table as ReportTable
 from ..exceptions import DataError, SpecificationError
-from .effects.responses import by_alternative, ratio
-from .fitted import EstimationData, FittedModel, label_index, require, share_interval, wald_interval
+from .effects.responses import by_alternative, cell_index, ratio
+from .fitted import EstimationData, FittedModel, require, share_interval, wald_interval
 from .populations.population import Population, labelled, new_table, of_cases, of_changed_frame
 from .populations.population_options import PopulationOptions
 
@@ -53,7 +53,7 @@ def data_to_predict(
     every_group = design_info.censored and which not in ("prob", "nest")
     if data is None and not overrides and not every_group:
         return require(loaded).choice_data
-    frame = require(loaded).choice_data.table.frame if data is None else data
+    frame = require(loaded).choice_data.table.given.frame if data is None else data
     table, keys = new_table(design_info, loaded, frame, overrides)
     choice_data = design_info.read(table, keys, with_outcome=False if every_group else None)
     if data is not None:
@@ -123,9 +123,11 @@ def read_history(
     return history
 
 
-def on_index(choice_data: ChoiceData, values: Array, which: str) -> pd.Series:
+def on_index(choice_data: ChoiceData, values: Array, which: str, name: str | None = None) -> Any:
     """An unavailable row has probability 0, and no utility."""
-    return choice_data.on_index(values, 0.0 if which in ("prob", "conditional") else np.nan, which)
+    return choice_data.on_index(
+        values, 0.0 if which in ("prob", "conditional") else np.nan, name or which
+    )
 
 
 def predict_for(
@@ -160,19 +162,21 @@ class Prediction(Displayed):
     ----------
     predicted, se : Series
         On the frame's index or, for ``average=True``, by alternative. ``at=`` and ``by=`` add
-        outer levels.
+        outer levels. If the data has one row for each case, they are DataFrames with a column for
+        each alternative.
     """
 
     def __init__(
         self, fit: FittedModel, populations: Sequence[Population], which: str, average: bool
     ) -> None:
         self._fit, self._populations, self._which, self._average = fit, populations, which, average
-        self.predicted = self._label(
+        values = (
             dual.value_of(self._means(each.sample, fit.params))
             if average
             else per_row(fit.spec, each.choice_data, fit.params, which)
             for each in populations
         )
+        self.predicted = self._label(values, which)
 
     def _means(self, sample: Sample, params: Quantity) -> Quantity:
         def work(block: Predictor) -> Quantity:
@@ -184,20 +188,20 @@ class Prediction(Displayed):
         everyone = sample.segment_weights.repeat(len(sample.alternatives))
         return ratio(sums[:size], everyone if self._which == "prob" else sums[size:])
 
-    def _label(self, parts: Iterable[Array]) -> pd.Series:
+    def _label(self, parts: Iterable[Array], name: str) -> Any:
         tables = []
         for each, values in zip(self._populations, parts, strict=True):
             if self._average:
                 index = each.for_each_segment(label_index(each.sample.alternatives))
-                tables.append(pd.Series(values, index, name=self._which))
+                tables.append(pd.Series(values, index, name=name))
             else:
-                tables.append(on_index(each.choice_data, values, self._which))
+                tables.append(on_index(each.choice_data, values, self._which, name))
         return labelled(self._populations, tables)
 
     @cached_property
     @shows_progress("Standard errors of the predictions")
-    def se(self) -> pd.Series:
-        return self._label(self._errors(each.sample) for each in self._populations).rename("se")
+    def se(self) -> Any:
+        return self._label((self._errors(each.sample) for each in self._populations), "se")
 
     def _errors(self, sample: Sample) -> Array:
         fit = self._fit
@@ -214,16 +218,17 @@ class Prediction(Displayed):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals. Those of probabilities are made on the logit scale, to stay within 0 and 1."""
-        value, error = self.predicted.to_numpy(), self.se.to_numpy()
+        value, error = np.ravel(self.predicted), np.ravel(self.se)
         is_share = self._which in ("prob", "conditional", "nest")
         bounds = (share_interval if is_share else wald_interval)(value, error, alpha, self._fit.df)
-        return pd.DataFrame(np.column_stack(bounds), self.predicted.index, ["ci_lower", "ci_upper"])
+        index = self.predicted.index if self.predicted.ndim == 1 else cell_index(self.predicted)
+        return pd.DataFrame(np.column_stack(bounds), index, ["ci_lower", "ci_upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
         frame = self.conf_int(alpha)
-        frame.insert(0, "se", self.se.to_numpy())
-        frame.insert(0, "predicted", self.predicted.to_numpy())
+        frame.insert(0, "se", np.ravel(self.se))
+        frame.insert(0, "predicted", np.ravel(self.predicted))
         return frame
 
     def summary(self) -> Report:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import optimize
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._data.labels import position
+from .._data.labels import label_index, position
 from .._data.sample import Sample
 from .._fit.estimate import Estimate
 from .._fit.fit_options import FitOptions
@@ -26,7 +26,7 @@ from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import DataError, SpecificationError
 from .effects.responses import Move, Responses, pair_sums, ratio
 from .effects.sensitivity import Sensitivity
-from .fitted import FittedModel, Function, Uncertainty, interval_headings, label_index
+from .fitted import FittedModel, Function, Uncertainty, interval_headings
 from .populations.population import Population, labelled, of_changed_frame, of_the_fit, read_cases
 
 
@@ -236,7 +236,7 @@ def recalibrate(fit: FittedModel, shares: Any, data: Any) -> tuple[FitOptions, E
         "The constants were recalibrated to given shares, which are taken as exact. This is not "
         "the maximum."
     )
-    frame = None if data is None else market.choice_data.table.frame
+    frame = None if data is None else market.choice_data.table.given.frame
     return replace(fit.fit_options, shares=target, market=frame), replace(
         fit.estimate,
         params=params,

@@ -30,13 +30,13 @@ class ChoiceData(NamedTuple):
         """A column's value on the first row of each case."""
         return self.table.column(name).take(self.sample.source[self.sample.sets.starts])
 
-    def on_index(self, per_row: Array, unavailable: float, name: str) -> pd.Series:
+    def on_index(self, per_row: Array, unavailable: float, name: str) -> Any:
         values, source = per_row, self.sample.source
         if len(source) < len(self.table) or not (source[1:] > source[:-1]).all():
             values = np.full(len(self.table), unavailable, dtype=float)
             values[self.void] = np.nan
             values[source] = per_row
-        return pd.Series(values, index=self.table.frame.index, name=name, copy=False)
+        return self.table.on_index(values, name)
 
 
 def read_clusters(choice_data: ChoiceData, groups: Any) -> Array:
@@ -96,7 +96,7 @@ def _on_rows(choice_data: ChoiceData, role: str, given: Any) -> pd.Series:
 def _by_case(choice_data: ChoiceData, role: str, groups: Any) -> pd.Series | None:
     """In the order of the cases, if every likely reading of the array comes to the same."""
     labels, table, case = choice_data.sample.case_labels, choice_data.table, choice_data.keys.case
-    if len(groups) == len(table):
+    if len(groups) == len(table.given):
         return None
     column = groups if isinstance(groups, pd.Series) else pd.Series(np.asarray(groups))
     readings = []

@@ -143,3 +143,7 @@ def sort_labels(labels: Iterable[Any]) -> list[Any]:
 
 def _type_then_value(label: Any) -> tuple[str, Any]:
     return ("", label) if isinstance(label, (int, float)) else (type(label).__name__, str(label))
+
+
+def label_index(labels: Any, name: str | None = None) -> pd.Index:
+    return pd.Index(list(labels), name=name, tupleize_cols=False)

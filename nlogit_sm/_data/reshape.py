@@ -2,48 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
-from .._messages import listing, quote, unknown
+from .._messages import listing
 from .._types import Frame, Labels
 from ..exceptions import DataError, SpecificationError
-from .labels import as_list, encode
-from .outcomes import read_flags
-from .table import Table, as_frame, exact, is_integer
-
-_Columns = str | Sequence[Any] | Mapping[Any, Any]
-
-ONE_ROW_EACH = (
-    "A model takes a row for each case and alternative. If you have one row for each person, as "
-    "for statsmodels' MNLogit, convert it first: long = wide_to_long(data, choice='job', "
-    "alternatives=['farm', 'shop']). Then put traits after the bar, as in 'choice ~ 1 | age', with "
-    "case='case' and alt='alt'."
-)
-
-ONE_PROFILE = (
-    "If each case is one profile with a yes or no answer, that is a binary logit: use "
-    "statsmodels' Logit, or give each case a second row for 'no', with 0 in every attribute."
-)
-
-
-def has_one_row_a_case(table: Table, case: Any) -> bool:
-    try:
-        codes = encode(table.resolve("case", case))[0]
-    except (DataError, TypeError):
-        return False
-    return bool(1 < codes.max() + 1 == (codes >= 0).sum())
-
-
-def single_rows(case: Any) -> DataError:
-    name = "case=" if pd.api.types.is_list_like(case) else f"case={quote(case)}"
-    return DataError(
-        f"Every case has a single row, so nothing is chosen. {name} must repeat down the rows of "
-        f"one choice. {ONE_ROW_EACH} {ONE_PROFILE}"
-    )
+from .labels import as_list
+from .table import Table, as_frame
+from .wide import WideColumns, WideShape, filled_with, unique_ids
 
 
 def wide_to_long(
@@ -51,9 +24,10 @@ def wide_to_long(
     *,
     choice: Labels = None,
     alternatives: Sequence[Any] | Mapping[Any, Any],
-    varying: Mapping[str, _Columns] | None = None,
-    available: _Columns | None = None,
+    varying: Mapping[str, WideColumns] | None = None,
+    available: WideColumns | None = None,
     case: Labels = None,
+    tasks: Iterable[Any] | None = None,
 ) -> pd.DataFrame:
     """Turn one row per case into one row per case and alternative.
 
@@ -76,12 +50,17 @@ def wide_to_long(
         always available.
     case : column name or list of them, optional
         Holds a unique id for each row. By default cases are numbered from 1.
+    tasks : sequence, optional
+        If a row holds several choices, write ``{task}`` in the names above, as in
+        ``"price{task}_{alt}"``. These are its values. By default, the columns' numbers.
 
     Returns
     -------
     DataFrame
         Columns ``case``, ``alt``, ``choice`` (0/1) and, if asked for, ``available``; then the
-        varying columns; then every other column, repeated down its case.
+        varying columns; then every other column, repeated down its case. With ``{task}``, each
+        task is a case and has the column ``task``. The row's id stays as a column, which by default
+        is ``respondent``. A wholly blank task is left out.
 
     Examples
     --------
@@ -98,134 +77,118 @@ def wide_to_long(
     2     2  bus       0     3   45
     3     2  car       1     5   45
     """
-    table = Table(as_frame(data))
-    codes = as_list(alternatives)
-    labels = list(alternatives.values()) if isinstance(alternatives, Mapping) else codes
-    if len(set(labels)) != len(labels) or len(labels) < 2:
-        raise SpecificationError(f"alternatives must be two or more distinct labels: {labels!r}.")
-    rows = np.flatnonzero(~table.blank_rows(np.arange(len(table))))
-    row, alt = np.repeat(rows, len(labels)), np.tile(np.arange(len(labels)), len(rows))
-    if not isinstance(varying or {}, Mapping):
-        name = as_list(varying)[0]
-        raise SpecificationError(
-            f"varying must map each long column to its wide ones, as in {{{name!r}: "
-            f"'{name}.{{alt}}'}}, where {{alt}} stands for each alternative."
-        )
-    is_flags = pd.api.types.is_list_like(choice) or (
-        isinstance(choice, str) and "{alt}" in choice and table.find(choice) is None
+    table, shape = Table(as_frame(data)), WideShape.read(alternatives, varying, available)
+    table = table.take(np.flatnonzero(~table.blank_rows(np.arange(len(table)))))
+    ids = (
+        pd.RangeIndex(1, len(table) + 1)
+        if case is None
+        else unique_ids(table.resolve("case", case))
     )
-    used = {name for name in (choice, case) if not pd.api.types.is_list_like(name)}
-
-    def gather(name: str, spec: _Columns, default: float, flags: str = "") -> pd.Series:
-        columns = _wide_columns(name, spec, labels)
-        if isinstance(spec, str) and None in map(table.find, columns.values()):
-            coded = dict(zip(labels, _wide_columns(name, spec, codes).values(), strict=True))
-            columns = max(
-                columns, coded, key=lambda c: sum(table.find(n) is not None for n in c.values())
-            )
-        _refuse_gaps_in_a_pattern(table, name, spec, columns)
-        used.update(table.find(column) for column in columns.values())
-        parts = [
-            table.column(columns[label])
-            if label in columns
-            else pd.Series(np.full(len(table), default))
-            for label in labels
-        ]
-        if any(is_integer(part) and is_integer(exact(part)) for part in parts):
-            parts = [part.astype(object) for part in parts]  # beside NaN, long ids become floats
-        if flags:
-            parts = [pd.Series(read_flags(part, flags)) for part in parts]
-        return (
-            pd.concat(parts, ignore_index=True).take(alt * len(table) + row).reset_index(drop=True)
+    if templates := _task_templates(table, shape, choice):
+        table, shape = _one_row_a_task(
+            table, shape, templates, tasks, ids if case is None else None
         )
+        ids, case = pd.RangeIndex(1, len(table) + 1), None
+    elif tasks is not None:
+        raise SpecificationError(
+            "tasks= needs {task} in the names of the columns, as in choice='answer{task}'."
+        )
+    size, used = len(shape.labels), {n for n in (choice, case) if not is_list_like(n)}
 
-    long = {"case": _case_ids(table, case, rows).repeat(len(labels)), "alt": pd.Index(labels)[alt]}
-    if is_flags:
-        long["choice"] = _whole(gather("choice", cast(Any, choice), 0, "a chosen flag").to_numpy())
+    def gather(name: str, spec: Any, default: float = np.nan, flags: str = "") -> pd.Series:
+        columns = shape.columns(table, name, spec)
+        used.update(map(table.find, columns.values()))
+        return shape.stack(table, columns, default, flags)
+
+    long = {"case": ids.repeat(size), "alt": pd.Index(shape.labels)[np.tile(range(size), len(ids))]}
+    if is_list_like(choice) or ("{alt}" in str(choice) and table.find(choice) is None):
+        long["choice"] = _whole(gather("choice", choice, 0, "a chosen flag").to_numpy())
     elif choice is not None:
-        chosen = _chosen(table.column(choice), codes, labels)[row]
-        long["choice"] = _whole(np.where(chosen < 0, np.nan, chosen == alt))
+        long["choice"] = _whole(shape.chosen(table.column(choice)))
     if available is not None:
-        long["available"] = _whole(gather("available", available, 1, "availability").to_numpy())
-    stacked = {name: gather(name, spec, np.nan) for name, spec in (varying or {}).items()}
+        long["available"] = _whole(
+            gather("available", shape.available, 1, "availability").to_numpy()
+        )
+    stacked = {name: gather(name, spec) for name, spec in shape.varying.items()}
     others = [name for name in table.names if name not in used]
     names = pd.Index([*long, *stacked, *others])
     if names.has_duplicates:
-        hint = " If 'case' holds the ids, pass case='case'." if "case" in others else ""
+        is_id = "case" in others and not templates
+        hint = " If 'case' holds the ids, pass case='case'." if is_id else ""
         raise DataError(
             f"The long frame would have two columns named {listing(names[names.duplicated()])}. "
             f"Rename the wide one first.{hint}"
         )
-    repeated = {name: table.column(name).take(row).reset_index(drop=True) for name in others}
+    repeated = {name: table.column(name).repeat(size).reset_index(drop=True) for name in others}
     return pd.DataFrame({**long, **stacked, **repeated})
 
 
-def _wide_columns(name: str, spec: _Columns, labels: list[Any]) -> Mapping[Any, Any]:
-    if isinstance(spec, pd.Series) and not isinstance(spec.index, pd.RangeIndex):
-        spec = spec.to_dict()
-    if isinstance(spec, (set, frozenset)):
+def _task_templates(table: Table, shape: WideShape, choice: Any) -> list[str]:
+    """The names of columns with {task} still in them, and any {alt} filled in."""
+    found = []
+    for spec in (choice, shape.available, *shape.varying.values()):
+        for name in spec.values() if isinstance(spec, Mapping) else as_list(spec):
+            if isinstance(name, str) and "{task}" in name:
+                filled = (name.replace("{alt}", str(j)) for j in (*shape.labels, *shape.codes))
+                if not (own := [each for each in filled if filled_with(table, each, "{task}")]):
+                    raise DataError(
+                        f"No column of the data matches {name!r}. {table.absence(name)}"
+                    )
+                found += own
+    return list(dict.fromkeys(found))
+
+
+def _one_row_a_task(
+    table: Table, shape: WideShape, templates: list[str], tasks: Any, numbers: pd.Index | None
+) -> tuple[Table, WideShape]:
+    """With a column named as each template. A task that is wholly blank was not shown."""
+    if tasks is None:
+        numbered = (
+            set(filter(str.isdecimal, filled_with(table, each, "{task}"))) for each in templates
+        )
+        tasks = sorted(set.intersection(*numbered), key=int)
+        _refuse_half_a_task(table, templates, tasks)
+    tasks = as_list(tasks)
+    if not tasks or len(set(tasks)) < len(tasks):
         raise SpecificationError(
-            f"{quote(name)} has a set of columns, which has no order. List them."
+            "Give tasks= each value of {task} once, as in tasks=range(1, 9) or tasks=['A', 'B']."
         )
-    if isinstance(spec, Mapping):
-        for label in spec:
-            if label not in labels:
-                raise SpecificationError(
-                    f"In {quote(name)}: {unknown('alternative', label, labels)}"
-                )
-        return spec
-    if pd.api.types.is_list_like(spec):
-        if len(spec) != len(labels):
-            raise SpecificationError(
-                f"{quote(name)} lists {len(spec)} columns for {len(labels)} alternatives. Give one "
-                "for each, or a map from alternative to column."
-            )
-        return dict(zip(labels, spec, strict=True))
-    if not isinstance(spec, str) or "{alt}" not in spec:
-        raise SpecificationError(
-            f"{quote(name)} needs a pattern with {{alt}} in it, such as '{name}.{{alt}}', or a map "
-            f"from alternative to column, not {spec!r}."
-        )
-    return {label: spec.replace("{alt}", str(label)) for label in labels}
+    # Stacking the tasks is stacking alternatives, under another name.
+    by_task = WideShape(tasks, tasks, {})
+    columns = {each: {t: each.replace("{task}", str(t)) for t in tasks} for each in templates}
+    stacked = pd.DataFrame({each: by_task.stack(table, own) for each, own in columns.items()})
+    used = {name for own in columns.values() for name in own.values()}
+    kept = {name: table.column(name) for name in table.names if name not in used}
+    if "task" in kept:
+        raise DataError("The long frame would have two columns named 'task'. Rename the wide one.")
+    if numbers is not None and "respondent" not in kept:
+        kept = {"respondent": pd.Series(numbers), **kept}
+    frame = pd.DataFrame(kept, range(len(table))).take(np.arange(len(table)).repeat(len(tasks)))
+    labels = [int(t) if isinstance(t, str) and t.isdecimal() else t for t in tasks]
+    frame.insert(0, "task", labels * len(table))
+    frame = pd.concat([frame.reset_index(drop=True), stacked], axis=1)
+    varying = {
+        name: dict.fromkeys(shape.labels, spec)
+        if isinstance(spec, str) and spec in columns
+        else spec
+        for name, spec in shape.varying.items()
+    }
+    is_blank = Table(stacked).blank_rows(np.arange(len(stacked)))
+    return Table(frame[~is_blank]), replace(shape, varying=varying)
 
 
-def _refuse_gaps_in_a_pattern(
-    table: Table, name: str, spec: _Columns, columns: Mapping[Any, Any]
-) -> None:
-    found = {label: column for label, column in columns.items() if table.find(column) is not None}
-    if isinstance(spec, str) and 0 < len(found) < len(columns):
-        absent = next(column for label, column in columns.items() if label not in found)
-        raise DataError(
-            f"{table.absence(absent)} If that alternative has no {name}, give a map that leaves it "
-            f"out in place of the pattern: {found!r}."
-        )
-
-
-def _case_ids(table: Table, case: Any, rows: Any) -> pd.Index:
-    if case is None:
-        return pd.Index(np.arange(1, len(rows) + 1))
-    ids = pd.Index(table.resolve("case", case).take(rows)).rename(None)
-    if ids.has_duplicates:
-        raise DataError(
-            f"{quote(case)} repeats ({listing(ids[ids.duplicated()].unique())}), so it cannot "
-            "identify cases. Leave case= out; the column is kept for use as a panel or cluster."
-        )
-    return ids
-
-
-def _chosen(column: pd.Series, alternatives: list[Any], names: list[Any]) -> Any:
-    """Each row's position among the alternatives, or -1 where the choice is missing."""
-    codes, labels = encode(column)
-    if not labels.isin(alternatives).all():
-        # Stata's value labels replace the codes that have one.
-        labels = pd.Index([alternatives[names.index(x)] if x in names else x for x in labels])
-    for label in labels:
-        if label not in alternatives:
+def _refuse_half_a_task(table: Table, templates: list[str], tasks: list[str]) -> None:
+    """A slip in one column's name must not lose a whole task."""
+    found = Counter(
+        t for each in templates for t in filled_with(table, each, "{task}") if t.isdecimal()
+    )
+    for task, times in found.items():
+        if task not in tasks and 2 * times >= len(templates):
+            names = (each.replace("{task}", task) for each in templates)
+            absent = next(name for name in names if table.find(name) is None)
             raise DataError(
-                f"In {quote(column.name)}: {unknown('alternative', label, alternatives)} Drop "
-                "these rows, or pass alternatives as a map from code to name."
+                f"{table.absence(absent)} To leave task {task} out, list the others in tasks=."
             )
-    return np.array([*(alternatives.index(label) for label in labels), -1])[codes]
 
 
 def _whole(flags: Any) -> Any:

@@ -77,9 +77,10 @@ class Rows:
         blank = self.table.blank_rows(suspects)
         strays = suspects[~blank & self.live[suspects] & (self.case[suspects] < 0)]
         if len(strays):
+            index = self.table.given.frame.index[np.unique(self.table.given_row(strays))]
             raise DataError(
-                f"The case id {quote(self.keys.case)} is missing on {count(len(strays), 'row')} "
-                f"(index {listing(self.table.frame.index[strays])}), so their cases are unknown. "
+                f"The case id {quote(self.keys.case)} is missing on {count(len(index), 'row')} "
+                f"(index {listing(index)}), so their cases are unknown. "
                 "Fill it in (.ffill() if it is written once per case), or remove these rows."
             )
         empty = suspects[blank | (self.case[suspects] < 0)]

@@ -14,6 +14,7 @@ from .._messages import check_cells
 from .._numerics.arrays import Array, offsets_of
 from .._numerics.choice_sets import ChoiceSets
 from .._numerics.design_matrix import Design, Layout
+from .._numerics.trait_design import TraitDesign, Traits
 
 
 class Addition(NamedTuple):
@@ -34,7 +35,7 @@ class Sample:
     """
 
     sets: ChoiceSets
-    values: Array
+    stored: Array  # the columns that are not among the ``traits``
     layout: Layout
     alternatives: tuple[Any, ...]
     case_labels: pd.Index
@@ -51,10 +52,42 @@ class Sample:
     correction: Array | None = None  # for the sampling: added to log probabilities in the fit
     segment: Array | None = None  # by case, where a figure is wanted for each group
     n_segments: int = 1
+    traits: Traits | None = None  # the columns that are stored by case
+
+    @property
+    def n_columns(self) -> int:
+        return self.stored.shape[1] + (0 if self.traits is None else len(self.traits.columns))
+
+    @property
+    def values(self) -> Array:
+        """Every column by row. That repeats any traits, so ask it of a block only."""
+        return self.stored if self.traits is None else self._unedited(np.arange(self.n_columns))
+
+    def with_values(self, values: Array, **changes: Any) -> Sample:
+        return replace(self, stored=values, traits=None, **changes)
+
+    @property
+    def stored_columns(self) -> Array:
+        every = np.arange(self.n_columns)
+        return every if self.traits is None else np.delete(every, self.traits.columns)
+
+    def _unedited(self, which: Array) -> Array:
+        if self.traits is None:
+            return self.stored[:, which]
+        values, is_trait = (
+            np.empty((self.sets.n_rows, len(which))),
+            np.isin(which, self.traits.columns),
+        )
+        own = self.traits.columns.searchsorted(which[is_trait])
+        values[:, is_trait] = self.sets.spread(self.traits.values[:, own])
+        values[:, ~is_trait] = self.stored[:, self.stored_columns.searchsorted(which[~is_trait])]
+        return values
 
     @property
     def design(self) -> Design:
-        return self.design_of(self.values)
+        if self.traits is None:
+            return self.design_of(self.stored)
+        return TraitDesign.of(self.stored, self.traits, self.sets, self.layout)
 
     def design_of(self, values: Array) -> Design:
         return Design(values, self.sets.alt, self.layout)
@@ -90,8 +123,8 @@ class Sample:
 
     def columns(self, which: Array) -> Array:
         """Some columns of the values, with any edits."""
-        which = np.arange(self.values.shape[1])[which]
-        values = self.values[:, which]
+        which = np.arange(self.n_columns)[which]
+        values = self._unedited(which)
         if self.edits is not None:
             _, mine, edited = np.intersect1d(which, self.edits[0], return_indices=True)
             values[:, mine] = self.edits[1][:, edited]
@@ -134,14 +167,11 @@ class Sample:
         def pick(array: Array | None, which: Array | slice) -> Array | None:
             return None if array is None else array[which]
 
-        values = self.values[rows]
-        if self.edits is not None:
-            values = values.copy()
-            values[:, self.edits[0]] = self.edits[1][rows]
-        return replace(
+        part = replace(
             self,
             sets=sets,
-            values=values,
+            stored=self.stored[rows],
+            traits=self.traits and self.traits._replace(values=self.traits.values[cases]),
             edits=None,
             case_labels=self.case_labels[cases],
             source=self.source[rows],
@@ -152,6 +182,11 @@ class Sample:
             person=pick(self.person, cases),
             segment=pick(self.segment, cases),
         )
+        if self.edits is None:
+            return part
+        values = part.values.copy()
+        values[:, self.edits[0]] = self.edits[1][rows]
+        return part.with_values(values)
 
     def blocks(self) -> list[Sample]:
         return [self.take(cases) for cases in self.sets.blocks()]
@@ -174,7 +209,7 @@ class Sample:
         is_kept[sets.starts] |= sets.total(self.observed) == 0
         rows = np.flatnonzero(is_kept)
         cases = sets.case[rows]
-        check_cells("the counted choices", int(sets.sizes[cases].sum()), self.values.shape[1])
+        check_cells("the counted choices", int(sets.sizes[cases].sum()), self.n_columns)
         single, outcome = self.take(cases), np.zeros(sets.sizes[cases].sum())
         outcome[single.sets.starts + sets.position[rows]] = self.observed[rows] != 0
         return replace(single, outcome=outcome), rows

@@ -51,10 +51,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return as_frame(data.to_pandas())
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
-    raise DataError(
-        "The data must be a DataFrame with one row per case and alternative, "
-        f"not {type(data).__name__}."
-    )
+    raise DataError(f"The data must be a DataFrame, not {type(data).__name__}.")
 
 
 def _from_polars(column: Any) -> Any:
@@ -79,6 +76,8 @@ def _is_polars(value: Any) -> bool:
 class Table:
     """Columns and index levels by name, with any arrays the user passed beside them."""
 
+    is_wide = False
+
     def __init__(self, data: Any, subset: Any = None) -> None:
         if _is_polars(subset):
             is_condition = type(subset).__name__ == "Expr" and _is_polars(data)
@@ -102,6 +101,28 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def given(self) -> Table:
+        """With the rows as the user has them."""
+        return self
+
+    def holder_of(self, name: Any) -> Table:
+        """The table that has this column without repeating it."""
+        return self
+
+    def given_row(self, rows: Array) -> Array:
+        return rows
+
+    def long_frame(self, rows: Array | slice = slice(None)) -> pd.DataFrame:
+        return self.frame.iloc[rows]
+
+    def take(self, given_rows: Array) -> Table:
+        return Table(self.frame.take(given_rows))
+
+    def on_index(self, values: Array, name: str) -> pd.Series | pd.DataFrame:
+        """A value for each row, laid out as the user's data is."""
+        return pd.Series(values, index=self.frame.index, name=name, copy=False)
 
     def came_from(self, data: Any) -> bool:
         """Whether this is the object that the caller passed. Ask only during that call."""

@@ -17,7 +17,7 @@ from .._data.table import Table, tidy
 from .._messages import Note, count, listing, near_match, quote
 from .._numerics.arrays import Array
 from ..exceptions import DataError
-from .features import Features
+from .features import Features, FormulaColumn
 
 # An alternative is rare if at most this share of the cases offer it.
 _RARE = 0.05
@@ -40,10 +40,9 @@ _AVAILABILITY = re.compile(r"(^|[\W_])(av|avl|avail\w*|offered)($|[\W_])", re.I)
 
 
 def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> Iterator[Note]:
-    for column, value in zip(features.columns, sample.values.T, strict=True):
-        if column.part == "case" and np.abs(sample.sets.differences(value)).max() > 1e-9 * np.ptp(
-            value
-        ):
+    for column, value, is_by_row in each_column(sample, features):
+        may_vary = is_by_row and column.part == "case"
+        if may_vary and np.abs(sample.sets.differences(value)).max() > 1e-9 * np.ptp(value):
             yield Note(
                 f"{quote(column.name)} is in the case-specific part but varies within cases, so "
                 "the fit depends on the base. Put it first for one coefficient, or after the "
@@ -63,10 +62,31 @@ def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> 
             "weights pass weights=, or the standard errors will be wrong.",
             ValueWarning,
         )
-    yield from _stray_labels(sample)
+    if not table.is_wide:
+        yield from _stray_labels(sample)
     yield from stray_values(sample, table, features)
-    if keys.available is None:
+    if sample.outcome is None:
+        yield from _learnt_transforms(features)
+    elif keys.available is None:
         yield from _unused_availability(sample, table, [*keys, *features.variables])
+
+
+def _learnt_transforms(features: Features) -> Iterator[Note]:
+    if codes := [code for code, factor in features.factors.items() if factor.memory]:
+        yield Note(
+            f"{listing(codes)} takes its centre, scale or knots from these cases. Coefficients "
+            "from another sample need that sample's: write them out, as in I(x - 35).",
+            SpecificationWarning,
+        )
+
+
+def each_column(sample: Sample, features: Features) -> Iterator[tuple[FormulaColumn, Array, bool]]:
+    """With its values as they are stored, and whether that is by row."""
+    for i, value in zip(sample.stored_columns, sample.stored.T, strict=True):
+        yield features.columns[i], value, True
+    if sample.traits is not None:
+        for i, value in zip(sample.traits.columns, sample.traits.values.T, strict=True):
+            yield features.columns[i], value, False
 
 
 def _unused_availability(sample: Sample, table: Table, used: list[Any]) -> Iterator[Note]:
@@ -77,7 +97,9 @@ def _unused_availability(sample: Sample, table: Table, used: list[Any]) -> Itera
             closed = read_flags(table.column(name).take(sample.source), "availability") == 0
         except (DataError, TypeError):
             continue
-        if closed.any() and not sample.observed[closed].any():
+        if table.is_wide:
+            yield from _unused_by_case(sample, name, closed)
+        elif closed.any() and not sample.observed[closed].any():
             yield Note(
                 f"The column {quote(name)} marks {count(closed.sum(), 'row')} that nobody chose, "
                 "but they have been fitted as available. If it says what each case could choose, "
@@ -87,19 +109,32 @@ def _unused_availability(sample: Sample, table: Table, used: list[Any]) -> Itera
             return
 
 
+def _unused_by_case(sample: Sample, name: Any, closed: Array) -> Iterator[Note]:
+    chosen = np.bincount(sample.sets.alt, sample.observed * closed, len(sample.alternatives))
+    if closed.any() and (chosen == 0).any():
+        label = sample.alternatives[chosen.argmin()]
+        yield Note(
+            f"Nobody chose {quote(label)} where the column {quote(name)} is 0, but it has been "
+            f"fitted as available there. If it was not, pass available={{{quote(label)}: "
+            f"{quote(name)}}}.",
+            ValueWarning,
+        )
+
+
 def stray_values(sample: Sample, table: Table, features: Features) -> Iterator[Note]:
     """A code such as 99999 on a few available rows can decide a coefficient or a mean alone."""
     for name in features.variables:
         factors = features.factors_of(name)
         codes = {factor.code for factor in factors if factor.levels is None}
-        if not codes or (column := tidy(table.column(name))).dtype.kind != "f":
+        if not codes or (column := tidy(table.holder_of(name).column(name))).dtype.kind != "f":
             continue
         values = column.to_numpy()
         if not len(_codes(values, values[:: len(values) // _PROBED_ROWS + 1])):
             continue
         # Only the rows on which the variable reaches utility count.
         enters = [bool(codes.intersection(dict(c.pieces))) for c in features.columns]
-        values = np.where(sample.values[:, enters].any(axis=1), values[sample.source], np.nan)
+        values = tidy(table.column(name)).to_numpy()[sample.source]
+        values = np.where(sample.columns(np.flatnonzero(enters)).any(axis=1), values, np.nan)
         if len(found := _codes(values, values)):
             apart = np.isin(values, found)
             cases = listing(sample.case_labels[np.unique(sample.sets.case[apart])])

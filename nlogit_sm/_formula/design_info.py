@@ -12,19 +12,20 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.choice_data import ChoiceData
-from .._data.labels import natural_rank, position, refuse_lookalikes
+from .._data.labels import label_index, natural_rank, position, refuse_lookalikes, sort_labels
+from .._data.layouts import ONE_PROFILE, single_rows
 from .._data.nests import Nest
-from .._data.reshape import ONE_PROFILE, single_rows
 from .._data.rows import Keys, Rows, case_groups
 from .._data.sample import Addition, Sample
 from .._data.table import Table
+from .._data.wide import WideShape, WideTable
 from .._messages import Note, check_parameters, listing, near_match, quote
 from .._numerics.arrays import Array
 from .._numerics.choice_sets import ChoiceSets
 from .._numerics.design_matrix import Layout
 from ..exceptions import DataError, SpecificationError
-from .data_checks import check_data
-from .factors import Factor, Scope
+from .data_checks import check_data, each_column
+from .factors import Factor
 from .features import Among, Features
 from .variables import Variables
 
@@ -45,6 +46,7 @@ class DesignInfo:
     ties: bool = False  # whether ranks may be shared
     unranked: Any = None
     groups: dict[Any, list[Any]] = field(default_factory=dict)
+    wide: WideShape | None = None  # if the data has one row for each case
     alternatives: tuple[Any, ...] = ()
     named: list[Any] = field(default_factory=list)  # also those that are never available
     names: list[str] = field(default_factory=list)
@@ -78,6 +80,17 @@ class DesignInfo:
         }
         return [(label, str(text)) for label, text in lines.items() if text is not None]
 
+    def table_of(
+        self, data: Any, additions: Sequence[Addition] = (), available: Any = None
+    ) -> Table:
+        """Of a frame that is laid out as the estimation data was."""
+        table = Table(data)
+        if self.wide is None:
+            return table
+        shape = self.wide if available is None else replace(self.wide, available=available)
+        new = [(each.label, self.alternatives[each.like]) for each in additions]
+        return WideTable(table, shape.plus(table, new), self.keys, self.features.variables)
+
     def rows_of(self, table: Table, keys: Keys) -> Rows:
         return Rows(table, keys, self.missing, self.keys.sampling_correction is not None)
 
@@ -92,10 +105,10 @@ class DesignInfo:
             found += [place] if place < len(labels) else np.flatnonzero(among(name)).tolist()
         return found
 
-    def learn(self, rows: Rows) -> ChoiceData:
-        """Read the estimation data."""
+    def learn(self, rows: Rows, with_outcome: bool = True) -> ChoiceData:
+        """Read the estimation data, or the cases of a model whose parameters will be given."""
         self.named = list(dict.fromkeys(rows.named_alternatives()))
-        self._narrow(rows, with_outcome=True)
+        self._narrow(rows, with_outcome)
         self.alternatives = tuple(rows.alternatives())
         if len(self.alternatives) < 2 and rows.live.any() and self.keys.alt is not None:
             raise DataError(
@@ -155,16 +168,28 @@ class DesignInfo:
     def outcome_of(
         self, table: Table, among: Among | None = None, learn: bool = False
     ) -> pd.Series:
-        columns = {name: table.column(name) for name in self.outcome.inputs.values()}
-        scope = Scope(columns, among, table.frame.index)
-        outcome = self.outcome.in_row_order(self.outcome.raw(scope, learn), scope)
-        if not self.outcome.is_column and not self.outcome.handles_missing:
-            for column in columns.values():
-                outcome = outcome.where(column.notna())
+        outcome = self.outcome.as_outcome(table.given, among, learn)
+        if isinstance(table, WideTable):
+            return pd.Series(table.shape.chosen(outcome), name=outcome.name)
         if self.unranked is not None:
             outcome = outcome.astype(object).mask((outcome == self.unranked).fillna(False))
             outcome = pd.to_numeric(outcome, errors="coerce").astype(object).combine_first(outcome)
-        return outcome.rename(self.outcome_name)
+        return outcome
+
+    def as_choices(self, table: WideTable, flags: Array) -> pd.Series:
+        """From a flag for each case and alternative to the outcome as wide data has it."""
+        shape, chosen = table.shape, np.where(np.isnan(flags[:, 0]), -1, flags.argmax(axis=1))
+        labels = shape.codes
+        if (
+            self.has_outcome(table)
+            and self.outcome.as_outcome(table.given).isin(shape.labels).any()
+        ):
+            labels = shape.labels
+        choices = pd.Series(pd.Categorical.from_codes(chosen, label_index(labels)))
+        # Categories keep the order of the alternatives, and so the base.
+        if labels == sort_labels(labels) or all(isinstance(each, int) for each in labels):
+            choices = pd.Series(np.asarray(choices))
+        return choices.set_axis(table.given.frame.index).rename(self.outcome_name)
 
     def _narrow(self, rows: Rows, with_outcome: bool, additions: Sequence[Addition] = ()) -> None:
         among = self.among(rows.alt, rows.alt_labels.tolist(), additions)
@@ -190,7 +215,9 @@ class DesignInfo:
         sets, source = rows.sort(alternatives)
         among = partial(self.among, labels=alternatives, additions=additions)
         variables = Variables(self.features, rows.table, source, sets.alt, among)
-        values, cancelling = variables.learn(sets) if learn else (variables.values(), [])
+        values, traits, cancelling = (
+            variables.learn(sets) if learn else (*variables.stored(sets), [])
+        )
         if cancelling:
             text = (
                 f"The columns for {listing([':'.join(term) for term in cancelling])} alone would "
@@ -200,7 +227,6 @@ class DesignInfo:
             rows.notes.append(Note(text))
         if learn:
             self._assign_coefficients()
-        self._refuse_non_finite(values, sets, rows)
         like = [addition.like for addition in additions]
         generic = np.where(
             np.isin(np.arange(len(self.slots)), self.layout.generic), self.slots[:, 0], -1
@@ -222,14 +248,16 @@ class DesignInfo:
             additions,
             self.frame_for_utility(rows.table),
             correction=rows.correction(sets, source),
+            traits=traits,
         )
+        self._refuse_non_finite(sample, rows)
         return ChoiceData(sample, rows.table, np.flatnonzero(rows.void), rows.notes, rows.keys)
 
     def frame_for_utility(self, table: Table) -> pd.DataFrame | None:
         if not self.features.is_raw:
             return None
         endog = list(self.outcome.inputs.values()) if self.from_arrays else []
-        return table.frame.drop(columns=endog, errors="ignore")
+        return table.long_frame().drop(columns=endog, errors="ignore")
 
     def _people(self, rows: Rows, sets: ChoiceSets, source: Array) -> Array | None:
         if rows.keys.panel is None:
@@ -279,12 +307,13 @@ class DesignInfo:
             )
         refuse_lookalikes(self.keys.alt, [*self.alternatives, label])
 
-    def _refuse_non_finite(self, values: Array, sets: ChoiceSets, rows: Rows) -> None:
+    def _refuse_non_finite(self, sample: Sample, rows: Rows) -> None:
+        sets, traits = sample.sets, sample.traits
         with np.errstate(all="ignore"):
-            if np.isfinite(values.sum()):
+            if np.isfinite(sample.stored.sum() + (traits.values.sum() if traits else 0.0)):
                 return
-        for column, value in zip(self.features.columns, values.T, strict=True):
-            bad = ~np.isfinite(value)
+        for column, value, is_by_row in each_column(sample, self.features):
+            bad = ~np.isfinite(value if is_by_row else sets.spread(value))
             labels = [*self.alternatives, "a new alternative"]
             where = [labels[j] for j in np.unique(np.minimum(sets.alt[bad], len(labels) - 1))]
             rows.complain(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -49,10 +49,29 @@ class Scope(NamedTuple):
     columns: Mapping[Any, pd.Series]
     among: Any
     index: pd.Index
+    by_case: CaseScope | None = None
 
     def take(self, rows: slice | Array) -> Scope:
         columns = {name: column.iloc[rows] for name, column in self.columns.items()}
         return Scope(columns, lambda *names: self.among(*names)[rows], self.index[rows])
+
+    def repeating(self, names: Iterable[Any]) -> Scope:
+        """With these columns by row, wherever they are held."""
+        if self.by_case is None:
+            return self
+        traits, owner = self.by_case.scope.columns, self.by_case.owner
+        more = {
+            n: traits[n].take(owner).reset_index(drop=True) for n in names if n not in self.columns
+        }
+        return self._replace(columns={**self.columns, **more})
+
+
+class CaseScope(NamedTuple):
+    """Of data with one row for each case: those rows, and the factors that read nothing else."""
+
+    scope: Scope
+    owner: Array  # the case of each long row
+    codes: frozenset[str]
 
 
 @dataclass(eq=False)
@@ -233,7 +252,8 @@ class Factor:
         if len(self.levels) < 2:
             raise DataError(
                 f"The categorical term {quote(self.code)} has only the level "
-                f"{listing(self.levels)} in these cases. Remove it."
+                f"{listing(self.levels)} in these cases. Remove it, or for with_params list every "
+                "level, as in C(x, levels=['a', 'b'])."
             )
         return self._level_codes(codes, labels), raw.contrast if boxed else None
 
@@ -279,6 +299,15 @@ class Factor:
             return np.zeros(len(column), dtype=int)
         codes = pd.Index(self.levels).get_indexer(column.astype(object))
         return np.where(codes < 0, len(self.levels), codes)
+
+    def as_outcome(self, table: Table, among: Any = None, learn: bool = False) -> pd.Series:
+        """It is blank wherever one of its inputs is."""
+        columns = {name: table.column(name) for name in self.inputs.values()}
+        scope = Scope(columns, among, table.frame.index)
+        column = self.in_row_order(_unboxed(self.raw(scope, learn)), scope)
+        for each in () if self.is_column or self.handles_missing else scope.columns.values():
+            column = column.where(each.notna())
+        return column.rename(self.code)
 
     def _shape(self, raw: Any, scope: Scope) -> Array | pd.Series:
         """A matrix if the value is numeric, and a Series if it is categorical."""

@@ -7,7 +7,7 @@ patsy's own builder loops over rows in Python and its designs cannot be saved.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from .._data.table import Table, is_missing
 from .._messages import check_cells, check_parameters, listing, quote, unknown
 from .._numerics.arrays import Array
 from ..exceptions import DataError, SpecificationError
-from .factors import Factor, Scope
+from .factors import CaseScope, Factor, Scope
 from .parse import Term
 
 _CACHED_ROWS = 8_192
@@ -83,6 +83,7 @@ class Features:
     parts: dict[str, list[Term]]
     constants: bool = False
     columns: list[FormulaColumn] = field(default_factory=list)
+    keeps_levels: bool = False  # whether a category of the case stands in for the constants
 
     @classmethod
     def bind(
@@ -124,7 +125,7 @@ class Features:
             for part in ("generic", "case", "alternative", *self.parts)
         }
         factors = {code: replace(f) for code, f in {**other.factors, **self.factors}.items()}
-        return Features(factors, parts, self.constants)
+        return Features(factors, parts, self.constants, keeps_levels=self.keeps_levels)
 
     def with_offset(self, name: Any) -> Features:
         """As the last column."""
@@ -176,23 +177,49 @@ class Features:
 
     def read(self, table: Table, rows: Array, among: Among) -> Scope:
         """The variables on some rows, which are in increasing order."""
-        columns = {name: table.column(name) for name in self.variables}
-        index = table.frame.index
-        if len(rows) < len(table):
-            index = index[rows]
-            columns = {name: c.take(rows).reset_index(drop=True) for name, c in columns.items()}
-        return Scope(columns, among, index)
+        if not table.is_wide:
+            return _scope(table, rows, self.factors.values(), among)
+        codes = frozenset(
+            code
+            for code, factor in self.factors.items()
+            if code not in self._raw and "among" not in code and reads_traits_only(factor, table)
+        )
+        given = table.given_row(rows)
+        is_first = np.diff(given, prepend=-1) > 0
+        cases = _scope(table.given, given[is_first], map(self.factors.__getitem__, codes), None)
+        others = (factor for code, factor in self.factors.items() if code not in codes)
+        by_case = CaseScope(cases, is_first.cumsum() - 1, codes)
+        return _scope(table, rows, others, among)._replace(by_case=by_case)
+
+    def scope_of(self, code: str, scope: Scope) -> tuple[Scope, Array | None]:
+        """The rows that a factor is evaluated on, and which of them are used."""
+        used, by_case = self.rows_used(code, scope), scope.by_case
+        if by_case is None or code not in by_case.codes:
+            return scope, used
+        return by_case.scope, None if used is None else np.bincount(by_case.owner, used) > 0
+
+    def trait_columns(self, scope: Scope) -> Array:
+        """Those that can be stored by case. A generic one cancels, and is refused later."""
+        return np.flatnonzero(
+            [
+                scope.by_case is not None
+                and column.part not in ("generic", "offset", "raw")
+                and scope.by_case.codes.issuperset(dict(column.pieces))
+                for column in self.columns
+            ]
+        )
 
     def gaps(self, table: Table, among: Among) -> dict[Any, Array]:
         """Missing values by variable, except on rows that ``among`` keeps out of its terms."""
-        absent = {name: is_missing(table.column(name)) for name in self.variables}
+        absent = {name: is_missing(table.holder_of(name).column(name)) for name in self.variables}
         gaps: dict[Any, Array] = {}
         for term in itertools.chain(*self.parts.values()):
             factors = [self.factors[code] for code in term]
             names = [n for f in factors if not f.handles_missing for n in f.inputs.values()]
             for name in filter(lambda name: absent[name].any(), names):
                 limits = _among_masks(factors, Scope({}, among, table.frame.index))
-                gaps[name] = gaps.get(name, False) | np.all([absent[name], *limits], axis=0)
+                blank = absent[name].repeat(len(table) // len(absent[name]))
+                gaps[name] = gaps.get(name, False) | np.all([blank, *limits], axis=0)
         return gaps
 
     def rows_used(self, code: str, scope: Scope) -> Array | None:
@@ -227,7 +254,7 @@ class Features:
         learnt = {
             code: (factor.as_raw(scope, learn=True), None)
             if code in self._raw
-            else factor.learn(scope, self.rows_used(code, scope))
+            else factor.learn(*self.scope_of(code, scope))
             for code, factor in self.factors.items()
         }
         contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
@@ -239,19 +266,22 @@ class Features:
             left_out = cancelling if part == "generic" else []
             terms = [term for term in terms if set(term) not in map(set, left_out)]
             self.columns += self._code_part(part, terms, contrasts, left_out)
-        check_cells("the design", len(scope.index), len(self.columns))
+        check_cells(
+            "the design", len(scope.index), len(self.columns) - len(self.trait_columns(scope))
+        )
         return {code: value for code, (value, _) in learnt.items()}, cancelling
 
     def evaluate(self, scope: Scope) -> dict[str, Array]:
         return {
             code: factor.as_raw(scope, learn=False)
             if code in self._raw
-            else factor.evaluate(scope, self.rows_used(code, scope))
+            else factor.evaluate(*self.scope_of(code, scope))
             for code, factor in self.factors.items()
         }
 
-    def multiply(self, factors: Mapping[str, Array], n_rows: int) -> Array:
+    def multiply(self, factors: Mapping[str, Array], scope: Scope) -> Array:
         """The matrix of columns, from the factors' values."""
+        n_rows, by_case = len(scope.index), scope.by_case
         matrix = np.empty((n_rows, len(self.columns)))
         limits = {code for code, factor in self.factors.items() if factor.is_among}
         with np.errstate(all="ignore"):
@@ -261,7 +291,8 @@ class Features:
                 for out, column in zip(matrix[rows].T, self.columns, strict=True):
                     out[:] = 1.0
                     for code, which in column.pieces:
-                        value = factors[code][rows]
+                        own = by_case.owner[rows] if by_case and code in by_case.codes else rows
+                        value = factors[code][own]
                         out *= (
                             value[:, which]
                             if isinstance(which, int)
@@ -294,7 +325,8 @@ class Features:
                 len(self.factors[code].levels or ()) or self.factors[code].width for code in term
             ]
             check_parameters(int(np.prod(sizes, dtype=object)))
-        info = self._patsy_design([*left_out, *terms], contrasts)
+        has_base = not (self.keeps_levels and part == "case")
+        info = self._patsy_design([*left_out, *terms], contrasts, has_base)
         columns = []
         for term, subterms in info.term_codings.items():
             if frozenset(factor.name() for factor in term.factors) not in map(frozenset, terms):
@@ -312,7 +344,7 @@ class Features:
                     columns.append(FormulaColumn(next(names), part, term.name(), pieces[::-1]))
         return columns
 
-    def _patsy_design(self, terms: list[Term], contrasts: Mapping[str, Any]) -> Any:
+    def _patsy_design(self, terms: list[Term], contrasts: Mapping[str, Any], has_base: bool) -> Any:
         """patsy's coding of the terms, from one row that stands in for the data."""
         stand_in = {
             code: np.zeros((1, factor.width))
@@ -323,6 +355,7 @@ class Features:
         }
         # With these present, categorical terms lose their reference level, inside among() too.
         implied = [(), *(tuple(c for c in term if self.factors[c].is_among) for term in terms)]
+        implied = implied if has_base else []
         every = [
             patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms + implied
         ]
@@ -337,3 +370,17 @@ class Features:
 def _among_masks(factors: Sequence[Factor], scope: Scope) -> list[Array]:
     """The rows that each ``among`` of these factors lets in."""
     return [f.raw(scope) != 0 for f in factors if f.is_among and not f.inputs]
+
+
+def reads_traits_only(factor: Factor, table: Table) -> bool:
+    names = factor.inputs.values()
+    return bool(names) and all(table.holder_of(name) is not table for name in names)
+
+
+def _scope(table: Table, rows: Array, factors: Iterable[Factor], among: Among | None) -> Scope:
+    columns = {name: table.column(name) for f in factors for name in f.inputs.values()}
+    index = table.frame.index
+    if len(rows) < len(table):
+        index = index[rows]
+        columns = {name: c.take(rows).reset_index(drop=True) for name, c in columns.items()}
+    return Scope(columns, among, index)

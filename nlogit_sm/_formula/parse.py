@@ -18,7 +18,7 @@ Term = tuple[str, ...]  # the code of each factor
 
 
 class Formula(NamedTuple):
-    outcome: str
+    outcome: str | None
     constants: bool
     parts: dict[str, list[Term]]
 
@@ -26,7 +26,7 @@ class Formula(NamedTuple):
 def parse_formula(text: Any) -> Formula:
     sides = split_outside_brackets(text, "~") if isinstance(text, str) else []
     parts = split_outside_brackets(sides[-1], "|") if sides else []
-    if len(sides) != 2 or not sides[0].strip() or len(parts) > 3:
+    if len(sides) != 2 or len(parts) > 3:
         raise SpecificationError(
             f"The formula must read '{_SHAPE}', with the last two parts optional, not {text!r}."
         )
@@ -41,7 +41,9 @@ def parse_formula(text: Any) -> Formula:
     )
 
 
-def parse_outcome(text: str) -> str:
+def parse_outcome(text: str) -> str | None:
+    if not text.strip():
+        return None
     terms = parse_terms(text)[1]
     if len(terms) != 1 or len(terms[0]) != 1:
         raise SpecificationError(f"The outcome must be one column, not {text.strip()!r}.")

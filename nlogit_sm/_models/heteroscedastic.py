@@ -67,6 +67,8 @@ class HeteroscedasticLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     scale_formula : str, optional
         The terms w, such as ``"hinc + C(wave)"``. It has no constant, and needs `from_formula`.
     laguerre : int, optional
@@ -123,7 +125,7 @@ class HeteroscedasticLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `HeteroscedasticLogit` describes the options."""
+        """Make the model from a formula. `HeteroscedasticLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _specify(self, design_info: DesignInfo, options: Options) -> Specification:

@@ -25,6 +25,8 @@ class MultinomialLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     sampling_correction : column name or array, optional
         Added to each log probability in the fit alone, for sampled alternatives (minus the log of
         the chance of a draw) and choice-based samples. An alternative may then repeat in a case.
@@ -89,7 +91,7 @@ class MultinomialLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `MultinomialLogit` describes the options."""
+        """Make the model from a formula. `MultinomialLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
 
@@ -104,6 +106,8 @@ class CensoredLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     within : dict, optional
         ``{name: [alternatives]}``, covering every alternative. Each case chooses inside the group
         of its own choice, as in the lower step of a nested logit. Each group has its own base.
@@ -166,5 +170,5 @@ class CensoredLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `CensoredLogit` describes the options."""
+        """Make the model from a formula. `CensoredLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))

@@ -20,7 +20,7 @@ from .._numerics.likelihood import BlockSum, Likelihood, Regrouped
 from .._numerics.network import Network, Topology
 from .._numerics.network_likelihood import NetworkBlock
 from .._parts.errors import Errors, LogLikelihood, LogLikelihoodAt, Probabilities
-from .._parts.logit_errors import Logit, centred_values, places
+from .._parts.logit_errors import Logit, centred, places
 from .._parts.part import Parameter
 from .._types import Column, Distributions, Frame, Namespace, Self, Unpack
 from .common.choice_model import ChoiceModel
@@ -45,6 +45,8 @@ class RankOrderedLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     ties : {"refuse", "exact"}
         ``"exact"`` sums over the orders of up to 12 alternatives that share a rank.
     unranked : number or str, optional
@@ -117,7 +119,7 @@ class RankOrderedLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[DataOptions],
     ) -> Self:
-        """Make the model from long data. `RankOrderedLogit` describes the options."""
+        """Make the model from a formula. `RankOrderedLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
@@ -138,6 +140,8 @@ class BestWorstLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     remove_best : bool
         Whether the worst is chosen from the rest, as by default, or from all the alternatives.
     scale_formula : str, optional
@@ -208,7 +212,7 @@ class BestWorstLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[DataOptions],
     ) -> Self:
-        """Make the model from long data. `BestWorstLogit` describes the options."""
+        """Make the model from a formula. `BestWorstLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
@@ -362,7 +366,7 @@ class BestWorst(Logit):
                 np.arange(size), np.arange(size)[None], np.full(size, slot), np.ones(size), False
             )
             for part in stages.take(slice(first, first + sample.sets.n_cases)).blocks():
-                design = part.design_of(centred_values(part))
+                design = centred(part).design
                 blocks.append(
                     NetworkBlock(Network(part.sets, topology), design, part.weighted_outcome)
                 )

@@ -12,7 +12,7 @@ from .arrays import Array, Matrix, gram, sum_by
 from .dual import Quantity
 
 # A sum is stored sparse when under one cell in this many can be filled.
-_SPARSE_RATIO = 16
+SPARSE_RATIO = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ class Design:
         layout, entries = self.layout, self._entries()
         generic = sum_by(self.values, group, n_groups, weight)[:, layout.generic]
         filled = generic.size + len(group) * len(entries) + n_groups
-        if n_groups * width > _SPARSE_RATIO * filled:
+        if n_groups * width > SPARSE_RATIO * filled:
             rows = [np.repeat(np.arange(n_groups), generic.shape[1]), *(group for _ in entries)]
             slots = [np.tile(layout.generic_slots, n_groups), *(slot for slot, _ in entries)]
             data = [generic.ravel(), *(weight * value for _, value in entries)]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from .._numerics.arrays import Array, log_total, sum_by
 from .._numerics.likelihood import BlockSum, Differenced, Evaluation, Likelihood
 from .._numerics.threads import map_blocks
 from .errors import CurvatureAt
-from .logit_errors import centred_values
+from .logit_errors import centred
 from .mixing import Choices, ErrorComponents, Mixture, PointTerms, Tastes
 from .specification import Specification
 from .utility import LinearRows, own_columns
@@ -93,7 +92,7 @@ def posterior(spec: Specification, block: Sample, params: Array) -> Posterior:
 
 
 def _without_levels(spec: Specification, sample: Sample) -> Sample:
-    return replace(sample, values=centred_values(sample)) if spec.errors.level_cancels else sample
+    return centred(sample) if spec.errors.level_cancels else sample
 
 
 class _Block:

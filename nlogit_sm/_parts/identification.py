@@ -17,7 +17,7 @@ from .._numerics.choice_sets import BLOCK_ROWS
 from .._numerics.design_matrix import Layout
 from .._numerics.restrictions import Restrictions
 from ..exceptions import IdentificationError, SeparationError
-from .logit_errors import centred_values, logit_likelihood
+from .logit_errors import centred, logit_likelihood
 
 # Each is the length of a column's residual on those before it, over its own length.
 _COMFORTABLE = 1e-3
@@ -26,6 +26,7 @@ _DEPENDENT = 1e-11
 _PROBED_ROWS = 6_000
 _TIE = 1e-7
 _ROWS_PER_ROUND = 500
+_NEARLY_COLLINEAR = "a design with nearly collinear terms"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +36,21 @@ class Conditioning:
     units: Array
     matrix: Array | None = None
     notes: tuple[Note, ...] = ()
+    of_traits: Array | None = None  # if the matrix is this one on each alternative's traits
 
     def apply(self, sample: Sample) -> Sample:
         if self.matrix is None:
             return sample
+        if self.of_traits is not None and (traits := sample.traits) is not None:
+            values = linalg.solve_triangular(self.of_traits, traits.values.T, trans="T").T
+            return replace(sample, traits=traits._replace(values=np.ascontiguousarray(values)))
         columns = linalg.solve_triangular(self.matrix, sample.design.matrix().T, trans="T").T
         idle = np.flatnonzero((sample.layout.slots < 0).all(axis=1))
         slots = Layout.all_generic(len(self.units), len(sample.alternatives)).slots
         layout = Layout(
             np.vstack([slots, sample.layout.slots[idle]]), len(self.units), sample.layout.has_offset
         )
-        return replace(
-            sample, values=np.column_stack([columns, sample.values[:, idle]]), layout=layout
-        )
+        return sample.with_values(np.column_stack([columns, sample.values[:, idle]]), layout=layout)
 
 
 class Dependence(NamedTuple):
@@ -132,14 +135,42 @@ def condition(
         first = int(constant.argmax())
         name, term = names[first], (terms or names)[first]
         raise IdentificationError(_explain_constant(sample, first, name, term, size[first] == 0))
-    check_cells("a design with nearly collinear terms", sample.sets.n_rows, len(names))
+    if sample.traits is None:
+        check_cells(_NEARLY_COLLINEAR, sample.sets.n_rows, len(names))
     triangle = within_case_triangle(sample)
     kept, weights = find_dependence(triangle)
     if len(kept) < len(names):
         column = np.setdiff1d(np.arange(len(names)), kept)[0]
         involved = [*kept[weights[:, column] != 0], column]
         raise IdentificationError(_explain_collinear(sample, involved, names))
-    return _orthogonalise(triangle / np.sqrt(sample.sets.n_rows), sample, names, untouched)
+    triangle /= np.sqrt(sample.sets.n_rows)
+    whole = _orthogonalise(triangle, sample, names, untouched)
+    if on_traits := _orthogonalise_traits(triangle, sample, untouched):
+        return replace(on_traits, notes=whole.notes)
+    check_cells(_NEARLY_COLLINEAR, sample.sets.n_rows, len(names))
+    return whole
+
+
+def _orthogonalise_traits(
+    triangle: Array, sample: Sample, untouched: Sequence[int]
+) -> Conditioning | None:
+    """Where that is enough, since they can then stay stored by case."""
+    if (traits := sample.traits) is None:
+        return None
+    slots, matrix = sample.layout.slots[traits.columns], np.eye(len(triangle))
+    of_traits, is_alike = np.eye(len(slots)), ((slots >= 0) == (slots[:1] >= 0)).all(axis=1)
+    own = np.flatnonzero(is_alike & ~np.isin(slots, untouched).any(axis=1))
+    if len(own) < 2 or (slots[0] < 0).all():
+        return None
+    root = _upper(traits.values[:, own])
+    of_traits[np.ix_(own, own)] = root = root / np.diag(root)[:, None]
+    for each in slots[own][:, slots[0] >= 0].T:
+        matrix[np.ix_(each, each)] = root
+    working = _upper(linalg.solve_triangular(matrix, triangle.T, trans="T").T)
+    spread = np.linalg.norm(working, axis=0)
+    if (np.abs(np.diag(working)) <= _COMFORTABLE * spread).any():
+        return None
+    return Conditioning(1 / spread, matrix, of_traits=of_traits)
 
 
 def _orthogonalise(
@@ -177,7 +208,10 @@ def depends_on_alternative_only(sample: Sample) -> Array:
     layout, alt = sample.layout, sample.sets.alt
     result = np.zeros(layout.n_coefficients, dtype=bool)
     typical = np.zeros(len(sample.alternatives))
-    for slots, values in zip(layout.slots, sample.values.T, strict=True):
+    if (traits := sample.traits) is not None:
+        slots = layout.slots[traits.columns[(traits.values == traits.values[0]).all(axis=0)]]
+        result[slots[slots >= 0]] = True
+    for slots, values in zip(layout.slots[sample.stored_columns], sample.stored.T, strict=True):
         for rows in (slice(BLOCK_ROWS), slice(None)):
             typical[alt[rows]] = values[rows]
             fixed = (typical[alt[rows]] == values[rows]).all()
@@ -296,7 +330,7 @@ class _Search:
 
     def __init__(self, sample: Sample, units: Array, restrictions: Restrictions) -> None:
         self._units, self._restrictions = units, restrictions.through(np.diag(units))
-        self._design = replace(sample, values=centred_values(sample)).design
+        self._design = centred(sample).design
         self._chosen = sample.observed > 0
         chosen_rows = np.flatnonzero(self._chosen)
         self._leader = sample.sets.spread(chosen_rows[run_starts(sample.sets.case[chosen_rows])])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._data.nests import Nest
@@ -80,23 +82,22 @@ def places(utility: Array, sample: Sample) -> Array:
     return place
 
 
-def centred_values(sample: Sample) -> Array:
+def centred(sample: Sample) -> Sample:
     """With each case's level taken out of the generic columns, so that offsets cost no digits."""
-    generic = sample.layout.generic
+    values, is_generic = sample.stored, np.isin(sample.stored_columns, sample.layout.generic)
     probe, rows = sample.sets.take(slice(0, min(sample.sets.n_cases, _PROBED_CASES)))
-    spread = np.abs(probe.differences(sample.values[rows])).mean(axis=0)
-    level = sample.values[sample.sets.starts]
-    if (np.abs(level).max(axis=0) <= _HARMLESS_LEVEL * spread)[generic].all():
-        return sample.values  # a copy would cost memory and gain nothing
-    level[:, np.setdiff1d(np.arange(level.shape[1]), generic)] = 0.0
-    centred = sample.sets.spread(level)
-    return np.subtract(sample.values, centred, out=centred)
+    spread = np.abs(probe.differences(values[rows])).mean(axis=0)
+    level = values[sample.sets.starts]
+    if (np.abs(level).max(axis=0) <= _HARMLESS_LEVEL * spread)[is_generic].all():
+        return sample  # a copy would cost memory and gain nothing
+    level[:, ~is_generic] = 0.0
+    levels = sample.sets.spread(level)
+    return replace(sample, stored=np.subtract(values, levels, out=levels))
 
 
 def tree_block(sample: Sample, topology: Topology) -> NetworkBlock:
     network = Network(sample.sets, topology)
-    values = centred_values(sample) if topology.level_cancels else sample.values
-    design = LeafDesign(sample.design_of(values), network)
+    design = LeafDesign((centred(sample) if topology.level_cancels else sample).design, network)
     # Only in a flat tree is a sampling correction a shift of utility.
     shift = 0.0 if sample.correction is None else network.to_leaves(sample.correction)
     return NetworkBlock(network, design, sample.weighted_outcome, shift)

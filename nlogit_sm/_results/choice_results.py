@@ -117,13 +117,14 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         *,
         given: Frame | None = None,
         **keys: Column,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict a value for each row.
 
         Parameters
         ----------
         exog : DataFrame, optional
-            Long data, which needs no outcome. By default, the estimation data.
+            Laid out as the model's data was. It needs no outcome.
+            By default, the estimation data.
         which : str
             ``"prob"``; ``"utility"``; ``"conditional"``, the probability within the alternative's
             own nest; ``"nest"``, that nest's probability; ``"inclusive"``, that nest's inclusive
@@ -136,9 +137,9 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
 
         Returns
         -------
-        Series
+        Series or DataFrame
             On the frame's own index. An unavailable row has probability 0, and a case with missing
-            values has NaN.
+            values has NaN. With one row for each case, there is a column for each alternative.
 
         Examples
         --------
@@ -154,7 +155,7 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         return self.model.predict(self._estimate.params, exog, which, **keys, **history)
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The predicted probabilities on the estimation data."""
         return self.predict()
 

@@ -16,7 +16,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from .._analysis import goodness
-from .._analysis.fitted import FittedModel, label_index, scale_centre, wald_interval, z_test
+from .._analysis.fitted import FittedModel, scale_centre, wald_interval, z_test
 from .._analysis.hypotheses import likelihood_ratio
 from .._analysis.hypotheses.chi_squared import (
     FEW_CLUSTERS,
@@ -27,7 +27,7 @@ from .._analysis.hypotheses.chi_squared import (
 from .._analysis.hypotheses.likelihood_ratio import column_prints
 from .._analysis.hypotheses.profile import profile_intervals
 from .._analysis.populations.variable_kinds import find_pooled_terms
-from .._data.labels import as_list
+from .._data.labels import as_list, label_index
 from .._fit.estimate import Estimate
 from .._fit.fit_options import FitOptions, by_name, read_constraints
 from .._messages import Note, check_flag, check_option, listing, unknown, warn

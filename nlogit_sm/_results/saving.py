@@ -157,7 +157,13 @@ class Saveable(LikelihoodResults):
 
 def _data_detector(model: Any) -> Callable[[Any], bool]:
     table, sample = model._loaded.choice_data.table, model._loaded.choice_data.sample
-    sizes = {len(table), sample.sets.n_rows, sample.sets.n_cases, len(np.unique(sample.people))}
+    sizes = {
+        len(table),
+        len(table.given),
+        sample.sets.n_rows,
+        sample.sets.n_cases,
+        len(np.unique(sample.people)),
+    }
     case = model._spec.design_info.keys.case
 
     def is_data(part: Any) -> bool:

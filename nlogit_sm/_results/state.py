@@ -16,7 +16,7 @@ from statsmodels.tools import sm_exceptions
 from .._data.choice_data import ChoiceData
 from .._data.rows import Keys
 from .._data.sample import Sample
-from .._data.table import Table
+from .._data.wide import WideShape
 from .._fit.estimate import Covariance, Estimate
 from .._fit.fit_options import FitOptions
 from .._formula.design_info import DesignInfo
@@ -25,6 +25,7 @@ from .._formula.features import Features, FormulaColumn
 from .._messages import Note
 from .._numerics.choice_sets import ChoiceSets
 from .._numerics.restrictions import Restrictions
+from .._numerics.trait_design import Traits
 
 State = dict[str, Any]
 
@@ -39,8 +40,9 @@ _DESIGN_INFO = (
     "names slots"
 )
 
-_SAMPLE = "values source outcome freq_weights sampling_weights person correction"
+_SAMPLE = "source outcome freq_weights sampling_weights person correction"
 
+_WIDE = "codes labels varying available has_ids"
 _RESTRICTIONS = "equal target above floor"
 
 _FIT_OPTIONS = (
@@ -70,6 +72,8 @@ def dump_design_info(design_info: DesignInfo) -> State:
         "factors": [_fields(factor, _FACTOR) for factor in features.factors.values()],
         "parts": features.parts,
         "constants": features.constants,
+        "keeps_levels": features.keeps_levels,
+        "wide": design_info.wide and _fields(design_info.wide, _WIDE),
         "columns": [_fields(column, _COLUMN) for column in features.columns],
     }
 
@@ -80,8 +84,10 @@ def load_design_info(state: State) -> DesignInfo:
         state["parts"],
         state["constants"],
         [FormulaColumn(**column) for column in state["columns"]],
+        state["keeps_levels"],
     )
     return DesignInfo(
+        wide=state["wide"] and WideShape(**state["wide"]),
         keys=Keys(**state["keys"]),
         outcome=Factor(**state["outcome"]),
         features=features,
@@ -94,17 +100,21 @@ def dump_data(choice_data: ChoiceData) -> State:
     return {
         **_fields(sample, _SAMPLE),
         **_fields(sample.sets, "offsets alt"),
+        "values": sample.stored,
+        "traits": sample.traits and _fields(sample.traits, "columns values"),
         "case_labels": _dump_column(sample.case_labels),
         "void": choice_data.void,
         "notes": _dump_notes(choice_data.notes),
-        **_dump_frame(choice_data.table.frame),
+        **_dump_frame(choice_data.table.given.frame),
     }
 
 
 def load_data(state: State, design_info: DesignInfo) -> ChoiceData:
-    table = Table(_load_frame(state))
+    table = design_info.table_of(_load_frame(state))
     sample = Sample(
         sets=ChoiceSets(state["offsets"], state["alt"]),
+        stored=state["values"],
+        traits=state["traits"] and Traits(**state["traits"]),
         layout=design_info.layout,
         alternatives=design_info.alternatives,
         case_labels=pd.Index(_load_column(state["case_labels"])),

@@ -128,13 +128,10 @@ def test_a_labelled_choice_may_hold_names():
     assert long["choice"].tolist() == [0, 1, 1, 0, 0, 1]
 
 
-def test_one_row_for_each_person_points_to_wide_to_long():
+def test_one_row_for_each_person_needs_no_case():
     people = FRAME[FRAME["choice"] == 1].rename(columns={"alt": "job"})
-    for keys in ({}, {"case": "case"}):
-        said = notes_of(
-            lambda keys=keys: nl.MultinomialLogit.from_formula("job ~ age", people, **keys)
-        )
-        assert "wide_to_long" in said
+    said = notes_of(lambda: nl.MultinomialLogit.from_formula("job ~ age", people, case="case"))
+    assert "leave case= and alt= out" in said
 
 
 def test_the_remedy_for_a_trait_written_once_can_be_typed():

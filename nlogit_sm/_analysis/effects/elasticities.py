@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._data.labels import label_index
 from ..._messages import check_cells, check_option
 from ..._numerics import dual
 from ..._numerics.arrays import Array
@@ -16,7 +17,7 @@ from ..._numerics.dual import Quantity
 from ..._parts.predictor import Predictor, map_predictors, sum_predictors
 from ..._progress import shows_progress
 from ..._report import Displayed, Report, Table
-from ..fitted import FittedModel, label_index
+from ..fitted import FittedModel
 from ..populations.population import Population, labelled
 from .responses import EVERY_ALTERNATIVE, Move, Responses, cell_index, ratio
 from .sensitivity import Sensitivity

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from ..._data.labels import as_list
+from ..._data.labels import as_list, label_index
 from ..._messages import Note, check_flag, check_option, listing, quote, warn
 from ..._numerics import dual
 from ..._numerics.arrays import Array
@@ -19,7 +19,7 @@ from ..._parts.predictor import Predictor, sum_predictors
 from ..._progress import shows_progress
 from ..._report import Displayed, Report, Table
 from ...exceptions import SpecificationError
-from ..fitted import FittedModel, in_order, interval_headings, label_index, wald_table, z_test
+from ..fitted import FittedModel, in_order, interval_headings, wald_table, z_test
 from ..populations.population import Population, labelled
 from .responses import Move, Responses, cell_index, ratio
 from .sensitivity import Sensitivity

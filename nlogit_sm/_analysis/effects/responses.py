@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ..._data.labels import label_index
 from ..._data.sample import Sample
 from ..._messages import check_cells
 from ..._numerics import dual
@@ -18,7 +19,7 @@ from ..._numerics.choice_sets import ChoiceSets
 from ..._numerics.dual import Dual, Quantity, sum_by_cell
 from ..._parts.errors import Substitution
 from ..._parts.predictor import Predictor
-from ..fitted import in_order, label_index
+from ..fitted import in_order
 from .sensitivity import Change
 
 EVERY_ALTERNATIVE = "all"
@@ -106,7 +107,7 @@ class Responses:
     def _prob_at(self, end: Change, mask: Array) -> Quantity:
         block = self._block
         values = np.where(mask, end.values_on(block), block.sample.values)
-        return Predictor(block.spec, replace(block.sample, values=values), block.params).prob
+        return Predictor(block.spec, block.sample.with_values(values), block.params).prob
 
     def _sum(self, move: Move, amounts: Iterator[Quantity]) -> Quantity:
         if move.case_level:

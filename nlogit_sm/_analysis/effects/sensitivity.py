@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -34,7 +33,7 @@ class Change(NamedTuple):
 
     def direction(self, block: Predictor) -> Array:
         """On a block's rows, with 0 for the other features."""
-        direction = np.zeros(block.sample.values.shape)
+        direction = np.zeros((block.sample.sets.n_rows, block.sample.n_columns))
         direction[:, self.columns] = self.values[block.rows]
         if self.scale is not None:
             scale = np.nan_to_num(self.scale[block.rows], posinf=0.0, neginf=0.0)
@@ -135,7 +134,7 @@ class Sensitivity:
                 level, range(self._rows.sets.n_rows), dtype if is_kept else object
             ).array
         columns = self._design_info.features.columns_of(levels)
-        values = self._variables.some_values(columns, {**self._held, **filled})
+        values = self._variables.values({**self._held, **filled}, columns)
         return Change(columns, self._collapse(values))
 
     def _change(self, name: Any, values: Array) -> Change:
@@ -144,7 +143,7 @@ class Sensitivity:
     def _values(self, name: Any, per_row: Array) -> Array:
         """Of the features that read the variable."""
         columns = self._design_info.features.columns_of([name])
-        return self._variables.some_values(columns, {**self._held, name: per_row})
+        return self._variables.values({**self._held, name: per_row}, columns)
 
     def derivative(self, name: Any) -> Change:
         """Each row's features differentiated with respect to that row's value of the variable."""
@@ -206,7 +205,7 @@ class Sensitivity:
         changed = np.where(moved, original + 1e-3 * (observed.mean() - original), original)
         columns = self._design_info.features.columns_of([name])
         if pooled_terms(self._fit, [name]) or not np.allclose(
-            self._variables.some_values(columns, {name: changed})[~moved],
+            self._variables.values({name: changed}, columns)[~moved],
             self._rows.columns(columns)[~moved],
             rtol=1e-12,
             atol=0,
@@ -255,10 +254,9 @@ class Sensitivity:
                 )
         segment, alt = np.divmod(cells, len(rows.alternatives))
         sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
-        return replace(
-            rows,
+        return rows.with_values(
+            self._collapse(self._variables.values(self._held)),
             sets=sets,
-            values=self._collapse(self._variables.values(self._held)),
             edits=None,
             case_labels=pd.Index(["mean"] * sets.n_cases),
             source=rows.source[example[cells]],

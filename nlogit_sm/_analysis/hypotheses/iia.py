@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._data.labels import as_list, natural_rank
+from ..._data.labels import as_list, label_index, natural_rank
 from ..._data.sample import Sample
 from ..._data.sampling_design import SamplingDesign
 from ..._fit.estimate import Estimate
@@ -25,7 +25,7 @@ from ..._parts.predictor import Predictor, by_row
 from ..._parts.specification import Specification
 from ..._parts.utility import LinearUtility
 from ...exceptions import IdentificationError, SpecificationError
-from ..fitted import FittedModel, label_index
+from ..fitted import FittedModel
 from .chi_squared import FEW_CLUSTERS, NO_LOGIT_OF_A_FUNCTION, ChiSquaredTest, hotelling
 
 # Eigenvalues of a difference of covariances, relative to the larger covariance.
@@ -241,7 +241,7 @@ def _with_simulated_pvalue(
     # In the order of the labels, so that a seed means the same for any row order.
     order = np.argsort(natural_rank(design.sample.case_labels))
     copies = np.rint(design.frequency[order]).astype(int)
-    check_cells("the simulated samples", int(copies.sum()), fit.sample.values.shape[1])
+    check_cells("the simulated samples", int(copies.sum()), fit.sample.n_columns)
     sample = replace(full.estimator.sample.take(order.repeat(copies)), freq_weights=None)
     sets, rng, params = sample.sets, np.random.default_rng(seed), full.estimate.params
     shift = 0.0 if sample.correction is None else sample.correction

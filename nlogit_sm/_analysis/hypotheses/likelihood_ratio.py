@@ -254,7 +254,9 @@ def is_nested(big: FittedModel, small: FittedModel) -> bool:
 def column_prints(fit: FittedModel) -> list[float]:
     """For each column, a number that tells its values from others, whatever the order of rows."""
     sample = fit.sample.weighted_cases()
-    return (row_hashes(sample) / 2.0**64 @ sample.values).tolist()
+    return np.sum(
+        [row_hashes(part) / 2.0**64 @ part.values for part in sample.blocks()], 0
+    ).tolist()
 
 
 def _prints(fit: FittedModel, *parts: str) -> dict[tuple[str, str], float]:

@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..._data.labels import as_list, position
+from ..._data.labels import as_list, label_index, position
 from ..._data.rows import Keys
 from ..._data.sample import Addition, Sample
 from ..._data.table import Table
@@ -21,7 +21,7 @@ from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_keywords, count, listing, quote, unknown, warn
 from ..._numerics.arrays import Array
 from ...exceptions import DataError, SpecificationError
-from ..fitted import FittedModel, label_index
+from ..fitted import FittedModel
 from .population import Population, of_cases, read_cases, row_matches
 from .variable_kinds import Kinds, warn_of_pooled_terms
 
@@ -56,7 +56,7 @@ def in_scenario(
 
 def _warn_if_overwritten(base: Population, changed: Population) -> None:
     def gaps(old: Sample, new: Sample) -> Array:
-        rows, every = row_matches(new, old), np.arange(old.values.shape[1])
+        rows, every = row_matches(new, old), np.arange(old.n_columns)
         return ~np.isclose(old.columns(every)[rows], new.columns(every))[rows >= 0]
 
     given = gaps(base.observed.sample, changed.observed.sample)
@@ -200,7 +200,7 @@ def _apply(
         columns = _edited_columns(design_info, variables.column, sample.sets.alt, labels, edits)
         features = design_info.features.columns_of(columns)
         features = features if sample.edits is None else np.union1d(features, sample.edits[0])
-        values = variables.some_values(features, {n: c.array for n, c in columns.items()})
+        values = variables.values({n: c.array for n, c in columns.items()}, features)
         if np.isfinite(values.sum()):
             place = np.zeros(len(choice_data.table), dtype=np.intp)
             place[sample.source] = np.arange(sample.sets.n_rows)
@@ -218,7 +218,7 @@ def _apply(
     columns["<new alt>"] = pd.Series(pd.Categorical.from_codes(alt, label_index(labels)))
     if choice_data.keys.alt in design_info.features.variables:
         columns[choice_data.keys.alt] = columns["<new alt>"].astype(object).infer_objects()
-    table = Table(choice_data.table.frame.take(sample.source[rows])).with_columns(columns)
+    table = Table(choice_data.table.long_frame(sample.source[rows])).with_columns(columns)
     found = design_info.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
     warn(found.notes)
     cases = sample.take(sample.case_labels.get_indexer(found.sample.case_labels))

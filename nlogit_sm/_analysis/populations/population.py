@@ -14,16 +14,18 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._data.choice_data import ChoiceData, read_segments, read_weights
+from ..._data.labels import label_index
 from ..._data.outcomes import read_amounts
 from ..._data.rows import Keys
 from ..._data.sample import Addition, Sample
-from ..._data.table import Table, as_frame
+from ..._data.table import Table
+from ..._data.wide import AVAILABLE
 from ..._formula.data_checks import stray_values
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_keywords, listing, quote, warn
 from ..._numerics.arrays import Array
-from ...exceptions import DataError
-from ..fitted import EstimationData, FittedModel, in_order, label_index
+from ...exceptions import DataError, SpecificationError
+from ..fitted import EstimationData, FittedModel, in_order
 from .variable_kinds import warn_of_pooled_terms
 
 # A factor of the cases' weights: the column that holds it, if any, and its values.
@@ -98,7 +100,11 @@ def labelled(
 
 
 def new_table(
-    design_info: DesignInfo, loaded: EstimationData | None, data: Any, overrides: Mapping[str, Any]
+    design_info: DesignInfo,
+    loaded: EstimationData | None,
+    data: Any,
+    overrides: Mapping[str, Any],
+    additions: Sequence[Addition] = (),
 ) -> tuple[Table, Keys]:
     """New data with the columns that give it structure. Weights are left to the caller."""
     check_keywords("predict", overrides, _OVERRIDES)
@@ -113,9 +119,18 @@ def new_table(
                 "columns."
             )
         data = pd.DataFrame(np.asarray(data), columns=names)
-    table = Table(as_frame(data))
-    keys = {}
-    for role in _OVERRIDES:
+    keys: dict[str, Any] = {}
+    if design_info.wide is not None:
+        if "case" in overrides or "alt" in overrides:
+            raise SpecificationError(
+                "This model was made from one row for each case, so it takes such rows here too, "
+                "without case= or alt=."
+            )
+        own = design_info.keys
+        is_limited = own.available is not None or overrides.get("available") is not None
+        keys = {"case": own.case, "alt": own.alt, "available": AVAILABLE if is_limited else None}
+    table = design_info.table_of(data, additions, overrides.get("available"))
+    for role in (role for role in _OVERRIDES if role not in keys):
         name = getattr(design_info.keys, role)
         if role in overrides:
             name = table.attach(role, overrides[role])
@@ -128,12 +143,13 @@ def new_table(
 
 
 def _fitted_array(role: str, table: Table, loaded: EstimationData | None) -> Any:
-    if loaded is None or not loaded.choice_data.table.frame.index.equals(table.frame.index):
+    fitted = loaded and loaded.choice_data.table.given
+    if fitted is None or not fitted.frame.index.equals(table.given.frame.index):
         raise DataError(
             f"The model was given {role}= as an array, and the new data has other rows. "
             f"Pass {role}= for them too, or give the frame a column named '<{role}>'."
         )
-    return loaded.choice_data.table.column(f"<{role}>").array
+    return fitted.column(f"<{role}>").array
 
 
 def of_the_fit(fit: FittedModel, weights: Any = None) -> Population:
@@ -171,7 +187,7 @@ def warn_if_sampled(fit: FittedModel, weights: Any = None) -> None:
 
 def read_cases(fit: FittedModel, frame: Any, additions: Sequence[Addition] = ()) -> ChoiceData:
     design_info = fit.spec.design_info
-    table, keys = new_table(design_info, fit.loaded, frame, {})
+    table, keys = new_table(design_info, fit.loaded, frame, {}, additions)
     choice_data = design_info.read(table, keys, additions)
     if not choice_data.sample.case_labels.is_unique:
         raise DataError(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from ..._data.labels import label_index
 from ..._messages import Note, warn
 from ..._numerics import dual
 from ..._numerics.arrays import Array
@@ -18,7 +19,7 @@ from ..._parts.predictor import Predictor
 from ...exceptions import SpecificationError
 from ..effects.responses import ratio
 from ..effects.sensitivity import Sensitivity
-from ..fitted import FittedModel, Uncertainty, critical_value, in_order, label_index
+from ..fitted import FittedModel, Uncertainty, critical_value, in_order
 from ..populations.population import Population, labelled
 from .money_values import Cost, MoneyValues, money_intervals, targets, warn_of_a_weak_cost
 

@@ -24,7 +24,8 @@ class ChoiceModel(LikelihoodMethods[Results]):
 
     The models differ in the distribution of the errors :math:`\epsilon`, in the form of V, and in
     whether :math:`\beta` varies between people. `from_formula` is the usual way to make one. It
-    takes long data: a row for each case and alternative.
+    takes long data, with a row for each case and alternative. Without `case`, it takes one row for
+    each case, whose outcome holds the chosen alternative.
 
     Parameters
     ----------
@@ -33,6 +34,13 @@ class ChoiceModel(LikelihoodMethods[Results]):
     case, alt : column name, index level or array
         The choice situation of each row, and its alternative. A list of names makes one case id.
         Without ``alt`` a case's rows are numbered from 1, and there are no constants.
+    varying : dict, optional
+        With one row for each case, the columns of each variable that differs between alternatives,
+        as in `wide_to_long`: ``{"cost": "cost.{alt}"}``. Without it, the terms of a formula that
+        has no bar are traits, as in statsmodels' ``MNLogit``.
+    alternatives : sequence or dict, optional
+        With one row for each case, the alternatives in order, or a map from the outcome's codes to
+        their names. By default, the outcome's categories or sorted values.
     errors : ErrorStructure, optional
         How utilities become probabilities. By default, as in the multinomial logit.
     utility, start_params, variables : optional
@@ -44,7 +52,8 @@ class ChoiceModel(LikelihoodMethods[Results]):
     base : label, optional
         The alternative with no constant. By default, the first.
     available : column name or array, optional
-        0 on a row means the same as leaving the row out.
+        0 on a row means the same as leaving the row out. With one row for each case, a pattern,
+        list or map of columns, as in `wide_to_long`.
     freq_weights, weights : column name or array, optional
         Numbers of identical cases, and sampling weights. The latter make ``"HC0"`` the default
         covariance.
@@ -118,7 +127,7 @@ class ChoiceModel(LikelihoodMethods[Results]):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from a formula and long data. `ChoiceModel` describes the other options.
+        """Make the model from a formula and a frame. `ChoiceModel` describes the other options.
 
         Parameters
         ----------
@@ -126,9 +135,11 @@ class ChoiceModel(LikelihoodMethods[Results]):
             ``"outcome ~ generic | case-specific | alternative-specific"``, with the last two parts
             optional. A generic term has one coefficient, a case-specific term one for each
             alternative but the base, and an alternative-specific term one for each alternative.
-            Constants are added unless the formula has ``0 +``.
+            Constants are added unless the formula has ``0 +``. Without its outcome, as in
+            ``"~ cost | income"``, the model serves `with_params` and `simulate`.
         data : DataFrame
-            pandas or polars, with a row for each case and alternative, in any order.
+            pandas or polars, with a row for each case and alternative, in any order. Without
+            ``case``, with one row for each case.
         subset : array_like, optional
             A boolean for each row, or labels of the index, that picks the rows to use.
         eval_env : mapping, optional

@@ -15,9 +15,10 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from ..._analysis.fitted import EstimationData, require
 from ..._data.choice_data import ChoiceData
-from ..._data.reshape import ONE_ROW_EACH, has_one_row_a_case, single_rows
+from ..._data.layouts import has_one_row_a_case, single_rows
 from ..._data.rows import MISSING_OPTIONS, Keys, Rows
 from ..._data.table import Table
+from ..._data.wide import WideTable
 from ..._fit.estimator import Estimator
 from ..._formula.design_info import DesignInfo
 from ..._formula.factors import Factor
@@ -41,8 +42,9 @@ from ..nested.nested_errors import Nested
 from ..nonlinear.utility_function import UtilityFunction
 from ..scale_formula import ScaledErrors
 from . import presets
-from .model_inputs import array_features, formula_features, texts_of
+from .model_inputs import Inputs, array_inputs, as_traits, formula_inputs, texts_of
 from .presets import Options, show_shared_options
+from .wide_inputs import check_wide_options, is_wide
 
 _Model = TypeVar("_Model", bound="Construction")
 
@@ -50,7 +52,8 @@ _PACKAGE = __name__.partition(".")[0]
 
 # These shape the data. The other options shape the parts, and are saved.
 _DATA_OPTIONS = {
-    *Keys._fields, "base", "missing", "outcome", "within", "variables", "offset", "ties", "unranked"
+    *Keys._fields, "base", "missing", "outcome", "within", "variables", "offset", "ties",
+    "unranked", "varying", "alternatives",
 }  # fmt: skip
 
 _OWN_ATTRIBUTES = {
@@ -152,18 +155,21 @@ class Construction(GenericLikelihoodModel):
             if exog is not call.data:
                 raise self._needs_arrays()
         self._check_options(options, arguments["kwargs"])
+        if is_wide(options):
+            options.update(plain(presets.pick(options, "varying", "alternatives", "available")))
         if options.get("utility") is not None:
             options["utility"] = UtilityFunction(options["utility"], options.get("start_params"))
         if options.get("errors") is not None:
             options["errors"] = snapshot(options["errors"])[0]
         with Progress("Reading the data"), use_threads(None):
             if call is None:
-                self._read(*array_features(endog, exog, options), options, None)
+                self._read(array_inputs(endog, exog, options), None)
                 return
             table = Table(call.data, call.subset)
             with _naming_the_slip(call, table, options):
-                found = formula_features(call.formula, table, call.namespace, options)
-                self._read(table, *found, options, call.formula)
+                self._read(
+                    formula_inputs(call.formula, table, call.namespace, options), call.formula
+                )
 
     def _check_options(self, options: Options, others: Options) -> None:
         name = type(self).__name__
@@ -174,24 +180,18 @@ class Construction(GenericLikelihoodModel):
                     f"option sets. It is taken by {', '.join(takers)}."
                 )
         check_keywords(name, others, self._signature())
-        if options.get("case") is None:
-            raise SpecificationError(
-                f"{name} needs case=, the column that says which rows make one choice. "
-                + ONE_ROW_EACH
+        if is_wide(options):
+            kind = check_option(
+                "outcome", options.get("outcome", self._outcomes[0]), self._outcomes
             )
+            check_wide_options(name, options, kind)
         for option in self._needs:
             if options.get(option) is None:
                 raise SpecificationError(f"{name} needs {option}=.")
         presets.refuse_idle_options(name, options, self._signature())
 
-    def _read(
-        self,
-        table: Table,
-        outcome: Factor,
-        features: Features,
-        options: Options,
-        formula: str | None,
-    ) -> None:
+    def _read(self, inputs: Inputs, formula: str | None) -> None:
+        table, outcome, features, options = inputs
         keys = Keys(*(table.attach(role, options.get(role)) for role in Keys._fields))
         missing = check_option("missing", options.get("missing", "drop"), MISSING_OPTIONS)
         kind = check_option("outcome", options.get("outcome", self._outcomes[0]), self._outcomes)
@@ -202,7 +202,7 @@ class Construction(GenericLikelihoodModel):
         rows = Rows(table, keys, missing, keys.sampling_correction is not None)
         design_info = DesignInfo(
             keys,
-            outcome,
+            outcome or Factor.of_column("choice"),
             kind,
             features,
             missing,
@@ -213,10 +213,10 @@ class Construction(GenericLikelihoodModel):
             ties=ties == "exact",
             unranked=options.get("unranked"),
             groups=presets.named_groups(options, rows.named_alternatives(), self._nests_overlap),
+            wide=table.shape if isinstance(table, WideTable) else None,
         )
-        choice_data = _learn(
-            design_info, rows, [] if formula is None else texts_of(formula, options)
-        )
+        texts = [] if formula is None else texts_of(formula, options)
+        choice_data = _learn(design_info, rows, texts, outcome is not None)
         del rows
         if formula is not None and not features.is_raw and keys.alt is not None:
             choice_data.notes.extend(check_constants(formula))
@@ -263,9 +263,11 @@ class Construction(GenericLikelihoodModel):
                 "add= takes a formula's right side, for a model that has a formula and maximises "
                 "its likelihood. Otherwise fit the larger model, and use wald_test."
             )
-        table, old = Table(choice_data.table.frame), spec.design_info
-        parts = parse_formula(f"outcome ~ {terms}").parts
+        old, parts = spec.design_info, parse_formula(f"outcome ~ {terms}").parts
+        table = old.table_of(choice_data.table.given.frame)
         more = Features.bind(parts, False, table, caller_namespace(eval_env))
+        if old.wide is not None and not old.wide.varying and len(parts) == 1:
+            more = as_traits(more, table)
         design_info = replace(old, features=old.features.plus(more), outcome=replace(old.outcome))
         wider = _learn(design_info, design_info.rows_of(table, old.keys), texts_of(terms, {}))
         warn(note for note in wider.notes if note not in choice_data.notes)
@@ -341,12 +343,14 @@ def _is_ours(cls: type) -> bool:
     return cls.__module__.startswith(_PACKAGE + ".")
 
 
-def _learn(design_info: DesignInfo, rows: Rows, texts: list[str]) -> ChoiceData:
+def _learn(
+    design_info: DesignInfo, rows: Rows, texts: list[str], with_outcome: bool = True
+) -> ChoiceData:
     """The estimation data, with remarks on what the formula's signs may not mean."""
     factors, table = design_info.features.factors, rows.table
     every = (design_info.outcome, *factors.values())
     notes = [note for factor in every for note in check_operators(factor, table)]
-    choice_data = design_info.learn(rows)
+    choice_data = design_info.learn(rows, with_outcome)
     notes += [note for text in texts for note in check_terms(text, factors, table)]
     return choice_data._replace(notes=[*choice_data.notes, *dict.fromkeys(notes)])
 
@@ -357,7 +361,7 @@ def _naming_the_slip(call: _FormulaCall, table: Table, options: Options) -> Iter
     try:
         yield
     except (DataError, SpecificationError) as error:
-        if has_one_row_a_case(table, options["case"]):
+        if not is_wide(options) and has_one_row_a_case(table, options["case"]):
             raise single_rows(options["case"]) from None
         texts = [
             str(call.formula),

@@ -16,6 +16,7 @@ from ..._analysis import prediction
 from ..._analysis.fitted import require
 from ..._analysis.goodness import n_null_parameters
 from ..._data.sampling_design import SamplingDesign
+from ..._data.wide import WideTable
 from ..._fit.fit_options import read_fit_options, read_params
 from ..._messages import Note, check_cells, check_flag, warn
 from ..._numerics.arrays import Array, dense
@@ -48,7 +49,7 @@ class LikelihoodMethods(Construction, Generic[Results]):
     @property
     def data(self) -> SimpleNamespace:
         """The names and the frame, where statsmodels' tools look for them."""
-        names, frame = self.exog_names, self._loaded and self._loaded.choice_data.table.frame
+        names, frame = self.exog_names, self._loaded and self._loaded.choice_data.table.given.frame
         return SimpleNamespace(
             xnames=names, param_names=names, cov_names=names, ynames=self.endog_names, frame=frame
         )
@@ -209,7 +210,7 @@ class LikelihoodMethods(Construction, Generic[Results]):
         *,
         given: Frame | None = None,
         **keys: Column,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict at any parameters. The other arguments are those of ``results.predict``."""
         which, point = prediction.check_which(which), read_params(params, self.exog_names)
         choice_data = prediction.data_to_predict(self._spec, self._loaded, exog, which, keys)
@@ -256,6 +257,8 @@ class LikelihoodMethods(Construction, Generic[Results]):
         outcome = choice_data.on_index(
             drawn, np.nan if self._spec.design_info.kind == "rank" else 0.0, self.endog_names
         )
+        if isinstance(choice_data.table, WideTable):
+            return self._spec.design_info.as_choices(choice_data.table, outcome.to_numpy())
         return outcome if outcome.isna().any() else outcome.astype(int)
 
     def fit(

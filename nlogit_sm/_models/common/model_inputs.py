@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from ..._data.labels import as_list
 from ..._data.rows import Keys
 from ..._data.table import Table, as_frame, as_numbers
 from ..._formula.factors import Factor
-from ..._formula.features import Features
+from ..._formula.features import Features, reads_traits_only
 from ..._formula.parse import (
+    Formula,
     Term,
     parse_formula,
     parse_outcome,
@@ -23,36 +25,65 @@ from ..._formula.parse import (
 )
 from ..._messages import check_cells
 from ...exceptions import DataError, SpecificationError
+from .wide_inputs import as_wide, is_wide
 
 _FORMULA_OPTIONS = {"scale_formula": "scale", "membership": "membership"}
 
 
-def formula_features(
+class Inputs(NamedTuple):
+    """``options`` name the keys of the table, which for wide data are not the user's."""
+
+    table: Table
+    outcome: Factor | None
+    features: Features
+    options: Mapping[str, Any]
+
+
+def formula_inputs(
     formula: str, table: Table, namespace: Mapping[str, Any], options: Mapping[str, Any]
-) -> tuple[Factor, Features]:
+) -> Inputs:
     for role in ("case", "alt"):
         if options.get(role) is not None:
             table.resolve(role, options[role])  # a misread file shows first as a missing key
-    if options.get("utility") is None:
-        outcome, constants, parts = parse_formula(formula)
-        if options.get("alt") is None:
-            if parts.get("case") or parts.get("alternative"):
-                raise SpecificationError(
-                    "The terms after a bar have a coefficient for each alternative, so they need "
-                    "alt=. In an unlabelled experiment, interact a trait with an attribute: x:age."
-                )
-            constants = False
-        features = Features.bind({**parts, **_further_parts(options)}, constants, table, namespace)
-        return Factor.bind(outcome, table, namespace), features
+    parsed = parse_formula(formula) if options.get("utility") is None else _outcome_alone(formula)
+    outcome = None if parsed.outcome is None else Factor.bind(parsed.outcome, table, namespace)
+    are_traits = is_wide(options) and not options.get("varying") and len(parsed.parts) == 1
+    if is_wide(options):
+        table, options = as_wide(table, outcome, options)
+    if options.get("utility") is not None:
+        further = Features.bind(_further_parts(options), False, table, namespace)
+        return Inputs(
+            table, outcome, _function_variables(table, options).followed_by(further), options
+        )
+    if options.get("alt") is None and (parsed.parts.get("case") or parsed.parts.get("alternative")):
+        raise SpecificationError(
+            "The terms after a bar have a coefficient for each alternative, so they need "
+            "alt=. In an unlabelled experiment, interact a trait with an attribute: x:age."
+        )
+    constants = parsed.constants and options.get("alt") is not None
+    features = Features.bind(
+        {**parsed.parts, **_further_parts(options)}, constants, table, namespace
+    )
+    return Inputs(table, outcome, as_traits(features, table) if are_traits else features, options)
+
+
+def _outcome_alone(formula: str) -> Formula:
     left, _, rest = str(formula).partition("~")
     if rest.strip():
         raise SpecificationError(
             "The function takes the place of the right side, so the formula is just "
             f"{left.strip()!r}."
         )
-    further = Features.bind(_further_parts(options), False, table, namespace)
-    features = _function_variables(table, options).followed_by(further)
-    return Factor.bind(parse_outcome(left), table, namespace), features
+    return Formula(parse_outcome(left), False, {})
+
+
+def as_traits(features: Features, table: Table) -> Features:
+    """As in statsmodels' MNLogit. A term that names alternatives keeps its one coefficient."""
+    parts = dict(features.parts)
+    terms = parts.pop("generic")
+    traits = [t for t in terms if all(reads_traits_only(features.factors[c], table) for c in t)]
+    parts = {"generic": [term for term in terms if term not in traits], "case": traits, **parts}
+    return replace(features, parts=parts, keeps_levels=not features.constants)
 
 
 def _further_parts(options: Mapping[str, Any]) -> dict[str, list[Term]]:
@@ -74,21 +105,23 @@ def _function_variables(table: Table, options: Mapping[str, Any], hidden: Any = 
     return options["utility"].bind(table, None if given is None else as_list(given), keys, hidden)
 
 
-def array_features(
-    endog: Any, exog: Any, options: Mapping[str, Any]
-) -> tuple[Table, Factor, Features]:
-    for option in _FORMULA_OPTIONS:
-        if options.get(option) is not None:
+def array_inputs(endog: Any, exog: Any, options: Mapping[str, Any]) -> Inputs:
+    for option in (*_FORMULA_OPTIONS, "varying"):
+        if options.get(option) not in (None, {}):
             raise SpecificationError(
                 f"{option} needs a frame to read its variables from. Use from_formula."
             )
-    table, outcome, columns = _table_of_arrays(endog, exog, options)
-    if options.get("utility") is not None:
-        return table, Factor.of_column(outcome), _function_variables(table, options, outcome)
-    for name in columns:
-        if (column := table.column(name)).dtype != np.float64:
-            table.frame[name] = as_numbers(column, "a column of exog")
-    return table, Factor.of_column(outcome), Features.of_columns({"generic": columns})
+    table, name, columns = _table_of_arrays(endog, exog, options)
+    outcome, has_function = Factor.of_column(name), options.get("utility") is not None
+    for each in () if has_function else columns:
+        if (column := table.column(each)).dtype != np.float64:
+            table.frame[each] = as_numbers(column, "a column of exog")
+    if is_wide(options):
+        table, options = as_wide(table, outcome, options)
+    if has_function:
+        return Inputs(table, outcome, _function_variables(table, options, name), options)
+    part = "case" if table.is_wide else "generic"
+    return Inputs(table, outcome, Features.of_columns({part: columns}), options)
 
 
 def _table_of_arrays(

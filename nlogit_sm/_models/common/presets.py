@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypedDict
 
 from ..._data.nests import groups_of, read_nests
+from ..._data.wide import WideColumns
 from ..._fit.estimator import Estimator
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note
@@ -33,11 +34,13 @@ class DataOptions(TypedDict, total=False):
     case: Column
     alt: Column
     base: Label
-    available: Column
+    available: Column | WideColumns
     freq_weights: Column
     weights: Column
     offset: Column
     missing: Missing
+    varying: Mapping[str, WideColumns] | None
+    alternatives: Sequence[Any] | Mapping[Any, Any] | None
 
 
 class SharedOptions(DataOptions, total=False):
@@ -51,12 +54,14 @@ def with_shared(
     case: Column = None,
     alt: Column = None,
     base: Label = None,
-    available: Column = None,
+    available: Column | WideColumns = None,
     freq_weights: Column = None,
     weights: Column = None,
     offset: Column = None,
     missing: Missing = "drop",
     outcome: Outcome = "choice",
+    varying: Mapping[str, WideColumns] | None = None,
+    alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
     **kwargs: object,
 ) -> dict[str, Any]:
     """A method's ``locals()`` with these, and with only the unknown keywords left in ``kwargs``.

@@ -32,6 +32,8 @@ class CrossNestedLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     sampling_correction : column name or array, optional
         As in `MultinomialLogit`. With nests it is right for a choice-based sample only.
     nests : dict
@@ -105,7 +107,7 @@ class CrossNestedLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `CrossNestedLogit` describes the options."""
+        """Make the model from a formula. `CrossNestedLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:
@@ -127,6 +129,8 @@ class PairedCombinatorialLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     shared_lambda : bool
         One parameter ``lambda`` in place of each ``lambda:<a>:<b>``.
     scale_formula : str, optional
@@ -183,7 +187,7 @@ class PairedCombinatorialLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `PairedCombinatorialLogit` describes the options."""
+        """Make the model from a formula. `PairedCombinatorialLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:

@@ -30,7 +30,7 @@ from ..._numerics.network_likelihood import NetworkBlock, weighted_gradient
 from ..._numerics.newton import SearchResult
 from ..._numerics.restrictions import Restrictions
 from ..._parts.errors import Errors, NestParameter, Probabilities, ProbabilitiesAt
-from ..._parts.logit_errors import centred_values, is_logit
+from ..._parts.logit_errors import centred, is_logit
 from ..._parts.part import Parameter
 from ...exceptions import IdentificationError, SpecificationError
 from ..nested.nested_errors import SECTION, Nested, NestedErrors, lambda_parameter
@@ -150,7 +150,7 @@ class CrossNested(NestedErrors):
         for part in map(sample.take, sample.sets.blocks(self.block_rows)):
             network = Network(part.sets, topology.after(size))
             values = np.column_stack(
-                [np.ones(len(network.leaf)), network.to_leaves(centred_values(part))]
+                [np.ones(len(network.leaf)), network.to_leaves(centred(part).values)]
             )
             design, offset = Design(values, network.leaf, layout), self._log_fixed[copied]
             blocks.append(

@@ -119,6 +119,8 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     classes : int
         How many there are.
     panel : column name or array, optional
@@ -196,7 +198,7 @@ class LatentClassLogit(ChoiceModel[LatentClassResults]):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `LatentClassLogit` describes the options."""
+        """Make the model from a formula. `LatentClassLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _mixing(self, design_info: DesignInfo, coefficients: list[str], options: Options) -> Mixing:

@@ -30,6 +30,8 @@ class MixedLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     random : dict, optional
         From a coefficient's name to ``"normal"``, ``"lognormal"``, ``"uniform"`` or
         ``"triangular"``. The coefficient is then the mean, and ``sd:<name>`` the standard
@@ -129,7 +131,7 @@ class MixedLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `MixedLogit` describes the options."""
+        """Make the model from a formula. `MixedLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _check_options(self, options: Options, others: Options) -> None:

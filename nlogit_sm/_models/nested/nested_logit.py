@@ -30,6 +30,8 @@ class NestedLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     sampling_correction : column name or array, optional
         As in `MultinomialLogit`. With nests it is right for a choice-based sample only.
     nests : dict
@@ -110,5 +112,5 @@ class NestedLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `NestedLogit` describes the options."""
+        """Make the model from a formula. `NestedLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))

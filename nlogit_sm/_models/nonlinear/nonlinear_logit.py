@@ -122,5 +122,5 @@ class NonlinearLogit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `NonlinearLogit` describes the options."""
+        """Make the model from a formula. `NonlinearLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -121,7 +120,7 @@ class UtilityFunction:
 
         The function does not see the ``hidden`` column, which holds the constructor's endog.
         """
-        frame = table.frame.head(_PROBED_ROWS).drop(columns=[hidden], errors="ignore")
+        frame = table.long_frame(slice(_PROBED_ROWS)).drop(columns=[hidden], errors="ignore")
         whole = [name for name, column in frame.items() if is_integer(column)]
         whole = [name for name in whole if table.names.count(name) == 1]
 
@@ -325,9 +324,7 @@ class _FunctionRows(RowUtility):
         return self._utility.function(named, self._frame)[self._place]
 
     def _moved(self, change: Array) -> _FunctionRows:
-        return _FunctionRows(
-            self._utility, replace(self._sample, values=self._sample.values + change)
-        )
+        return _FunctionRows(self._utility, self._sample.with_values(self._sample.values + change))
 
     def value(self, tastes: Tastes) -> Quantity:
         return dual.by_differences(self._function_of(tastes), tastes.shared, *tastes.own.values())

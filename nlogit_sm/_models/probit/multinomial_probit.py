@@ -52,6 +52,8 @@ class MultinomialProbit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     covariance : {"full", "heteroscedastic", "independent", "cholesky"}
         In the first three, `base` has sd 1 and no correlation, and `scale_alt` has sd 1; the
         parameters are ``sd:<alt>`` and ``corr:<a>:<b>``. ``"cholesky"`` estimates ``chol:<a>:<b>``,
@@ -119,7 +121,7 @@ class MultinomialProbit(ChoiceModel):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `MultinomialProbit` describes the options."""
+        """Make the model from a formula. `MultinomialProbit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _errors(self, design_info: DesignInfo, options: Options) -> Errors:

@@ -230,6 +230,8 @@ class SequentialNestedLogit(ChoiceModel[SequentialResults]):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     nests : dict
         As in `NestedLogit`.
     shared_lambda : bool
@@ -299,7 +301,7 @@ class SequentialNestedLogit(ChoiceModel[SequentialResults]):
         eval_env: Namespace | None = None,
         **kwargs: Unpack[SharedOptions],
     ) -> Self:
-        """Make the model from long data. `SequentialNestedLogit` describes the options."""
+        """Make the model from a formula. `SequentialNestedLogit` describes the options."""
         return cls._from_formula(with_shared(locals(), **kwargs))
 
     def _specify(self, design_info: DesignInfo, options: Options) -> Sequential:

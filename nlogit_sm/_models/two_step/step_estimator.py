@@ -24,7 +24,7 @@ from ..._numerics.likelihood import BlockSum, Likelihood
 from ..._numerics.network import Network
 from ..._numerics.network_likelihood import NetworkBlock
 from ..._parts.identification import Conditioning, refuse_unchosen
-from ..._parts.logit_errors import centred_values, equal_shares_loglike
+from ..._parts.logit_errors import centred, equal_shares_loglike
 from ..._parts.specification import Specification
 from ..._parts.utility import LinearUtility
 from ...exceptions import IdentificationError, SpecificationError
@@ -191,9 +191,7 @@ class StepEstimator(Estimator):
         topology = self.spec.errors.topology().after(len(self.spec.mixing.parameters))
         network = Network(sample.sets, topology)
         cancels = topology.level_cancels and not self.spec.errors.separate
-        design = network.to_leaves(
-            sample.design_of(centred_values(sample) if cancels else sample.values).matrix()
-        )
+        design = network.to_leaves((centred(sample) if cancels else sample).design.matrix())
         alt = network.to_leaves(sample.sets.alt)
         columns = []
         for height, leaves in enumerate(first_leaves(network)):
@@ -255,10 +253,9 @@ class StepEstimator(Estimator):
             values = np.column_stack([values, offset])
             layout = Layout(np.vstack([layout.slots, np.full(len(labels), -1)]), len(own), True)
         by_node = sample.take(level.case)
-        every_node = replace(
-            by_node,
+        every_node = by_node.with_values(
+            values,
             sets=ChoiceSets(offsets_of(np.bincount(level.parent)), alt),
-            values=values,
             layout=layout,
             alternatives=labels,
             source=network.to_leaves(sample.source)[leaves],

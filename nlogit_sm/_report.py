@@ -8,7 +8,7 @@ import io
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+
+from ._numerics.arrays import Array
 
 WIDTH = 78
 
@@ -35,6 +37,12 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "`": r"\textasciigrave{}",
     "\n": " ",
 }
+
+_TABLE_STYLE = (
+    "border-collapse: collapse; border-top: 1px solid; border-bottom: 1px solid; "
+    "margin-bottom: 1em; white-space: nowrap; font-variant-numeric: tabular-nums"
+)
+_CAPTION_STYLE = "caption-side: top; text-align: left; white-space: normal"
 
 # MathJax would set the text between two dollar signs as a formula.
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
@@ -73,6 +81,20 @@ def number(value: Any, decimals: int = 5) -> str:
     return f"{value:.{max(decimals - 2, 2)}e}"
 
 
+def column_format(values: Array, errors: Array, decimals: int) -> Callable[[float], str]:
+    """One for all of a table's figures, that leaves the smallest error three digits.
+
+    A value without an error stands in for it.
+    """
+    sizes = np.where(errors > 0, errors, np.abs(values))
+    least = sizes[sizes > 1e-12 * np.nanmax(sizes, initial=0)].min(initial=1.0)
+    needed = max(decimals, 2 - int(np.floor(np.log10(least))))
+    greatest = np.abs(np.append(values, errors))
+    if needed > decimals + 3 or greatest[np.isfinite(greatest)].max(initial=0) >= 1e9:
+        return lambda value: f"{value + 0.0:.{decimals - 1}e}"
+    return lambda value: f"{round(value, needed) + 0.0:.{needed}f}"
+
+
 class Table(SimpleTable):
     """Cells that are already text. By column, ``aligns`` has l or r, and ``least`` a width."""
 
@@ -91,13 +113,19 @@ class Table(SimpleTable):
         return type(self), (self._cells, self._aligns, self._header, self.title, self._least)
 
     @classmethod
-    def of_frame(cls, frame: pd.DataFrame, title: str = "", decimals: int = 4) -> Table:
+    def of_frame(
+        cls, frame: pd.DataFrame, title: str = "", decimals: int = 4, errors: str | None = None
+    ) -> Table:
+        """Its cells are text, or else figures with the estimates first and a column of errors."""
         labels = [key if frame.index.nlevels > 1 else (key,) for key in frame.index]
+        figure: Callable[[float], str] = str
+        if errors is not None:
+            figure = column_format(frame.iloc[:, 0].to_numpy(), frame[errors].to_numpy(), decimals)
         rows = [
-            [*map(str, label), *(number(value, decimals) for value in values)]
+            [*map(str, label), *(x if isinstance(x, str) else figure(x) for x in values)]
             for label, values in zip(labels, frame.itertuples(index=False), strict=True)
         ]
-        header = [*(name or "" for name in frame.index.names), *map(str, frame.columns)]
+        header = [*(str(name or "") for name in frame.index.names), *map(str, frame.columns)]
         return cls(rows, "l" * frame.index.nlevels + "r" * frame.shape[1], header, title)
 
     @property
@@ -129,13 +157,15 @@ class Table(SimpleTable):
         return "\n".join([*textwrap.wrap(self.title, width), *lines])
 
     def as_html(self, **_: Any) -> str:
-        lines = [f'<table class="simpletable {_NO_MATHEMATICS}">']
+        """Styled in place, so that it needs no style sheet."""
+        lines = [f'<table class="simpletable {_NO_MATHEMATICS}" style="{_TABLE_STYLE}">']
         if self.title:
-            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+            lines.append(f'<caption style="{_CAPTION_STYLE}">{html.escape(self.title)}</caption>')
         for row in self._rows:
-            tag = "th" if row is self._header else "td"
+            tag, rule = ("th", "; border-bottom: 1px solid") if row is self._header else ("td", "")
             cells = (
-                f'<{tag} style="text-align: {_SIDES[align]}">{html.escape(cell, False)}</{tag}>'
+                f'<{tag} style="text-align: {_SIDES[align]}; padding: 0.1em 0.6em{rule}">'
+                f"{html.escape(cell, False)}</{tag}>"
                 for cell, align in zip(row, self._aligns, strict=True)
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ._fit.estimate import SAME_PEAK, Peak, distinct_peaks
 from ._portable import unpack
 
 FORMAT = 4
@@ -87,6 +88,17 @@ def _from_format_3(state: dict[str, Any]) -> None:
         state["model"]["data"]["traits"] = None
     for _, step in state.get("steps", ()):
         _from_format_3(step)
+    if "fit" not in state:
+        return
+    fit, facts = state["fit"], state["facts"]
+    if state["model"]["data"] is None:
+        facts["mean_weight"] = np.nan if facts["has_sampling_weights"] else 1.0
+    # Only the heights of the other peaks were kept.
+    peaks = [Peak(llf, 1, np.nan * fit["params"]) for llf in fit["maxima"] or [fit["llf"]]]
+    fit["peaks"] = [
+        peak._replace(params=fit["params"]) if abs(peak.llf - fit["llf"]) <= SAME_PEAK else peak
+        for peak in (distinct_peaks(peaks, 1.0) if fit["status"] == "maximum" else ())
+    ]
 
 
 def _remark_on_mixed_counts(state: dict[str, Any], model_type: type) -> None:

@@ -80,7 +80,7 @@ def test_every_function_and_analysis_has_an_example():
     lacking = [
         f.__name__ for f in functions if inspect.isfunction(f) and "Examples" not in sections(f)
     ]
-    assert lacking == ["t_test_pairwise", "get_nlfun"]  # they only refuse
+    assert lacking == ["t_test_pairwise"]  # it only refuses
 
 
 def test_the_reference_lists_every_public_name():

@@ -13,7 +13,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._data.choice_data import ChoiceData
-from .._data.sample import Sample
+from .._data.sample import NO_OUTCOME, Sample
 from .._data.sampling_design import SamplingDesign
 from .._fit.estimate import Estimate
 from .._fit.estimator import Estimator, Objections
@@ -34,7 +34,7 @@ from .._numerics.dual import Dual, Quantity
 from .._numerics.threads import use_threads
 from .._parts.specification import Specification
 from .._types import Seed
-from ..exceptions import DataError
+from ..exceptions import DataError, SpecificationError
 
 _TANGENT_CELLS, _MOST_DIRECTIONS = 5_000_000, 64
 
@@ -57,11 +57,19 @@ class Uncertainty(NamedTuple):
         return check_option("method", str(self.method).replace("_", "-"), known)
 
 
-class EstimationData(NamedTuple):
-    """A model's data."""
+@dataclass(frozen=True, eq=False)
+class EstimationData:
+    """A model's data. It may be too little to estimate from, if the parameters will be given."""
 
     choice_data: ChoiceData
-    estimator: Estimator
+    estimator_type: type[Estimator]
+    spec: Specification
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        if self.choice_data.sample.outcome is None:
+            raise DataError(NO_OUTCOME)
+        return self.estimator_type(self.spec, self.choice_data.sample)
 
 
 def require(loaded: EstimationData | None) -> EstimationData:
@@ -72,6 +80,17 @@ def require(loaded: EstimationData | None) -> EstimationData:
             "save the results with their data."
         )
     return loaded
+
+
+def loglike_at(loaded: EstimationData, params: Array, near: Estimate) -> tuple[float, Array]:
+    """With its gradient. They are NaN where given parameters meet too little data."""
+    if near.is_given and not can_estimate(loaded.choice_data.sample):
+        return np.nan, np.nan * params
+    return loaded.estimator.for_estimate(near).likelihood(params).evaluate(params, 1)[:2]
+
+
+def can_estimate(sample: Sample) -> bool:
+    return sample.outcome is not None and sample.sets.n_cases > 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +116,13 @@ class FittedModel:
     @property
     def is_at_maximum(self) -> bool:
         return self.estimate.converged and not self.objections.lr_test
+
+    def refuse_if_given(self, what: str) -> None:
+        if self.estimate.is_given:
+            raise SpecificationError(
+                f"These parameters were given, and not estimated, so they have no {what}. Fit the "
+                "model for that."
+            )
 
     @property
     def choice_data(self) -> ChoiceData:

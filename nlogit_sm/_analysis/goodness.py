@@ -88,7 +88,8 @@ def fingerprint(sample: Sample) -> int:
     sample = sample.weighted_cases()
     rows = row_hashes(sample)
     rows = rows if sample.correction is None else rows + _hashed(sample.correction + 0.0)
-    return int(_hashed(rows + _hashed(sample.observed + 0.0)).sum(dtype=np.uint64))
+    rows = rows if sample.outcome is None else rows + _hashed(sample.outcome + 0.0)
+    return int(_hashed(rows).sum(dtype=np.uint64))
 
 
 def refuse_different_samples(first: FittedModel, second: FittedModel) -> None:
@@ -103,7 +104,7 @@ def refuse_different_samples(first: FittedModel, second: FittedModel) -> None:
 def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:
     if fit.estimate.integration is not None:
         return fit.estimate.integration["error"]
-    if fit.spec.reseeded(1) is None:
+    if fit.estimate.is_given or fit.spec.reseeded(1) is None:
         return None
     surface = fit.estimator.surface_at(fit.params)
     likelihoods = chain([surface.likelihood], fresh_likelihoods(surface, surface.spec))
@@ -113,6 +114,8 @@ def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:
 def data_notes(fit: FittedModel, anonymous: bool = False) -> list[str]:
     sample = fit.sample
     notes = [note.anonymous if anonymous else note.text for note in fit.choice_data.notes]
+    if fit.estimate.is_given:
+        return notes
     if labels_seldom_repeat(fit.spec, sample):
         notes.append(
             "The null model is equal shares: the alternatives' labels repeat too seldom for each "
@@ -216,7 +219,7 @@ def design_effects_against_null(fit: FittedModel) -> Array | None:
     spec = fit.spec
     constants = np.array(spec.design_info.names, str)[_constants(spec, fit.sample)]
     rows = np.eye(len(spec.names))[~np.isin(spec.names, constants)]
-    return effects_of_hypothesis(fit, inverse, rows, 0)
+    return effects_of_hypothesis(fit.estimate.covariance.factor, inverse, rows, 0)
 
 
 def null_is_nested(fit: FittedModel) -> bool:

@@ -235,5 +235,5 @@ class Prediction(Displayed):
         """The first rows of the summary frame."""
         frame = self.summary_frame()
         more = f"The first 20 of {len(frame):,} rows; summary_frame() has all."
-        table = ReportTable.of_frame(frame.head(20))
+        table = ReportTable.of_frame(frame.head(20), errors="se")
         return Report(f"Prediction: {self._which}", [table], [more] if len(frame) > 20 else [])

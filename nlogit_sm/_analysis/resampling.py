@@ -25,7 +25,7 @@ from .._report import as_plain_html
 from ..exceptions import DataError, IdentificationError, SpecificationError
 from .fitted import FittedModel
 from .goodness import hit_rate
-from .scenarios import Recalibration
+from .recalibration import Recalibration
 
 # Each batch carries a copy of the data to its worker, so there are few of them.
 _BATCHES = 50
@@ -103,12 +103,13 @@ def _fit_without(refit: Refit, design: SamplingDesign, held_out: Array) -> Array
 def cross_validate(
     fit: FittedModel, design: SamplingDesign, folds: int, seed: Any, executor: Executor | None
 ) -> pd.DataFrame:
+    refit = Refit.of(fit)
     if check_count("folds", folds, 2) > design.n_draws:
         raise SpecificationError(
             f"folds={folds} is more than the {design.describe()} to share out."
         )
     dealt = design.deal(folds, np.random.default_rng(seed))
-    work, rows = partial(_fit_without, Refit.of(fit), design), []
+    work, rows = partial(_fit_without, refit, design), []
     estimates = run_all("Cross-validation", work, dealt, executor, None)
     for held_out, params in zip(dealt, estimates, strict=True):
         sample, llf, hits = design.split(held_out)[0], np.nan, np.nan
@@ -139,6 +140,7 @@ class Refit:
 
     @classmethod
     def of(cls, fit: FittedModel, method: str = "newton") -> Refit:
+        fit.refuse_if_given("estimator to repeat on other samples")
         options = fit.fit_options.again(start=fit.params, method=method)
         return cls(type(fit.estimator), fit.spec, options, Recalibration.recorded(fit))
 

@@ -1,43 +1,42 @@
-"""Shares under a scenario, diversion ratios, and constants that match given shares."""
+"""Shares under a scenario, and diversion ratios."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._data.labels import label_index, position
+from .._data.labels import label_index
 from .._data.sample import Sample
-from .._fit.estimate import Estimate
-from .._fit.fit_options import FitOptions
-from .._messages import Note, listing, quote, warn
+from .._data.table import as_numbers
+from .._messages import listing, quote, warn
 from .._numerics import dual
 from .._numerics.arrays import Array
-from .._numerics.dual import Dual, Quantity, sum_by_cell
-from .._parts.identification import depends_on_alternative_only
+from .._numerics.dual import Quantity, sum_by_cell
 from .._parts.predictor import Predictor, sum_predictors
 from .._parts.specification import Specification
 from .._report import Displayed, Report, Table, WideFrame
 from ..exceptions import DataError, SpecificationError
 from .effects.responses import Move, Responses, pair_sums, ratio
 from .effects.sensitivity import Sensitivity
-from .fitted import FittedModel, Function, Uncertainty, interval_headings
-from .populations.population import Population, labelled, of_changed_frame, of_the_fit, read_cases
+from .fitted import FittedModel, Function, Uncertainty, interval_headings, share_interval
+from .populations.population import Population, labelled
 
 
-def count_function(spec: Specification, sample: Sample, size: int | None = None) -> Function:
-    """By segment, the expected number who choose each alternative, given the parameters."""
+def count_function(
+    spec: Specification, sample: Sample, size: int | None = None, amounts: Array | None = None
+) -> Function:
+    """By segment, the expected number who choose each alternative, times any amounts by row."""
     size = size or len(sample.alternatives)
 
     def work(block: Predictor) -> Quantity:
         part = block.sample
         cell = part.sets.spread(part.segments) * size + part.sets.alt
-        return sum_by_cell(block.prob * part.sets.spread(part.weight), cell, part.n_segments * size)
+        weight = part.sets.spread(part.weight) * (1.0 if amounts is None else amounts[block.rows])
+        return sum_by_cell(block.prob * weight, cell, part.n_segments * size)
 
     return lambda params: sum_predictors(spec, sample, params, work)
 
@@ -46,6 +45,35 @@ def share_function(spec: Specification, sample: Sample, size: int | None = None)
     counts = count_function(spec, sample, size)
     totals = sample.segment_weights.repeat(size or len(sample.alternatives))
     return lambda params: ratio(counts(params), totals)
+
+
+def observed_and_predicted(
+    fit: FittedModel, populations: Sequence[Population], alpha: float
+) -> pd.DataFrame:
+    tables = []
+    for population in populations:
+        sample = population.sample
+        share, error = fit.delta_method(share_function(fit.spec, sample), sample.n_cells)
+        totals = sample.segment_weights.repeat(len(sample.alternatives))
+        chosen = _observed_counts(fit.spec, population)
+        columns = {"observed": ratio(chosen, totals), "predicted": share, "std_err": error}
+        columns["lower"], columns["upper"] = share_interval(share, error, alpha, fit.df)
+        columns.update(observed_count=chosen, predicted_count=np.nan_to_num(share) * totals)
+        index = population.for_each_segment(label_index(sample.alternatives, "alternative"))
+        tables.append(WideFrame(columns, index))
+    return labelled(populations, tables)
+
+
+def _observed_counts(spec: Specification, population: Population) -> Array:
+    sample, seen = population.sample, population.observed.sample
+    if seen.outcome is None or np.isnan(seen.outcome).all():
+        return np.full(sample.n_cells, np.nan)
+    segment = sample.segments[sample.case_labels.get_indexer(seen.case_labels)]
+    seen = replace(seen, segment=segment, n_segments=sample.n_segments)
+    chosen = spec.logit_errors.first_choices(seen)
+    # A market's size is in its weight already.
+    each = seen.weight / np.maximum(seen.sets.total(chosen), 1e-300)
+    return np.bincount(seen.cell, chosen * seen.sets.spread(each), seen.n_cells)
 
 
 class Scenario(Displayed):
@@ -57,8 +85,15 @@ class Scenario(Displayed):
         A row for each alternative. ``base``, ``scenario`` and ``change`` are shares, as fractions.
         ``base_count``, ``scenario_count`` and ``change_count`` are weighted numbers of choices.
         ``change_se`` and the columns that end in ``_lower`` and ``_upper`` reflect the uncertainty
-        of the estimates. ``at=`` and ``by=`` add outer levels to the rows.
+        of the estimates. ``at=`` and ``by=`` add outer levels to the rows. With ``revenue=`` there
+        are also ``base_revenue``, ``scenario_revenue`` and ``change_revenue``, and the last one's
+        ``_se``, ``_lower`` and ``_upper``. They are NaN for an alternative that has no price.
+    total_revenue : DataFrame or None
+        With ``revenue=``, the sum over the alternatives that have a price. Rows are ``base``,
+        ``scenario`` and ``change``, with ``estimate``, ``std_err``, ``lower`` and ``upper``.
     """
+
+    total_revenue: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -66,23 +101,85 @@ class Scenario(Displayed):
         bases: Sequence[Population],
         changed: Sequence[Population],
         how: Uncertainty,
+        revenue: Any = None,
     ) -> None:
         warn(changed[0].notes)
-        pairs = zip(bases, changed, strict=True)
+        pairs = list(zip(bases, changed, strict=True))
         tables = [_compare(fit, base, new.sample, how) for base, new in pairs]
+        if revenue is not None:
+            columns, totals = zip(
+                *(_revenue(fit, *pair, revenue, how) for pair in pairs), strict=True
+            )
+            tables = [table.assign(**own) for table, own in zip(tables, columns, strict=True)]
+            self.total_revenue = labelled(bases, totals)
         self.table, self._alpha = labelled(bases, tables), how.alpha
 
     def summary(self) -> Report:
-        """Shares in per cent, the interval of their change, and counts."""
+        """Shares in per cent, the interval of their change, counts, and any revenue."""
+        ends = interval_headings(self._alpha)
         shown = 100 * self.table[["base", "scenario", "change", "change_lower", "change_upper"]]
-        shown.columns = ["base %", "scenario %", "change", *interval_headings(self._alpha)]
+        shown.columns = ["base %", "scenario %", "change", *ends]
         shown[["base n", "scenario n"]] = self.table[["base_count", "scenario_count"]]
-        text = pd.DataFrame(
-            np.char.mod("%.3f", shown.to_numpy().round(3) + 0.0), shown.index, shown.columns
-        )
-        return Report(
-            "Scenario", [Table.of_frame(text)], ["The interval is that of the change, in points."]
-        )
+        tables = [_in_three_decimals(shown)]
+        if self.total_revenue is not None:
+            own = self.table.filter(like="revenue").drop(columns="change_revenue_se")
+            own = own.set_axis(["base", "scenario", "change", *ends], axis=1)
+            total = self.total_revenue.set_axis(["estimate", "std err", *ends], axis=1)
+            tables += [
+                _in_three_decimals(own, "Revenue"),
+                _in_three_decimals(total, "Total revenue"),
+            ]
+        return Report("Scenario", tables, ["The interval is that of the change, in points."])
+
+
+def _in_three_decimals(frame: pd.DataFrame, title: str = "") -> Table:
+    cells = np.char.mod("%.3f", frame.to_numpy().round(3) + 0.0)
+    return Table.of_frame(pd.DataFrame(cells, frame.index, frame.columns), title)
+
+
+def _prices(fit: FittedModel, population: Population, name: Any) -> Array:
+    """By row, with NaN for a blank, or for a filler that the formula leaves out."""
+    design_info, choice_data = fit.spec.design_info, population.choice_data
+    if pd.api.types.is_list_like(name) or isinstance(name, bool):
+        raise SpecificationError(f"revenue= names the column of prices, and is not {name!r}.")
+    if name in design_info.features.variables:
+        column = design_info.variables(choice_data).column(name, blank_fillers=True)
+    else:
+        column = choice_data.table.column(name).take(choice_data.sample.source)
+    return as_numbers(column, "the price in revenue=")
+
+
+def _revenue(
+    fit: FittedModel, base: Population, changed: Population, name: Any, how: Uncertainty
+) -> tuple[dict[str, Array], pd.DataFrame]:
+    """The columns by alternative, and the table of totals."""
+    labels, n_segments = _alternatives_of_both(base.sample, changed.sample), base.sample.n_segments
+    functions, is_free, size = [], [], len(labels)
+    for population in (base, changed):
+        price, alt = _prices(fit, population, name), population.sample.sets.alt
+        blank, known = (np.bincount(alt, np.isfinite(price) == it, size) > 0 for it in (0, 1))
+        if (blank & known).any():
+            raise DataError(
+                f"{quote(name)} is blank on some rows of {quote(labels[(blank & known).argmax()])}"
+                ", so its revenue is not known. Fill them, or leave those cases out of population=."
+            )
+        functions.append(count_function(fit.spec, population.sample, size, np.nan_to_num(price)))
+        is_free.append(np.tile(blank, n_segments))
+    segment = np.arange(n_segments).repeat(size)
+
+    def amounts(params: Quantity) -> Quantity:
+        old, new = (function(params) for function in functions)
+        parts = [old, new, new - old]
+        return dual.concatenate([*parts, *(sum_by_cell(p, segment, n_segments) for p in parts)])
+
+    rows, n_rows = fit.intervals(amounts, how), 3 * len(segment)
+    old, new, change = rows.to_numpy(copy=True)[:n_rows].reshape(3, len(segment), -1)
+    old[is_free[0]] = new[is_free[1]] = change[is_free[0] | is_free[1]] = np.nan
+    columns = {"base_revenue": old[:, 0], "scenario_revenue": new[:, 0]}
+    for end, values in zip(("", "_se", "_lower", "_upper"), change.T, strict=True):
+        columns[f"change_revenue{end}"] = values
+    totals = rows.iloc[n_rows + np.arange(3 * n_segments).reshape(3, -1).T.ravel()]
+    return columns, totals.set_axis(base.for_each_segment(pd.Index(["base", "scenario", "change"])))
 
 
 def _compare(fit: FittedModel, base: Population, changed: Sample, how: Uncertainty) -> pd.DataFrame:
@@ -169,114 +266,3 @@ def _after_each_removal(block: Predictor) -> Quantity:
         return (after[np.maximum(kept.cumsum() - 1, 0)] * kept - block.prob) * weight
 
     return pair_sums(sample).by_place(map(change, range(sets.sizes.max())))
-
-
-@dataclass(frozen=True)
-class Recalibration:
-    """Moves the constants of any estimates until the market's predicted shares are the target."""
-
-    spec: Specification
-    market: Sample
-    target: Array
-    shifts: Array  # how the parameters move with each constant
-
-    @classmethod
-    def recorded(cls, fit: FittedModel) -> Recalibration | None:
-        options = fit.fit_options
-        if options.shares is not None:
-            market = _market(fit, options.market).sample
-            return cls(fit.spec, market, options.shares, _shifts(fit))
-        if fit.estimate.status == "recalibrated":
-            raise SpecificationError(
-                "These results were saved without the shares that they were recalibrated to, so a "
-                "refit cannot repeat that. Call recalibrate on them again first."
-            )
-        return None
-
-    def gap(self, params: Quantity) -> Quantity:
-        counts = count_function(self.spec, self.market)(params)
-        log_ratio = dual.log(counts[: len(self.target)] / self.target)
-        return log_ratio[1:] - log_ratio[:1]
-
-    def __call__(self, params: Array) -> Array:
-        solution = optimize.least_squares(
-            lambda moves: self.gap(params + self.shifts @ moves),
-            np.zeros(self.shifts.shape[1]),
-            method="lm",
-            xtol=1e-14,
-            ftol=1e-14,
-            gtol=1e-14,
-        )
-        if np.abs(solution.fun).max() > 1e-8:
-            raise SpecificationError(
-                "No constants give these shares. An alternative's share cannot exceed that of the "
-                "cases that offer it, nor fall below that of the cases with no other choice."
-            )
-        return params + self.shifts @ solution.x
-
-
-def recalibrate(fit: FittedModel, shares: Any, data: Any) -> tuple[FitOptions, Estimate]:
-    target, market = _read_shares(shares, fit.spec.alternatives), _market(fit, data)
-    if data is None and fit.sample.correction is not None:
-        text = (
-            "The constants now match these shares on the estimation sample, which has a sampling "
-            "correction. To match them in the population, pass people who represent it, with "
-            "their full choice sets, as data=."
-        )
-        warn([Note(text, ValueWarning)])
-    move = Recalibration(fit.spec, market.sample, target, _shifts(fit))
-    params = move(fit.params)
-    # The constants now follow from the other estimates, and so does their uncertainty.
-    factor = fit.estimate.covariance.factor.copy()
-    if factor.size:
-        own, others = (dual.tangent_of(move.gap(Dual(params, f))) for f in (move.shifts, factor))
-        factor -= move.shifts @ np.linalg.solve(own, others)
-    value, gradient, _ = fit.estimator.likelihood(params).evaluate(params, 1)
-    note = Note(
-        "The constants were recalibrated to given shares, which are taken as exact. This is not "
-        "the maximum."
-    )
-    frame = None if data is None else market.choice_data.table.given.frame
-    return replace(fit.fit_options, shares=target, market=frame), replace(
-        fit.estimate,
-        params=params,
-        covariance=fit.estimate.covariance._replace(factor=factor),
-        llf=value,
-        gradient=gradient,
-        status="recalibrated",
-        notes=list(dict.fromkeys([*fit.estimate.notes, note])),
-        uncorrected=None,
-        information=None,
-    )
-
-
-def _market(fit: FittedModel, data: Any) -> Population:
-    return of_the_fit(fit) if data is None else of_changed_frame(fit, read_cases(fit, data))
-
-
-def _shifts(fit: FittedModel) -> Array:
-    """A class's constants move together, by one shift for each alternative."""
-    spec = fit.spec
-    constants = np.array(spec.design_info.names, str)[depends_on_alternative_only(fit.sample)]
-    located = np.array([*spec.mixing.coefficients, ""])[spec.locations]
-    shifts = 1.0 * (located[:, None] == constants)
-    shifts = shifts[:, shifts.any(axis=0)]
-    if shifts.shape[1] != len(spec.alternatives) - 1:
-        raise SpecificationError(
-            "Matching shares needs a constant for every alternative but the base."
-        )
-    return shifts
-
-
-def _read_shares(shares: Any, labels: tuple[Any, ...]) -> Array:
-    if isinstance(shares, (Mapping, pd.Series)):
-        given = {labels[position(label, labels)]: share for label, share in shares.items()}
-        if absent := [label for label in labels if label not in given]:
-            raise SpecificationError(f"No share is given for {listing(absent)}.")
-        shares = [given[label] for label in labels]
-    target = np.asarray(shares, dtype=float)
-    if target.shape != (len(labels),) or not (target > 0).all() or abs(target.sum() - 1) > 1e-6:
-        raise SpecificationError(
-            f"Give a positive share for each of {listing(labels, 12)}, as fractions that sum to 1."
-        )
-    return target

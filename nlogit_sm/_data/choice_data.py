@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from .._messages import Note, quote
 from .._numerics.arrays import Array, first_of_each
 from ..exceptions import DataError
-from .labels import sort_labels
+from .labels import renumber, sort_labels
 from .rows import Keys, case_groups
 from .sample import Sample
 from .table import Table, as_numbers
@@ -29,6 +30,17 @@ class ChoiceData(NamedTuple):
     def by_case(self, name: Any) -> pd.Series:
         """A column's value on the first row of each case."""
         return self.table.column(name).take(self.sample.source[self.sample.sets.starts])
+
+    def of_cases(self, cases: Array) -> ChoiceData:
+        """With the table's rows of these cases alone, and their values as they were read."""
+        sample, table = self.sample.take(cases), self.table
+        is_kept = sample.case_labels.get_indexer(table.column(self.keys.case)) >= 0
+        is_kept[sample.source] = True
+        rows = np.flatnonzero(is_kept)
+        place, table = renumber(rows, len(table)), table.take(np.unique(table.given_row(rows)))
+        void = place[self.void[is_kept[self.void]]]
+        sample = replace(sample, source=place[sample.source])
+        return ChoiceData(sample, table, void, [], self.keys)
 
     def on_index(self, per_row: Array, unavailable: float, name: str) -> Any:
         values, source = per_row, self.sample.source

@@ -15,6 +15,14 @@ from .._numerics.arrays import Array, offsets_of
 from .._numerics.choice_sets import ChoiceSets
 from .._numerics.design_matrix import Design, Layout
 from .._numerics.trait_design import TraitDesign, Traits
+from ..exceptions import DataError
+from .labels import renumber
+
+NO_OUTCOME = (
+    "This needs the observed choices, and the formula has no outcome. Name one on the left of ~. "
+    "Without it, with_params(values) gives results to predict from, and simulate(values) draws "
+    "choices."
+)
 
 
 class Addition(NamedTuple):
@@ -66,6 +74,11 @@ class Sample:
     def with_values(self, values: Array, **changes: Any) -> Sample:
         return replace(self, stored=values, traits=None, **changes)
 
+    def with_coefficients(self, kept: Array) -> Sample:
+        """With the others at 0."""
+        slots = renumber(kept, self.layout.n_coefficients)[self.layout.slots]
+        return replace(self, layout=Layout(slots, len(kept), self.layout.has_offset))
+
     @property
     def stored_columns(self) -> Array:
         every = np.arange(self.n_columns)
@@ -95,7 +108,7 @@ class Sample:
     @property
     def observed(self) -> Array:
         if self.outcome is None:
-            raise ValueError("This needs the outcome, which the data does not have.")
+            raise DataError(NO_OUTCOME)
         return self.outcome
 
     @property

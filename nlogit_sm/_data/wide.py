@@ -45,9 +45,9 @@ class WideShape:
 
     def columns(self, table: Table, name: Any, spec: WideColumns) -> Mapping[Any, Any]:
         """By alternative. A pattern takes the labels or the codes, whichever finds more."""
-        columns = _wide_columns(name, spec, self.labels)
+        columns = wide_columns(name, spec, self.labels)
         if isinstance(spec, str) and None in map(table.find, columns.values()):
-            by_code = _wide_columns(name, spec, self.codes).values()
+            by_code = wide_columns(name, spec, self.codes).values()
             coded = dict(zip(self.labels, by_code, strict=True))
             columns = max(
                 columns, coded, key=lambda c: sum(table.find(n) is not None for n in c.values())
@@ -273,7 +273,7 @@ def _row_labels(index: pd.Index) -> Any:
     return pd.Categorical.from_codes(codes, labels) if is_usable else np.arange(len(index))
 
 
-def _wide_columns(name: Any, spec: WideColumns, labels: list[Any]) -> Mapping[Any, Any]:
+def wide_columns(name: Any, spec: WideColumns, labels: list[Any]) -> Mapping[Any, Any]:
     if isinstance(spec, pd.Series) and not isinstance(spec.index, pd.RangeIndex):
         spec = spec.to_dict()
     if isinstance(spec, (set, frozenset)):

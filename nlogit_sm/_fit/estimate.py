@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from .._messages import Note
 from .._numerics.arrays import Array, Matrix
 
 COV_TYPES = ("nonrobust", "opg", "HC0", "HC1", "cluster")
+
+SAME_PEAK = 2e-3  # in the log likelihood
 
 
 class Covariance(NamedTuple):
@@ -76,6 +78,23 @@ def covariance(
     return Sandwich(whiten @ root, whiten @ plain, directions[:, ~usable])
 
 
+class Peak(NamedTuple):
+    llf: float
+    starts: int  # how many reached it
+    params: Array
+
+
+def distinct_peaks(peaks: Iterable[Peak], weight: float) -> list[Peak]:
+    """Highest first. ``weight`` is the mean sampling weight, which scales the likelihood."""
+    found: list[Peak] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.llf):
+        if found and found[-1].llf - peak.llf <= SAME_PEAK * weight:
+            found[-1] = found[-1]._replace(starts=found[-1].starts + peak.starts)
+        else:
+            found.append(peak)
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     params: Array
@@ -95,6 +114,11 @@ class Estimate:
     # With adaptive draws: their number, each person's centre, and the simulation error.
     integration: dict[str, Any] | None = None
     plain_factor: Array | None = None  # the factor if the model is right; it is not saved
+    peaks: Sequence[Peak] = ()  # the distinct maxima, highest first
+
+    @property
+    def is_given(self) -> bool:
+        return self.status == "given"
 
     @property
     def converged(self) -> bool:

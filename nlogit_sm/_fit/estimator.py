@@ -21,7 +21,7 @@ from .._parts.identification import Conditioning
 from .._parts.part import SimulatedPart
 from .._parts.predictor import Predictor
 from .._parts.specification import Specification
-from .estimate import Covariance, Estimate, covariance
+from .estimate import Covariance, Estimate, Peak, covariance, distinct_peaks
 from .fit_options import FitOptions
 from .review import review, with_honest_errors
 from .search import Search, best_of
@@ -98,9 +98,20 @@ class Estimator:
         search = self.search_type(surface, own_options)
         found = search.run()
         best = self._with_final_hessian(surface, best_of(found))
+        peaks = [
+            Peak(
+                end.evaluation.value,
+                starts,
+                (to_reported or np.copy)(surface.to_params(end.params)),
+            )
+            for end, starts in search.peaks(found)
+            if end.converged
+        ]
         estimate = _at_the_peak(surface, search.problem, best, design)
         estimate = replace(
-            estimate, maxima=[each.evaluation.value for each in found if each.converged]
+            estimate,
+            maxima=[each.evaluation.value for each in found if each.converged],
+            peaks=distinct_peaks(peaks, design.mean_sampling_weight),
         )
         if to_reported is not None:
             estimate = _transformed(estimate, to_reported, surface.sizes)

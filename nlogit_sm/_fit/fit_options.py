@@ -23,6 +23,7 @@ from .._messages import (
     quote,
     unknown,
 )
+from .._names import by_names, spelt, split_at_names
 from .._numerics.arrays import Array
 from .._numerics.restrictions import Restrictions
 from .._parts.specification import Specification
@@ -38,6 +39,8 @@ _OTHER_PROGRAMS_COV_TYPES = {"robust": "HC0", "sandwich": "HC0", "oim": "nonrobu
 
 # A lambda or scale of exactly 0 has no likelihood, so a bound there stands just above it.
 _SMALLEST_SCALE = 1e-4
+
+PEAK_COLUMNS = ("llf", "starts")
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +166,18 @@ def by_name(given: Any, names: Sequence[str]) -> Any:
     return table.to_numpy(float).reshape(*given.shape[:-1], -1)
 
 
+def _respelt(given: Any, names: Sequence[str]) -> Any:
+    if isinstance(given, str):
+        return "".join(split_at_names(given, names))
+    if isinstance(given, Mapping):
+        return {spelt(name, names): value for name, value in given.items()}
+    is_text = isinstance(given, (list, tuple)) and all(isinstance(each, str) for each in given)
+    return [_respelt(each, names) for each in given] if is_text else given
+
+
 def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of R params = q, from anything that ``t_test`` takes."""
+    given = _respelt(given, names)
     is_pair = isinstance(given, tuple) and len(given) == 2
     given = (by_name(given[0], names), given[1]) if is_pair else by_name(given, names)
     try:
@@ -173,6 +186,8 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
         # Stata needs such a nest's lambda constrained, so its users try the same here.
         absent = set(re.findall(r"lambda:\w+", str(given))) - set(names)
         hint = " Under RU2 a nest with one member has no lambda." if absent else ""
+        if re.search("Can't (multiply|divide)", str(error)):
+            hint = " They must be linear. To test a ratio or a product, use results.nlcom()."
         raise SpecificationError(
             f"Cannot read the constraints: {error}\nThe parameters are {listing(names, 30)}.{hint}"
         ) from None
@@ -193,6 +208,7 @@ def read_bounds(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
                 f"of the {len(names)} parameters."
             )
         given = dict(zip(names, given, strict=True))
+    given = {spelt(key, names): pair for key, pair in given.items()}
     # Prefixes go first, so that a full name overrides them.
     for key in sorted(given, key=lambda key: key in names):
         chosen = [i for i, name in enumerate(names) if name == key] or [
@@ -220,10 +236,9 @@ def read_params(given: Any, names: Sequence[str], default: Array | None = None) 
     if isinstance(given, pd.Series) and not pd.api.types.is_integer_dtype(given.index):
         given = given.to_dict()
     if isinstance(given, Mapping):
-        known = set(names)
-        for name in given:
-            if name not in known:
-                raise SpecificationError(unknown("parameter", name, names))
+        if set(given).difference(names) == set(PEAK_COLUMNS):  # a row of local_maxima
+            given = {name: given[name] for name in given if name not in PEAK_COLUMNS}
+        given = by_names(given, names)
         absent = [name for name in names if name not in given]
         if absent and default is None:
             raise SpecificationError(f"No value is given for {listing(absent)}.")

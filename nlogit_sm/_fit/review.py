@@ -17,7 +17,7 @@ from .._messages import Note, count, listing
 from .._numerics.arrays import Array, dense
 from .._numerics.likelihood import Likelihood
 from .._parts.specification import Specification
-from .estimate import Covariance, Estimate
+from .estimate import SAME_PEAK, Covariance, Estimate
 from .surface import Surface
 
 # A standard error this many times a parameter's natural size means that the data do not fix it.
@@ -86,7 +86,7 @@ def review(
 def _review_maxima(maxima: Array, weight: float, n_starts: int) -> Iterator[Note]:
     """Lower peaks are only a remark if the model's own starts keep finding one far above them."""
     ordered = np.sort(maxima / weight)[::-1]
-    distinct = ordered[np.append(True, -np.diff(ordered) > 2e-3)[: len(ordered)]]
+    distinct = ordered[np.append(True, -np.diff(ordered) > SAME_PEAK)[: len(ordered)]]
     if len(distinct) < 2:
         return
     reached = int((ordered > distinct[1]).sum())
@@ -94,7 +94,7 @@ def _review_maxima(maxima: Array, weight: float, n_starts: int) -> Iterator[Note
     yield Note(
         f"The starts reached several local maxima (log likelihoods "
         f"{listing((distinct * weight).round(3))}). The best, which {reached} of {len(ordered)} "
-        "reached, is shown; raise n_starts to look for a better one.",
+        "reached, is shown; raise n_starts to look for a better one. local_maxima lists them.",
         None if is_clear else EstimationWarning,
     )
 

@@ -62,6 +62,7 @@ class Search:
         self.reviews_maxima: int | None = options.n_starts
         self.notes: list[Note] = []
         self._set_aside: list[Array] = []  # higher peaks that were not taken
+        self._passed_over: list[SearchResult] = []
 
     def run(self) -> list[SearchResult]:
         """Where each start ended."""
@@ -80,11 +81,17 @@ class Search:
                 found.append(self._climb(other))
             if options.start is None:
                 rivals = self._rivals(best_of(found)) if first.rivals is None else first.rivals
-                found += self._worthy(best_of(found), [self._climb(Start(p)) for p in rivals])
+                ends = [self._climb(Start(point)) for point in rivals]
+                found += self._worthy(best_of(found), ends)
+                self._passed_over = [end for end in ends if not any(end is f for f in found)]
         rng = np.random.default_rng(options.seed)
         for _ in range(options.n_starts - 1):
             found.append(self._climb(Start(self._scatter(first.point, rng)), options.method))
         return found
+
+    def peaks(self, found: list[SearchResult]) -> list[tuple[SearchResult, int]]:
+        """The ends that are known, each with its number of starts."""
+        return [(each, 1) for each in (*found, *self._passed_over)]
 
     def _checked(self, starts: Iterator[Start]) -> Start:
         """The first start, once it is known that the model can be estimated."""

@@ -26,7 +26,7 @@ from .._numerics.design_matrix import Layout
 from ..exceptions import DataError, SpecificationError
 from .data_checks import check_data, each_column
 from .factors import Factor
-from .features import Among, Features
+from .features import Among, Features, FormulaColumn
 from .variables import Variables
 
 
@@ -57,12 +57,27 @@ class DesignInfo:
         return Layout(self.slots, len(self.names), "offset" in self.features.parts)
 
     @property
-    def terms(self) -> list[str]:
-        """The term of each coefficient."""
+    def _columns(self) -> list[FormulaColumn]:
+        """The column of each coefficient."""
         columns, alternatives = np.nonzero(self.slots >= 0)
         column = np.zeros(len(self.names), dtype=int)
         column[self.slots[columns, alternatives]] = columns
-        return [self.features.columns[c].term for c in column]
+        return [self.features.columns[c] for c in column]
+
+    @property
+    def terms(self) -> list[str]:
+        """The term of each coefficient."""
+        return [column.term for column in self._columns]
+
+    @property
+    def reads_no_variable(self) -> Array:
+        """Which coefficients are constants by the formula alone."""
+        factors = self.features.factors
+        inputs = (
+            {name for code, _ in column.pieces for name in factors[code].inputs.values()}
+            for column in self._columns
+        )
+        return np.array([names <= {self.keys.alt} for names in inputs], dtype=bool)
 
     @property
     def outcome_name(self) -> str:

@@ -271,6 +271,16 @@ class Features:
         )
         return {code: value for code, (value, _) in learnt.items()}, cancelling
 
+    def is_attribute(self, variable: Any) -> bool:
+        """Whether it makes a column alone that would cancel if it belonged to the case."""
+        return any(
+            column.part in ("generic", "alternative")
+            and len(column.pieces) == 1
+            and set((factor := self.factors[column.pieces[0][0]]).inputs.values()) == {variable}
+            and "among" not in factor.code
+            for column in self.columns
+        )
+
     def evaluate(self, scope: Scope) -> dict[str, Array]:
         return {
             code: factor.as_raw(scope, learn=False)

@@ -213,7 +213,7 @@ class Heteroscedastic(IntegratedErrors):
         )
         return [("Integral", rule)]
 
-    def derived(self) -> list[Derived]:
+    def derived(self, params: Array) -> list[Derived]:
         def deviations(params: Array) -> Array:
             return _GUMBEL_SD * np.where(self._slot < 0, 1.0, params[self._slot])
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._formula.design_info import DesignInfo
 from .._messages import listing, quote, unknown
+from .._names import spelt
 from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.dual import Quantity
@@ -29,7 +30,7 @@ class MoneyMetricUtility(Utility):
         self.coefficients, self.has_constants = list(design_info.names), features.constants
         self._terms = design_info.terms
         generic = [self.coefficients[slot] for slot in layout.generic_slots]
-        if not isinstance(price, str) or price not in generic:
+        if not isinstance(price := spelt(price, generic), str) or price not in generic:
             raise SpecificationError(
                 f"In wtp_space: {unknown('term', price, generic)} The price must be a term of the "
                 "formula's first part, with one coefficient."

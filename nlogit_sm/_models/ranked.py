@@ -161,8 +161,7 @@ class BestWorstLogit(ChoiceModel):
     >>> import numpy as np, pandas as pd, nlogit_sm as nl
     >>> price = np.random.default_rng(0).uniform(1, 4, 4000)
     >>> data = pd.DataFrame({"case": np.arange(4000) // 4, "price": price})
-    >>> data["mark"] = np.tile([1, -1, 0, 0], 1000)  # a placeholder
-    >>> design = nl.BestWorstLogit.from_formula("mark ~ price", data, case="case")
+    >>> design = nl.BestWorstLogit.from_formula("~ price", data, case="case")
     >>> data["mark"] = design.simulate({"price": -1, "scale:worst": 0.5}, seed=0)
     >>> nl.BestWorstLogit.from_formula("mark ~ price", data, case="case").fit().params.round(2)
     price         -1.03
@@ -313,11 +312,13 @@ class Ranking(Logit):
         return isinstance(other, Ranking)
 
     def simulate(self, found: Probabilities, rng: np.random.Generator) -> Array:
-        """As many ranks as each case has in the data."""
+        """As many ranks as each case has in the data, or all."""
         sample = found.sample
         rank = places(
             dual.value_of(found.log_prob)[:, 0] + rng.gumbel(size=sample.sets.n_rows), sample
         )
+        if sample.outcome is None:
+            return rank
         depth = sample.sets.spread(np.bincount(sample.sets.case, sample.observed > 0))
         return np.where(rank <= depth, rank, np.nan)
 

@@ -41,6 +41,8 @@ class ScaleTerms:
         return values[:, self._columns]
 
     def spreads(self, sample: Sample) -> Array:
+        if sample.outcome is None:  # nothing will be estimated
+            return np.ones(len(self.names))
         values = self.of(sample.weighted_cases().values)
         if lost := redundant(np.ones(len(values)), values, self.names):
             raise IdentificationError(
@@ -172,6 +174,9 @@ class ScaledErrors(Errors):
         inner = [parameter for parameter in removed if parameter in self.inner.parameters]
         return self.inner.null_caveat(inner) if inner else ""
 
+    def review_values(self, params: Array) -> list[Note]:
+        return self.inner.review_values(params[: self.n_inner])
+
     def review(
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
     ) -> list[Note]:
@@ -212,7 +217,7 @@ class ScaledErrors(Errors):
             "one coefficient in common, or remove the term from scale_formula."
         )
 
-    def derived(self) -> list[Derived]:
+    def derived(self, params: Array) -> list[Derived]:
         return self.terms.multipliers(self.n_inner)
 
 

@@ -175,6 +175,10 @@ class Errors(Part, ABC):
         """In an array of one number, where the terms of a scale formula are at ``centre``."""
         return np.zeros(1)
 
+    def covariance_of_differences(self, params: Array) -> Array | None:
+        """From the base's error, for the other alternatives in order, if the model estimates it."""
+        return None
+
     def starts(self) -> Iterator[tuple[float, Array]]:
         """A multiplier for the logit's utility, and its own parameters.
 

@@ -154,6 +154,14 @@ class Mixing(Part):
         """The coefficients that differ between people."""
         return []
 
+    def shares(self, params: Quantity, sample: Sample) -> Quantity:
+        """Of the people in each of the ``classes``."""
+        return np.zeros(0)
+
+    def describe_tastes(self, params: Array, levels: Array) -> Array:
+        """Without classes: the varying coefficients' means, sds, quantiles and shares above 0."""
+        return np.zeros(0)
+
     def irregularity(self, other: Mixing) -> str:
         """Why the likelihood ratio against a special case is not even roughly chi-squared."""
         return ""
@@ -178,7 +186,7 @@ class Mixture(Mixing, ABC):
 
     def choosers(self, sample: Sample) -> tuple[Sample, Array | None]:
         """A market's counts come from many people, and not from one who chooses again and again."""
-        if not self.has_choosers:
+        if not self.has_choosers or sample.outcome is None:
             return sample, None
         single, rows = sample.one_choice_each()
         cases = sample.sets.case[rows]

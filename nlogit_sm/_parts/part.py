@@ -65,6 +65,7 @@ class Derived(NamedTuple):
     title: str
     names: list[str]
     function: Callable[[Array], Array]
+    replaces: str = ""  # the section of parameters that it stands in for
 
 
 class SearchForm(NamedTuple):
@@ -99,17 +100,21 @@ class Part:
         """Why a test that removes these parameters is not exactly chi-squared, if so."""
         return ""
 
+    def review_values(self, params: Array) -> list[Note]:
+        """Remarks that hold for given values too."""
+        return []
+
     def review(
         self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
     ) -> list[Note]:
         """Remarks on a finished fit. ``utility`` gives that of any sample at the estimates."""
-        return []
+        return self.review_values(params)
 
     def describe(self) -> list[tuple[str, str]]:
         """Lines for the summary."""
         return []
 
-    def derived(self) -> list[Derived]:
+    def derived(self, params: Array) -> list[Derived]:
         return []
 
 

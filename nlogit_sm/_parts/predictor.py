@@ -171,13 +171,23 @@ def by_row(
     return result
 
 
+def refuse_without_probabilities(spec: Specification, sample: Sample, params: Array) -> None:
+    with np.errstate(all="ignore"):
+        prob = dual.value_of(Predictor(spec, sample, params, _spans(spec, sample, params)[0]).prob)
+    if not np.isfinite(prob).any():
+        raise SpecificationError("The model has no probabilities at these parameters.")
+
+
 def simulate(spec: Specification, sample: Sample, params: Array, rng: np.random.Generator) -> Array:
     """Each person gets tastes, and then makes as many choices as were observed."""
+    if sample.outcome is None and (spec.design_info.kind == "counts" or spec.design_info.censored):
+        raise SpecificationError(
+            "The outcome says how many choices each case makes, or within which group, so this "
+            "model needs one to simulate. Give the formula any outcome that has those right."
+        )
     tastes = spec.mixing.draw(spec.taste_params(params), sample, rng)
-    with np.errstate(all="ignore"):
-        found = Predictor(spec, sample, params, tastes=tastes).by_point
-        if not np.isfinite(dual.value_of(found.log_prob)).any():
-            raise SpecificationError("The model has no probabilities at these parameters.")
+    refuse_without_probabilities(spec, sample, params)
+    found = Predictor(spec, sample, params, tastes=tastes).by_point
     if spec.design_info.kind != "counts":
         return spec.logit_errors.simulate(found, rng)
     if (sample.observed % 1).any():

@@ -175,7 +175,7 @@ class Specification:
         return SamplingDesign(
             sample,
             person=self.mixing.people(sample),
-            has_counts=self.design_info.kind == "counts",
+            has_counts=self.design_info.kind == "counts" and sample.outcome is not None,
         )
 
     @property
@@ -271,11 +271,11 @@ class Specification:
         sources = self.design_info, self.utility, self.mixing, self.errors
         return [line for source in sources for line in source.describe()]
 
-    def derived(self) -> Iterator[Derived]:
+    def derived(self, params: Array) -> Iterator[Derived]:
         """As functions of all the parameters."""
         for role, part in self.parts.items():
-            for title, names, function in part.derived():
-                yield Derived(title, names, partial(_of_slots, function, self.slots(role)))
+            for each in part.derived(params[self.slots(role)]):
+                yield each._replace(function=partial(_of_slots, each.function, self.slots(role)))
 
 
 def _of_slots(function: Callable[[Array], Array], slots: slice, params: Array) -> Array:

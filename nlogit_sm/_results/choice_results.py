@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from .._analysis import prediction
-from .._analysis.parameter_tables import conditional_means, nest_parameters
+from .._analysis.parameter_tables import conditional_means
 from .._analysis.populations.population_options import PopulationOptions
 from .._analysis.resampling import Bootstrap, bootstrap, cross_validate
 from .._data.choice_data import read_clusters
@@ -21,13 +21,16 @@ from .._progress import shows_progress
 from .._report import Report
 from .._types import Changes, Column, File, Frame, Seed, Settings
 from .counterfactuals import ResultsWithEffects, ResultsWithWelfare
+from .derived_figures import ResultsWithFunctions
 from .saving import Saveable
 from .specification_tests import ResultsWithTests
 from .summary import make_summary, make_summary2
 
 
 @names_its_methods
-class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Saveable):
+class ChoiceResults(
+    ResultsWithTests, ResultsWithFunctions, ResultsWithEffects, ResultsWithWelfare, Saveable
+):
     """A fitted choice model, which every model's ``fit`` returns.
 
     Attributes
@@ -105,10 +108,9 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         return make_summary2(self, yname, xname, title, alpha, float_format)
 
     def __repr__(self) -> str:
-        return (
-            f"<{type(self.model).__name__} results: {self.nobs} cases, log likelihood "
-            f"{self.llf:.5f}>"
-        )
+        fit = "given parameters" if self._estimate.is_given else f"log likelihood {self.llf:.5f}"
+        cases = f"{self.nobs} case{'s' * (self.nobs != 1)}"
+        return f"<{type(self.model).__name__} results: {cases}, {fit}>"
 
     def predict(
         self,
@@ -158,6 +160,16 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The predicted probabilities on the estimation data."""
         return self.predict()
+
+    def simulate(self, seed: Seed = None) -> pd.Series:
+        """Draw an outcome for each row of the data at these parameters, as ``model.simulate`` does.
+
+        Examples
+        --------
+        >>> int(results.simulate(seed=0).sum())
+        210
+        """
+        return self.model.simulate(self._estimate.params, seed)
 
     @shows_progress("Prediction")
     def get_prediction(
@@ -285,25 +297,6 @@ class ChoiceResults(ResultsWithTests, ResultsWithEffects, ResultsWithWelfare, Sa
         3          -0.29
         """
         return conditional_means(self._fit)
-
-    def nest_parameters(self) -> pd.DataFrame:
-        """A row for each nest that has a lambda.
-
-        Returns
-        -------
-        DataFrame
-            ``lambda``, ``std_err``, and its ``z`` and ``pvalue`` against 1; ``sigma`` = 1 - lambda;
-            ``mu`` = 1 / lambda; the ``correlation`` of errors in the nest, 1 - lambda squared; and
-            whether it is ``consistent`` with utility maximisation.
-
-        Examples
-        --------
-        >>> results.nest_parameters()[["lambda", "std_err", "mu", "consistent"]].round(2)
-                lambda  std_err    mu  consistent
-        nest
-        ground    0.64     0.15  1.57        True
-        """
-        return nest_parameters(self._fit)
 
     def bootstrap(
         self,

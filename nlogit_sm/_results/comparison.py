@@ -15,7 +15,9 @@ from .._analysis.goodness import refuse_different_samples
 from .._analysis.hypotheses.chi_squared import FEW_CLUSTERS
 from .._analysis.hypotheses.likelihood_ratio import is_nested
 from .._data.sampling_design import SamplingDesign
+from .._formula.parse import split_outside_brackets
 from .._messages import Note, check_count, check_flag, check_option, listing, warn
+from .._names import by_names
 from .._numerics.arrays import Array, first_of_each
 from .._report import Displayed, Report, Table, escape_latex, number
 from ..exceptions import DataError, SpecificationError
@@ -45,7 +47,13 @@ class Comparison(Displayed):
     notes : list of str
     """
 
-    def __init__(self, fits: Mapping[str, ChoiceResults], decimals: int, stars: bool) -> None:
+    def __init__(
+        self,
+        fits: Mapping[str, ChoiceResults],
+        decimals: int,
+        stars: bool,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
         names = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
         parameters = {p.name: p for fit in fits.values() for p in fit.model._spec.parameters}
         names.sort(key=lambda name: parameters[name].coefficient is None)
@@ -53,13 +61,17 @@ class Comparison(Displayed):
             pd.DataFrame({label: getattr(fit, kind) for label, fit in fits.items()}).loc[names]
             for kind in ("params", "bse")
         )
-        meanings = {label: _meanings(fit) for label, fit in fits.items()}
+        meanings = {label: meanings_of(fit) for label, fit in fits.items()}
         rows = {
             name: list(dict.fromkeys(own[name] for own in meanings.values() if name in own))
             for name in names
         }
         keys = [(name, meaning) for name in names for meaning in rows[name]]
-        titles = [f"{n} ({m})" if m and (len(rows[n]) > 1 or m == "log") else n for n, m in keys]
+        measures = pd.DataFrame({label: _measures(fit) for label, fit in fits.items()})
+        shown = renamed([*names, *measures.index], labels)
+        titles = [
+            shown[n] + f" ({m})" * bool(m and (len(rows[n]) > 1 or m == "log")) for n, m in keys
+        ]
         columns = {
             label: _cells(
                 fit, [n if meanings[label].get(n) == m else None for n, m in keys], decimals, stars
@@ -67,21 +79,27 @@ class Comparison(Displayed):
             for label, fit in fits.items()
         }
         estimates = pd.DataFrame(columns, [row for title in titles for row in (title, "")])
-        measures = pd.DataFrame({label: _measures(fit) for label, fit in fits.items()})
-        self.table = pd.concat([estimates, measures])
+        self.table = pd.concat([estimates, measures.set_axis([shown[n] for n in measures.index])])
         self.notes = [
             "Standard errors in parentheses."
             + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
         ]
-        if stars and (ones := [name for name in names if parameters[name].null == 1]):
+        if stars and (ones := [shown[name] for name in names if parameters[name].null == 1]):
             self.notes.append(f"Stars test {listing(ones, 8)} against 1, and the rest against 0.")
         for meaning, text in _MEANINGS.items():
-            if labels := [label for label, own in meanings.items() if meaning in own.values()]:
-                self.notes.append(f"In {listing(labels, 8)}, {text}")
-        if failed := [label for label, fit in fits.items() if not fit.converged]:
+            if these := [label for label, own in meanings.items() if meaning in own.values()]:
+                self.notes.append(f"In {listing(these, 8)}, {text}")
+        if these := [label for label, fit in fits.items() if _is_out_of_range(fit)]:
+            self.notes.append(
+                f"In {listing(these, 8)}, sd and corr cannot be read one by one. Report "
+                "error_covariance()."
+            )
+        if given := [label for label, fit in fits.items() if fit._estimate.is_given]:
+            self.notes.append(f"Given, and not estimated: {listing(given)}.")
+        if failed := [k for k, fit in fits.items() if not fit.converged and k not in given]:
             self.notes.append(f"Not at a maximum: {listing(failed)}.")
-        samples = {label: fit._fact("fingerprint") for label, fit in fits.items()}
-        first = next(iter(samples))
+        samples = {k: fit._fact("fingerprint") for k, fit in fits.items() if not np.isnan(fit.llf)}
+        first = next(iter(samples), "")
         if others := [label for label in samples if samples[label] != samples[first]]:
             self.notes.append(
                 f"The sample of {listing(others)} differs from that of {listing([first])} in its "
@@ -111,13 +129,28 @@ class Comparison(Displayed):
         return self.summary().as_csv()
 
 
+def renamed(names: Sequence[str], labels: Mapping[str, str] | None) -> dict[str, str]:
+    """A label is for a whole name, or for a part between colons wherever that stands."""
+    if labels is not None and not isinstance(labels, (Mapping, pd.Series)):
+        raise SpecificationError("labels must map names to labels, as in {'gc': 'Cost'}.")
+    parts = {name: split_outside_brackets(name, ":") for name in names}
+    known = dict.fromkeys([*names, *(part for own in parts.values() for part in own)])
+    given = {} if labels is None else {str(name): text for name, text in labels.items()}
+    own = {name: str(text) for name, text in by_names(given, known, "labels", "name").items()}
+    return {name: own.get(name, ":".join(own.get(p, p) for p in parts[name])) for name in names}
+
+
+def _is_out_of_range(fit: ChoiceResults) -> bool:
+    return any(each.replaces for each in fit.model._spec.derived(fit._estimate.params))
+
+
 def _fixed(value: float, decimals: int) -> str:
     """With more decimals where these would leave under two digits."""
     needed = 1 - int(np.floor(np.log10(abs(value)))) if 0 < abs(value) < np.inf else 0
     return f"{value:.{max(decimals, needed)}f}" if needed <= decimals + 4 else f"{value:.1e}"
 
 
-def _meanings(fit: ChoiceResults) -> dict[str, str]:
+def meanings_of(fit: ChoiceResults) -> dict[str, str]:
     """Parameters of one name share a row only if they mean the same."""
     spec = fit.model._spec
     usual = spec.utility.measured_in
@@ -138,12 +171,13 @@ def _cells(fit: ChoiceResults, names: list[str | None], decimals: int, stars: bo
             continue
         marks = "*" * sum(bool(pvalues[name] < level) for level in _LEVELS) * stars
         error = "fixed" if errors[name] == 0 else _fixed(errors[name], decimals)
-        cells += [_fixed(params[name], decimals) + marks, f"({error})"]
+        is_absent = fit._estimate.is_given and np.isnan(errors[name])
+        cells += [_fixed(params[name], decimals) + marks, "" if is_absent else f"({error})"]
     return cells
 
 
 def _measures(fit: ChoiceResults) -> dict[str, str]:
-    return {
+    measures = {
         "Cases": f"{fit.nobs:,}",
         "Parameters": str(fit.df_modelwc),
         "Log likelihood": f"{fit.llf:.3f}",
@@ -152,6 +186,7 @@ def _measures(fit: ChoiceResults) -> dict[str, str]:
         "Pseudo R-squared": f"{fit.prsquared:.4f}",
         "Covariance": fit.cov_type,
     }
+    return dict.fromkeys(measures, "") if np.isnan(fit.llf) else measures
 
 
 def compare(
@@ -159,6 +194,7 @@ def compare(
     *,
     decimals: int = 4,
     stars: bool = True,
+    labels: Mapping[str, str] | None = None,
 ) -> Comparison:
     """Put several fits side by side: estimates and errors, then measures of fit.
 
@@ -170,6 +206,9 @@ def compare(
         Of the estimates and errors. A small number gets more, to keep two digits.
     stars : bool
         Whether to mark significance. Lambdas and scales are tested against 1.
+    labels : dict, optional
+        New names for the table's rows. A key is a whole name, or a part between colons:
+        ``{"hinc": "Income"}`` makes ``hinc:air`` into ``Income:air``.
 
     Returns
     -------
@@ -204,7 +243,8 @@ def compare(
     is_right = isinstance(results, Mapping) and len(results) > 0
     if not is_right or not all(isinstance(fit, ChoiceResults) for fit in results.values()):
         raise SpecificationError("compare takes fits by name, as in {'MNL': model.fit(), ...}.")
-    return Comparison(results, check_count("decimals", decimals, 0), check_flag("stars", stars))
+    decimals, stars = check_count("decimals", decimals, 0), check_flag("stars", stars)
+    return Comparison(results, decimals, stars, labels)
 
 
 class VuongTest(Displayed):

@@ -9,14 +9,14 @@ import pandas as pd
 
 from .._analysis import scenarios
 from .._analysis.effects.elasticities import Elasticities
-from .._analysis.effects.margins import MarginalEffects
+from .._analysis.effects.margins import MarginalEffects, MarginOptions, at_zero
 from .._analysis.fitted import Uncertainty
 from .._analysis.populations.population_options import PopulationOptions
-from .._analysis.scenarios import recalibrate
+from .._analysis.recalibration import recalibrate
 from .._analysis.welfare import surplus, willingness
 from .._analysis.welfare.willingness import wtp_distribution
 from .._data.labels import as_list
-from .._messages import check_flag, check_option
+from .._messages import check_flag
 from .._progress import shows_progress
 from .._types import Additions, Changes, Column, Frame, Label, Labels, Seed, Self, Settings
 from ..exceptions import SpecificationError
@@ -92,11 +92,13 @@ class ResultsWithEffects(LikelihoodResults):
 
         Parameters
         ----------
-        at : {"overall", "mean"} or dict
-            The mean of the effects, the effects at the means, or their mean with some variables
-            set for everyone, as in `get_prediction`.
-        method : {"dydx"}
-            As in statsmodels. For the other forms, see `elasticities`.
+        at : {"overall", "mean", "median", "zero", "all"} or dict
+            The mean of the effects; the effects at the variables' means, at their medians, or at 0
+            and the reference levels; or those of each case. A dict gives their mean with some
+            variables set for everyone, as in `get_prediction`.
+        method : {"dydx", "eyex", "eydx", "dyex"}
+            ``e`` takes the log of the probability y, or of the variable x, so ``"eyex"`` is the
+            elasticity. By log x, a 0/1 variable gets a derivative, and a categorical one nothing.
         variables : list of column names, optional
             By default, all that the model uses.
         dummy : bool
@@ -106,7 +108,8 @@ class ResultsWithEffects(LikelihoodResults):
         atexog : dict, optional
             The same as a dict for `at`. With ``at="mean"``, the other variables are at their means.
         count : bool
-            statsmodels' option, which is refused. ``scenario(shift=)`` gives the effect of a step.
+            Whether a variable of whole numbers from 0 up gets half of the change from one below its
+            value to one above, as in statsmodels.
         cases : {"offered", "all"}
             With unequal choice sets, whether the mean is over the cases that offer both
             alternatives, or over all. The latter is the effect on the shares, which sums to 0.
@@ -130,16 +133,11 @@ class ResultsWithEffects(LikelihoodResults):
                  car    0.0056  0.0058  0.0036 -0.0150
         hinc     all    0.0020 -0.0052 -0.0003  0.0035
         """
-        if count:
-            raise SpecificationError(
-                "get_margeff has no count=. For shares after a step of one unit, use "
-                "scenario(shift={'x': 1})."
-            )
-        check_option("method", method, ("dydx",))
         if isinstance(at, Mapping):
             if atexog is not None:
                 raise SpecificationError("at= and atexog= both set variables. Put all in one.")
             atexog, at = dict(at), "overall"
+        options = MarginOptions(at, method, variables, dummy, count, cases).checked()
         used = self._fit.spec.design_info.features.variables
         if atexog is not None and (
             not isinstance(atexog, Mapping)
@@ -152,7 +150,55 @@ class ResultsWithEffects(LikelihoodResults):
         populations = PopulationOptions(population, weights, by, atexog, shift).read(
             self._fit, needs="pairs"
         )
-        return MarginalEffects(self._fit, populations, at, variables, dummy, cases)
+        if options.at == "zero":
+            populations = [at_zero(self._fit, each, shift) for each in populations]
+        return MarginalEffects(self._fit, populations, options)
+
+    @shows_progress("Shares")
+    def shares(
+        self,
+        by: Column = None,
+        *,
+        population: Frame | None = None,
+        weights: Column = None,
+        at: Settings | None = None,
+        shift: Changes | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The share that chose each alternative, beside the share that the model predicts.
+
+        Parameters
+        ----------
+        by, population, weights, at, shift
+            Who the figure is about, as in `get_prediction`. `at` and `shift` change the predictions
+            alone. A population's own outcome is read, and without one ``observed`` is NaN.
+        alpha : float
+            One minus the coverage of the intervals, which are made on the logit scale.
+
+        Returns
+        -------
+        DataFrame
+            A row for each alternative, with ``observed`` and ``predicted``; the latter's
+            ``std_err``, ``lower`` and ``upper``; and the weighted ``observed_count`` and
+            ``predicted_count``. A ranking counts by its first choice.
+
+        Examples
+        --------
+        >>> results.shares(by=travel["psize"] > 1)[["observed", "predicted"]].round(2)
+                           observed  predicted
+        by    alternative
+        False air              0.30       0.22
+              train            0.31       0.37
+              bus              0.20       0.21
+              car              0.19       0.20
+        True  air              0.25       0.35
+              train            0.29       0.22
+              bus              0.07       0.06
+              car              0.39       0.37
+        """
+        options = PopulationOptions(population, weights, by, at, shift)
+        populations = options.read(self._fit, needs="choices")
+        return scenarios.observed_and_predicted(self._fit, populations, alpha)
 
     @shows_progress("Scenario")
     def scenario(
@@ -164,6 +210,7 @@ class ResultsWithEffects(LikelihoodResults):
         replace: Changes | None = None,
         shift: Changes | None = None,
         add: Additions | None = None,
+        revenue: Label = None,
         population: Frame | None = None,
         weights: Column = None,
         by: Column = None,
@@ -189,6 +236,9 @@ class ResultsWithEffects(LikelihoodResults):
             ``{"red": {"like": "bus"}}`` adds an alternative with the coefficients and nest of
             another, and with its rows unless `data` has some. ``"nest"`` puts it in another nest,
             and ``"lambda"`` makes a new nest of the pair.
+        revenue : column name, optional
+            The price that each chooser pays. Each alternative's revenue is then reported too, at
+            the base's prices and at the scenario's.
         population, weights, by, at
             The base, as in `get_prediction`. By default, the estimation sample.
         alpha : float
@@ -220,7 +270,7 @@ class ResultsWithEffects(LikelihoodResults):
             self._fit, data, edits, remove, add
         )
         how = Uncertainty(alpha, method, draws, seed)
-        return scenarios.Scenario(self._fit, *pair, how)
+        return scenarios.Scenario(self._fit, *pair, how, revenue)
 
     @shows_progress("Recalibration")
     def recalibrate(

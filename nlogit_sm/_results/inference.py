@@ -29,10 +29,12 @@ from .._analysis.hypotheses.profile import profile_intervals
 from .._analysis.populations.variable_kinds import find_pooled_terms
 from .._data.labels import as_list, label_index
 from .._fit.estimate import Estimate
-from .._fit.fit_options import FitOptions, by_name, read_constraints
-from .._messages import Note, check_flag, check_option, listing, unknown, warn
+from .._fit.fit_options import PEAK_COLUMNS, FitOptions, by_name, read_constraints
+from .._messages import Note, check_flag, check_option, listing, warn
+from .._names import read_name
 from .._numerics.arrays import Array
 from .._progress import Progress
+from .._report import WideFrame
 from .._types import Constraints, Labels
 from ..exceptions import SpecificationError
 
@@ -41,6 +43,7 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "nobs": lambda fit: float(fit.sample.frequency.sum()),
     "n_choices": lambda fit: fit.design.n_choices,
     "n_draws": lambda fit: fit.design.n_draws,
+    "mean_weight": lambda fit: fit.design.mean_choice_weight,
     "scale_centre": scale_centre,
     "column_prints": column_prints,
     "pooled_terms": find_pooled_terms,
@@ -63,9 +66,12 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "simulation_error": goodness.simulation_error,
 }
 
+# These are NaN where the parameters were given, and there are too few choices to judge them by.
+_OF_THE_OUTCOME = ("llnull", "llzero", "hit_rate")
+
 _AT = (
-    "For results at other values, use model.fit(values, maxiter=0), with values from "
-    "results.params.copy()."
+    "For results at other values, use model.with_params(values), or for errors from the data "
+    "model.fit(values, maxiter=0), with values from results.params.copy()."
 )
 
 
@@ -80,7 +86,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         # statsmodels' own constructor counts rows as observations, so it is not called.
         self.model, self._fit_options, self._estimate = model, fit_options, estimate
         self._facts: dict[str, Any] = {}
-        if model._loaded is not None:
+        if model._loaded is not None and not estimate.is_given:
             model._loaded.estimator.remember(estimate)
         self.k_constant = model.k_constant
         self._shown = self._series(estimate.params.copy())
@@ -113,6 +119,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @classmethod
     def _learn(cls, fit: FittedModel, name: str) -> Any:
+        if name in _OF_THE_OUTCOME and fit.estimate.is_given and np.isnan(fit.estimate.llf):
+            return np.nan
         return cls._learners[name](fit)
 
     def _fact(self, name: str) -> Any:
@@ -233,6 +241,28 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         return 1 - self.llf / self.llnull if self.llnull else np.nan
 
     @property
+    def prsquared_adj(self) -> float:
+        """McFadden's adjusted pseudo R-squared, 1 - (`llf` - `df_model`) / `llnull`.
+
+        Sampling weights are taken to have the mean 1, so that their units do not matter.
+        """
+        charge = self.df_model * self._fact("mean_weight")
+        return 1 - (self.llf - charge) / self.llnull if self.llnull else np.nan
+
+    @property
+    def local_maxima(self) -> pd.DataFrame:
+        """A row for each peak that the search reached, highest first.
+
+        It has the peak's ``llf``, the number of ``starts`` that reached it, and its parameters.
+        ``fit(start_params=row)`` gives the results there. Raise ``n_starts`` to look for more.
+        """
+        self._fit.refuse_if_given("search")
+        peaks, names = self._estimate.peaks, self.model.exog_names
+        rows = [(llf, starts, *params) for llf, starts, params in peaks]
+        index = pd.RangeIndex(len(rows), name="peak")
+        return WideFrame(rows, index, [*PEAK_COLUMNS, *names])
+
+    @property
     def hit_rate(self) -> float:
         """The weighted share of choices that fell on the most probable alternative."""
         return self._fact("hit_rate")
@@ -320,8 +350,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         names = self.model.exog_names
         wanted = names if cols is None else as_list(cols)
         wanted = [names[c] if isinstance(c, (int, np.integer)) else c for c in wanted]
-        if strangers := [name for name in wanted if name not in names]:
-            raise SpecificationError(f"In cols: {unknown('parameter', strangers[0], names)}")
+        wanted = [read_name(name, names, "cols") for name in wanted]
         if check_option("method", method, ("wald", "profile")) == "profile":
             return profile_intervals(self._fit, wanted, alpha)
         return pd.concat(wald_interval(self.params, self.bse, alpha, self._fit.df), axis=1).loc[
@@ -521,13 +550,6 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             "Give the differences to t_test, as in t_test('hinc:air = hinc:bus')."
         )
 
-    def get_nlfun(self, fun: object) -> None:
-        """Not available."""
-        raise NotImplementedError(
-            "For a linear function of the parameters use t_test, for a ratio wtp, and for any "
-            "other apply it to the replicates of bootstrap()."
-        )
-
     def pred_table(self) -> pd.DataFrame:
         """Weighted counts of choices: rows are the one observed, columns the most probable.
 
@@ -549,6 +571,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         )
 
     def _covariance_as(self, cov_type: str) -> pd.DataFrame:
+        self._fit.refuse_if_given("covariance but the one that was given")
         if self._estimate.status == "recalibrated":
             raise SpecificationError(
                 "Recalibrated results have only their own covariance. Fit with "

@@ -7,8 +7,9 @@ import pandas as pd
 from .._analysis.hypotheses import iia, likelihood_ratio
 from .._analysis.hypotheses.added_terms import score_test_of_terms
 from .._analysis.hypotheses.chi_squared import ChiSquaredTest
+from .._analysis.hypotheses.segments import SegmentTest, segment_test
 from .._progress import shows_progress
-from .._types import Labels, Namespace, Nests, Seed
+from .._types import Column, Labels, Namespace, Nests, Seed
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
 
@@ -46,6 +47,37 @@ class ResultsWithTests(LikelihoodResults):
                 "restricted must be the results of a fit, as from model.fit()."
             )
         return likelihood_ratio.between(self._fit, restricted._fit)
+
+    @shows_progress("Test of the segments")
+    def segment_test(self, by: Column) -> SegmentTest:
+        """The likelihood ratio test that all segments share their parameters.
+
+        Each segment is fitted on its own, with this fit's constraints, bounds and kind of errors.
+        A coefficient that a segment cannot identify, such as that of the segment's own dummy, is
+        left out there.
+
+        Parameters
+        ----------
+        by : column name, list of them or array
+            A trait of the case. Each of its values is a segment.
+
+        Returns
+        -------
+        SegmentTest
+            A test like `lr_test`'s, with each segment's results in ``fits``. A difference in the
+            scale of the errors alone also rejects: see ``scale_formula``.
+
+        Examples
+        --------
+        >>> test = mnl.segment_test(travel["psize"] > 1)
+        >>> round(test.statistic, 1), test.df, round(test.pvalue, 3)
+        (33.2, 8, 0.0)
+        >>> test.fits[True]
+        <MultinomialLogit results: 96 cases, log likelihood -80.00359>
+        
+        <MultinomialLogit results: 96 cases, log likelihood -80.00359>
+        """
+        return segment_test(self._fit, by, self.model._fitted_to)
 
     @shows_progress("Hausman-McFadden test")
     def hausman_mcfadden(
@@ -99,20 +131,21 @@ class ResultsWithTests(LikelihoodResults):
         return iia.hausman_mcfadden(self._fit, drop, method, bootstrap, seed)
 
     @shows_progress("Small-Hsiao test")
-    def small_hsiao(self, drop: Labels, seed: Seed = 0) -> ChiSquaredTest:
+    def small_hsiao(self, drop: Labels = None, seed: Seed = 0) -> ChiSquaredTest | pd.DataFrame:
         """Test IIA on a random split of the sample.
 
         Parameters
         ----------
-        drop : label or list
-            The alternatives or nests to leave out.
+        drop : label or list, optional
+            The alternatives or nests to leave out. By default each alternative in turn, on one
+            split.
         seed : int or Generator
             Sets the split.
 
         Returns
         -------
-        ChiSquaredTest
-            With ``statistic``, ``df``, ``pvalue`` and ``valid``. A small p-value rejects IIA.
+        ChiSquaredTest or DataFrame
+            A small p-value rejects IIA. Without `drop`, a table as from `hausman_mcfadden`.
 
         References
         ----------

@@ -17,7 +17,7 @@ from .._data.choice_data import ChoiceData
 from .._data.rows import Keys
 from .._data.sample import Sample
 from .._data.wide import WideShape
-from .._fit.estimate import Covariance, Estimate
+from .._fit.estimate import Covariance, Estimate, Peak
 from .._fit.fit_options import FitOptions
 from .._formula.design_info import DesignInfo
 from .._formula.factors import Factor
@@ -188,6 +188,7 @@ def dump_fit(fit_options: FitOptions, estimate: Estimate) -> State:
         **_fields(estimate, _ESTIMATE),
         **{name: c and _fields(c, "factor unknown") for name, c in covariances.items()},
         "notes": _dump_notes(estimate.notes),
+        "peaks": [tuple(peak) for peak in estimate.peaks],
         "market": None if fit_options.market is None else _dump_frame(fit_options.market),
     }
 
@@ -202,6 +203,7 @@ def load_fit(state: State) -> tuple[FitOptions, Estimate]:
         covariance=Covariance(**state["covariance"]),
         uncorrected=Covariance(**state["uncorrected"]) if state["uncorrected"] else None,
         notes=_load_notes(state["notes"]),
+        peaks=[Peak(*peak) for peak in state["peaks"]],
         **_items(state, _ESTIMATE),
     )
     return fit_options, estimate

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,9 @@ from statsmodels.iolib import summary2
 
 from .._analysis.fitted import interval_headings, wald_table
 from .._analysis.hypotheses.chi_squared import ChiSquaredTest
-from .._numerics import dual
+from .._analysis.parameter_functions import ParameterFunction
 from .._numerics.arrays import Array
-from .._report import Report, Table, escape_latex, number
+from .._report import Report, Table, column_format, escape_latex
 from ..exceptions import SpecificationError
 from .inference import LikelihoodResults
 
@@ -40,6 +39,8 @@ def _header(
         "Covariance Type": covariance + (", corrected" if estimate.uncorrected is not None else ""),
         "Converged": str(results.converged),
     }
+    if estimate.is_given:
+        return _of_given_values(results, left)
     is_pseudo = results._fact("has_sampling_weights")
     null = "constants" if results._fact("null_has_constants") else "equal shares"
     right = {
@@ -53,6 +54,30 @@ def _header(
         "Hit rate": f"{results.hit_rate:.4f}",
     }
     return list(zip(left.items(), right.items(), strict=True))
+
+
+def _of_given_values(
+    results: LikelihoodResults, usual: dict[str, str]
+) -> list[tuple[tuple[str, str], tuple[str, str]]]:
+    names = "Model", "Base", "No. Cases", "Alternatives per case"
+    items = [(name, usual[name]) for name in names]
+    if not np.isnan(results.llf):
+        items += [("Log-Likelihood", f"{results.llf:.5f}"), ("Hit rate", f"{results.hit_rate:.4f}")]
+    return list(zip(items[::2], items[1::2], strict=True))
+
+
+def _equation(row: Array, target: float, names: Sequence[str]) -> str:
+    """Each term stands on the side where it has a plus sign."""
+    sign = 1 if (row > 0).any() else -1
+    row, target = sign * row, sign * target + 0.0
+
+    def terms(weights: Array) -> list[str]:
+        pairs = ((weights[j], names[j]) for j in np.flatnonzero(weights > 0).tolist())
+        return [name if weight == 1 else f"{weight:.10g} * {name}" for weight, name in pairs]
+
+    left, right = terms(row), terms(-row)
+    right += [f"{target:.10g}"] if target or not right else []
+    return f"{' + '.join(left) or 0} = {' + '.join(right)}".replace(" + -", " - ")
 
 
 def _frame(
@@ -75,15 +100,18 @@ def _blocks(
     frame = _frame(names, fit.params, results.bse.to_numpy(), spec.tested_values, alpha, fit.df)
     sections = itertools.groupby(range(len(names)), lambda i: spec.parameters[i].section)
     blocks = [(title, frame.iloc[list(rows)]) for title, rows in sections]
-    for title, labels, function in spec.derived():
-        value, error = fit.delta_method(partial(dual.by_differences, function))
+    for title, labels, function, replaced in spec.derived(fit.params):
+        value, error = ParameterFunction(fit, function).with_errors()
+        blocks = [block for block in blocks if not replaced or block[0] != replaced]
         blocks.append((title, _frame(labels, value, error, np.nan, alpha, fit.df)))
     for title, figures in results._further_figures().items():
         blocks.append((title, _frame(*figures, np.nan, alpha, fit.df)))
     return blocks
 
 
-def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
+def _table(
+    title: str, frame: pd.DataFrame, name_width: int, number: Callable[[float], str]
+) -> Table:
     rows = []
     for name, (value, error, z, pvalue, lower, upper) in zip(
         frame.index, frame.to_numpy(), strict=True
@@ -100,9 +128,12 @@ def _table(title: str, frame: pd.DataFrame, name_width: int) -> Table:
 
 
 def _paragraphs(results: LikelihoodResults) -> list[str]:
+    spec, held = results.model._spec, results._fit_options.restrictions
+    equations = [_equation(*pair, spec.names) for pair in zip(held.equal, held.target, strict=True)]
+    described = spec.describe() + [("Constraints", "; ".join(equations))] * bool(equations)
     lines = [
         f"{label}: {text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + ' ...'}"
-        for label, text in results.model._spec.describe()
+        for label, text in described
     ]
     if results.use_t:
         why = ", one less than the clusters" if results._estimate.n_clusters else ""
@@ -110,12 +141,12 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
             f"Tests and intervals use t with {results.df_resid_inference:,.0f} degrees of "
             f"freedom{why}."
         )
-    spec = results.model._spec
     is_small = (
         results._fact("n_choices") < _SMALL_SAMPLE
         or 0 < results._estimate.n_clusters < _SOME_CLUSTERS
     )
-    if is_small and spec.is_scale.any() and not results._fit.objections.profile:
+    has_profile = not (results._fit.objections.profile or results._estimate.is_given)
+    if is_small and spec.is_scale.any() and has_profile:
         lines.append(
             "With this few cases or clusters, the Wald interval of a lambda or scale can cover too "
             "seldom. conf_int(method='profile') is more reliable."
@@ -142,7 +173,9 @@ def make_summary(
     rows = [[f"{a}:", b, f"  {c}:", d] for (a, b), (c, d) in _header(results, yname)]
     blocks = _blocks(results, xname, alpha)
     name_width = max(len(name) for _, frame in blocks for name in frame.index)
-    tables = [Table(rows, "lrlr"), *(_table(*block, name_width) for block in blocks)]
+    values, errors = np.vstack([frame.to_numpy()[:, :2] for _, frame in blocks]).T
+    style = name_width, column_format(values, errors, 5)
+    tables = [Table(rows, "lrlr"), *(_table(*block, *style) for block in blocks)]
     return Report(title or f"{results.model._title} results", tables, _paragraphs(results))
 
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.labels import label_index
-from ..._messages import check_cells, check_option
+from ..._messages import check_option
 from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.dual import Quantity
-from ..._parts.predictor import Predictor, map_predictors, sum_predictors
+from ..._parts.predictor import Predictor, sum_predictors
 from ..._progress import shows_progress
 from ..._report import Displayed, Report, Table
 from ..fitted import FittedModel
 from ..populations.population import Population, labelled
+from .case_effects import CaseEffects
 from .responses import EVERY_ALTERNATIVE, Move, Responses, cell_index, ratio
 from .sensitivity import Sensitivity
 
@@ -61,7 +61,7 @@ class Elasticities(Displayed):
         self._fit, self._populations, self._variable = fit, populations, variable
         self._average, self._moves = check_option("average", average, _AVERAGES), []
         for population in populations:
-            changes = Sensitivity(fit, population, at_means=self._average == "at_means")
+            changes = Sensitivity(fit, population, "mean" if self._average == "at_means" else None)
             change, self._kind = changes.in_logs(variable), changes.kinds[variable]
             self._moves.append(Move(changes.sample, self._kind.is_case_level, change))
         parts = np.split(dual.value_of(self._means(fit.params)), len(populations))
@@ -110,31 +110,8 @@ class Elasticities(Displayed):
     @cached_property
     @shows_progress("Elasticities")
     def by_case(self) -> pd.DataFrame:
-        move = self._moves[0]
-        segment = move.sample.segments
-        segment = segment if move.case_level else move.sample.sets.spread(segment)
-        return labelled(self._populations, list(map(self._by_case, self._moves)), segment)
-
-    def _by_case(self, move: Move) -> pd.DataFrame:
-        sample, sets = move.sample, move.sample.sets
-        case = np.arange(sets.n_cases) if move.case_level else sets.case
-        check_cells("the elasticities by case", len(case), move.shape[1])
-        table = np.full((len(case), move.shape[1]), np.nan)
-
-        def fill(block: Predictor) -> None:
-            own = block.sample.sets
-            for nth, effect in enumerate(Responses(block, False).effects(move)):
-                present = np.flatnonzero(own.spread(own.sizes) > nth)
-                owner = block.span.start + own.case[present]
-                row = owner if move.case_level else sets.starts[owner] + nth
-                table[row, own.alt[present]] = effect[present]
-
-        map_predictors(self._fit.spec, sample, self._fit.params, fill)
-        index = pd.MultiIndex.from_arrays(
-            [sample.case_labels[case], move.movers[0 * case if move.case_level else sets.alt]],
-            names=["case", "moves"],
-        )
-        return pd.DataFrame(table, index, label_index(sample.alternatives, "responds"), copy=False)
+        parts = [CaseEffects(self._fit, [move], times_prob=False) for move in self._moves]
+        return labelled(self._populations, [part.frame() for part in parts], parts[0].segment)
 
     def summary(self) -> Report:
         """The decomposition from the root down, with a star on each own effect."""

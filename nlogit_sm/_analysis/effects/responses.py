@@ -41,6 +41,7 @@ class Move:
     case_level: bool
     change: Change
     origin: Change | None = None
+    length: float = 1.0  # of the jump, by which its effect is divided
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -95,7 +96,7 @@ class Responses:
         masks = ((place == nth)[:, None] for nth in range(place.max() + 1))
         if move.origin is not None:
             for mask in masks:
-                yield self._prob_at(move.change, mask) - self._prob_at(move.origin, mask)
+                yield (self._at(move.change, mask) - self._at(move.origin, mask)) / move.length
             return
         direction = move.change.direction(block)
         change, shift = block.utility_slope(direction), block.weight_slope(direction)
@@ -104,10 +105,16 @@ class Responses:
             slope = slope if shift is None else slope + shift
             yield dual.dot_columns(slope, self._posterior)
 
-    def _prob_at(self, end: Change, mask: Array) -> Quantity:
+    def by_row(self, move: Move) -> Iterator[Quantity]:
+        """As ``effects``, with a slope times the probability if that was asked for."""
+        is_whole = move.origin is not None or not self._times_prob
+        return (each if is_whole else each * self._block.prob for each in self.effects(move))
+
+    def _at(self, end: Change, mask: Array) -> Quantity:
         block = self._block
         values = np.where(mask, end.values_on(block), block.sample.values)
-        return Predictor(block.spec, block.sample.with_values(values), block.params).prob
+        there = Predictor(block.spec, block.sample.with_values(values), block.params)
+        return there.prob if self._times_prob else there.log_prob()
 
     def _sum(self, move: Move, amounts: Iterator[Quantity]) -> Quantity:
         if move.case_level:
@@ -115,7 +122,6 @@ class Responses:
         return self._pairs.by_place(amounts)
 
     def total(self, move: Move) -> Quantity:
-        """For a jump, of the change in the probability itself."""
         if move.origin is not None:
             return self._sum(move, (effect * self._weight for effect in self.effects(move)))
         if (terms := self._terms(move)) is None:

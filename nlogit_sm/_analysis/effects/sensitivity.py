@@ -18,6 +18,7 @@ from ..._numerics.choice_sets import ChoiceSets
 from ..._parts.predictor import Predictor
 from ...exceptions import SpecificationError
 from ..fitted import FittedModel
+from ..populations.near_misses import variable_meant
 from ..populations.population import Population
 from ..populations.variable_kinds import POOLING_REMEDY, Kinds, pooled_terms, warn_of_pooled_terms
 
@@ -57,18 +58,18 @@ class Jump(NamedTuple):
 
 
 class Sensitivity:
-    """Changes of the features on a population's rows or, ``at_means``, for its average cases."""
+    """Changes of the features on a population's rows, or for its "mean" or "median" cases."""
 
-    def __init__(self, fit: FittedModel, population: Population, at_means: bool = False) -> None:
+    def __init__(self, fit: FittedModel, population: Population, centre: str | None = None) -> None:
         self._fit, self._design_info, self._rows = fit, fit.spec.design_info, population.sample
         self._variables = self._design_info.variables(population.choice_data)
         is_fitted = fit.loaded is not None and population.choice_data.table is fit.choice_data.table
         self.kinds = Kinds(fit, population.observed, self._variables if is_fitted else None)
         self._held: dict[Any, Array] = {}
-        self._at_means, self.sample = at_means, population.sample
-        if at_means:
+        self._centre, self.sample = centre, population.sample
+        if centre:
             self._held = {
-                name: self._means(self.column(name).to_numpy(float))[self._rows.cell]
+                name: self._centres(self.column(name).to_numpy(float))[self._rows.cell]
                 for name in self._design_info.features.variables
                 if self.kinds[name].has_mean
             }
@@ -80,8 +81,11 @@ class Sensitivity:
         known = [*self._design_info.features.variables, *others]
         if not pd.api.types.is_hashable(name) or name not in self._design_info.features.variables:
             raise SpecificationError(
-                f"{unknown('variable', name, dict.fromkeys(known))} Name a "
-                "column of the data that the model uses, not a term."
+                f"{unknown('variable', name, dict.fromkeys(known))} "
+                + (
+                    variable_meant(self._design_info, name)
+                    or "Name a column of the data that the model uses, not a term."
+                )
             )
 
     def column(self, name: Any) -> pd.Series:
@@ -124,6 +128,20 @@ class Sensitivity:
         derivative = self.derivative(name)
         values = self._held.get(name, self.column(name).to_numpy(float))
         return derivative._replace(scale=self._collapse(values))
+
+    def either_side(self, name: Any) -> tuple[Change, Change]:
+        """With a count one higher, and one lower."""
+        if pooled_terms(self._fit, [name]):
+            raise _rows_interact(name)
+        at = self._held.get(name, self.column(name).to_numpy(float))
+        with contextlib.suppress(SpecificationError):
+            above, below = (self._values(name, at + step) for step in (1, -1))
+            if np.isfinite(above - below).all():
+                return self._change(name, above), self._change(name, below)
+        raise SpecificationError(
+            f"count=True moves {quote(name)} by 1 each way, where one of its terms does not exist. "
+            f"Leave it out of variables=, and use scenario(shift={{{quote(name)}: 1}})."
+        )
 
     def _set(self, levels: Mapping[Any, Any]) -> Change:
         filled = {}
@@ -212,20 +230,19 @@ class Sensitivity:
         ):
             raise _rows_interact(name)
 
-    def _means(self, per_row: Array) -> Array:
-        """By segment and alternative, over the cases that offer it. A trait has one mean."""
-        rows, sets = self._rows, self._rows.sets
+    def _centres(self, per_row: Array) -> Array:
+        """By segment and alternative, over the cases that offer it. A trait has one."""
+        rows, sets, centre = self._rows, self._rows.sets, _CENTRES[str(self._centre)]
         if not sets.differences(per_row).any():
-            totals = sum_by(per_row[sets.starts], rows.segments, rows.n_segments, rows.weight)
-            return _mean(totals, rows.segment_weights).repeat(len(rows.alternatives))
-        weight, cell = sets.spread(rows.weight) * np.isfinite(per_row), rows.cell
-        totals = sum_by(np.nan_to_num(per_row), cell, rows.n_cells, weight)
-        return _mean(totals, np.bincount(cell, weight, rows.n_cells))
+            found = centre(per_row[sets.starts], rows.segments, rows.n_segments, rows.weight)
+            return found.repeat(len(rows.alternatives))
+        weight = sets.spread(rows.weight) * np.isfinite(per_row)
+        return centre(np.nan_to_num(per_row), rows.cell, rows.n_cells, weight)
 
     def _collapse(self, per_row: Array) -> Array:
-        if not self._at_means:
+        if not self._centre:
             return per_row
-        return np.apply_along_axis(self._means, 0, per_row)[self._average_cells[0]]
+        return np.apply_along_axis(self._centres, 0, per_row)[self._average_cells[0]]
 
     @cached_property
     def _average_cells(self) -> tuple[Array, Array]:
@@ -275,5 +292,20 @@ def _rows_interact(name: Any) -> SpecificationError:
     )
 
 
-def _mean(totals: Array, weights: Array) -> Array:
-    return totals / np.where(weights > 0, weights, 1.0)
+def _means(values: Array, group: Array, size: int, weight: Array) -> Array:
+    weights = np.bincount(group, weight, size)
+    return sum_by(values, group, size, weight) / np.where(weights > 0, weights, 1.0)
+
+
+def _medians(values: Array, group: Array, size: int, weight: Array) -> Array:
+    """As if each value were repeated by its weight, so an even split gives the midpoint."""
+    order = np.flatnonzero(weight)
+    order = order[np.lexsort((values[order], group[order]))]
+    totals = np.bincount(group, weight, size)
+    reached = np.cumsum(weight[order] / totals[group[order]])
+    halves = np.cumsum(totals > 0) - 0.5
+    places = reached.searchsorted([halves - 1e-9, halves + 1e-9]).clip(max=len(order) - 1)
+    return values[order][places].mean(axis=0) * (totals > 0)
+
+
+_CENTRES = {"mean": _means, "median": _medians}

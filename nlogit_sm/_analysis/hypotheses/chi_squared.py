@@ -135,8 +135,8 @@ def inverse_information(fit: FittedModel) -> Array | None:
     return fit.inverse_information if can and need_adjustment(fit) else None
 
 
-def effects_of_hypothesis(fit: FittedModel, inverse: Array, rows: Array, df: int) -> Array | None:
-    """For the hypothesis that fixes ``rows @ params``."""
+def effects_of_hypothesis(factor: Array, inverse: Array, rows: Array, df: int) -> Array | None:
+    """For the hypothesis that fixes ``rows @ params``. ``factor`` is the robust covariance's."""
     plain = rows @ inverse @ rows.T
     moves = np.diag(plain) > 1e-14 * (rows**2 @ np.diag(inverse))
     if not moves.any():
@@ -145,7 +145,7 @@ def effects_of_hypothesis(fit: FittedModel, inverse: Array, rows: Array, df: int
     eigenvalues, vectors = np.linalg.eigh(plain[np.ix_(moves, moves)] / scale / scale[:, None])
     kept = eigenvalues > 1e-10
     whiten = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T / scale
-    root = whiten @ rows[moves] @ fit.estimate.covariance.factor
+    root = whiten @ rows[moves] @ factor
     effects = np.linalg.eigvalsh(root @ root.T)
     # An estimate on a bound has no variance, so its direction takes the mean of the others.
     return np.append(effects, np.full(max(df - len(effects), 0), effects.mean()))

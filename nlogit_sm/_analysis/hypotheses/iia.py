@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from ..._fit.estimator import Estimator
 from ..._fit.fit_options import FitOptions
 from ..._messages import DRAWS, check_cells, check_count, check_limit, check_option, listing
 from ..._numerics.arrays import Array, dense
-from ..._numerics.design_matrix import Layout
 from ..._numerics.restrictions import Restrictions, free_directions
 from ..._parts.errors import Errors
 from ..._parts.identification import find_dependence, within_case_triangle
@@ -116,12 +116,7 @@ class _Reduced:
     def fit(self, sample: Sample) -> tuple[_Logit, Array]:
         """The reduced fit, and the cases that it uses."""
         rows, cases = self._rows(sample)
-        new_slot = np.full(self.weights.shape[1] + 1, -1)
-        new_slot[self._kept] = np.arange(len(self._kept))
-        rows = replace(
-            rows,
-            layout=Layout(new_slot[rows.layout.slots], len(self._kept), rows.layout.has_offset),
-        )
+        rows = rows.with_coefficients(self._kept)
         names = [self._fit.spec.design_info.names[i] for i in self._kept]
         return _fit_logit(self._fit, rows, self._restrictions, names), cases
 
@@ -155,6 +150,13 @@ def hausman_mcfadden(
             )
         return test
 
+    return _dropping(sample, drop, run)
+
+
+def _dropping(
+    sample: Sample, drop: Any, run: Callable[[Any], ChiSquaredTest]
+) -> ChiSquaredTest | pd.DataFrame:
+    """One test or, without ``drop``, a row for each alternative."""
     if drop is not None:
         return run(drop)
     if len(sample.alternatives) < 3:
@@ -270,28 +272,38 @@ def _with_simulated_pvalue(
     return ChiSquaredTest(*given, reason, remarks, simulated_pvalue=pvalue)
 
 
-def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest:
-    reduced = _Reduced(fit, _first_choices(fit, fit.sample), drop)
+def small_hsiao(fit: FittedModel, drop: Any, seed: Any) -> ChiSquaredTest | pd.DataFrame:
+    sample = _first_choices(fit, fit.sample)
     halves = [_first_choices(fit, half) for half in fit.design.halves(np.random.default_rng(seed))]
-    try:
+    with _on_half_of_the_sample():
         a, b = (_fit_logit(fit, half, _restrictions(fit)).estimate for half in halves)
-        small = reduced.fit(halves[1])[0]
+    mixed = np.sqrt(0.5) * a.params + (1 - np.sqrt(0.5)) * b.params
+
+    def run(labels: Any) -> ChiSquaredTest:
+        reduced = _Reduced(fit, sample, labels)
+        with _on_half_of_the_sample():
+            small = reduced.fit(halves[1])[0]
+        at_mixed = small.estimator.surface.likelihood.evaluate(reduced.weights @ mixed).value
+        why = fit.design.why_not_independent
+        reason = why and f"{why} Use hausman_mcfadden(method='robust')."
+        if not (a.converged and b.converged and small.estimate.converged):
+            reason = "one of the fits to half of the sample is not at a maximum."
+        remarks = ["The result depends on the random split: try several seeds."]
+        null, statistic = _null(fit, reduced.labels), 2 * (small.estimate.llf - at_mixed)
+        df = small.estimate.n_free
+        return ChiSquaredTest("Small-Hsiao test", null, statistic, df, reason, remarks)
+
+    return _dropping(sample, drop, run)
+
+
+@contextlib.contextmanager
+def _on_half_of_the_sample() -> Iterator[None]:
+    try:
+        yield
     except IdentificationError as error:
         raise IdentificationError(
             f"Half of the sample is too small for the Small-Hsiao test. {error}"
         ) from None
-    mixed = np.sqrt(0.5) * a.params + (1 - np.sqrt(0.5)) * b.params
-    statistic = 2 * (
-        small.estimate.llf
-        - small.estimator.surface.likelihood.evaluate(reduced.weights @ mixed).value
-    )
-    why = fit.design.why_not_independent
-    reason = why and f"{why} Use hausman_mcfadden(method='robust')."
-    if not (a.converged and b.converged and small.estimate.converged):
-        reason = "one of the fits to half of the sample is not at a maximum."
-    remarks = ["The result depends on the random split: try several seeds."]
-    null, df = _null(fit, reduced.labels), small.estimate.n_free
-    return ChiSquaredTest("Small-Hsiao test", null, statistic, df, reason, remarks)
 
 
 def score_test(fit: FittedModel, errors: Errors) -> ChiSquaredTest:

@@ -48,12 +48,17 @@ def for_summary(fit: FittedModel) -> tuple[Any, ...] | None:
     """The test against the MNL as plain data, for a model that contains the MNL."""
     spec = fit.spec
     has_test = spec.contains(spec.logit()) or fit.objections.against_logit
-    if not has_test or not (_adds_to_the_logit(spec) or spec.errors.parameters):
+    if (
+        fit.estimate.is_given
+        or not has_test
+        or not (_adds_to_the_logit(spec) or spec.errors.parameters)
+    ):
         return None
     return against_logit(fit)._arguments()
 
 
 def against_logit(fit: FittedModel) -> ChiSquaredTest:
+    fit.refuse_if_given("maximum to test against the MNL's")
     spec, restrictions, null = fit.spec, fit.fit_options.restrictions, fit.spec.logit()
     if not _adds_to_the_logit(spec) and not spec.errors.parameters and null.contains(spec):
         raise SpecificationError(
@@ -89,10 +94,10 @@ def against_logit(fit: FittedModel) -> ChiSquaredTest:
         text = "The null lies on a bound, so the p-value is too large, by up to half for one df."
         remarks.append(text)
     claim = f"the multinomial logit of the same utility (log likelihood {logit.llf:.5f}) is enough."
-    test = _test(claim, fit, logit.llf, fit.estimate.n_free - logit.n_free, reason, remarks)
+    test = ratio_test(claim, fit, logit.llf, fit.estimate.n_free - logit.n_free, reason, remarks)
     inverse = inverse_information(fit) if test.valid else None
     rows = np.eye(len(is_added))[is_added]
-    return _adjusted(test, fit, fit.design.why_not_a_likelihood, inverse, lambda: rows)
+    return adjusted(test, fit, fit.design.why_not_a_likelihood, inverse, lambda: rows)
 
 
 def _caveats(big: Specification, tested: Array) -> list[str]:
@@ -106,6 +111,8 @@ def _caveats(big: Specification, tested: Array) -> list[str]:
 
 
 def between(big: FittedModel, small: FittedModel) -> ChiSquaredTest:
+    for fit in (big, small):
+        fit.refuse_if_given("maximum to test")
     refuse_different_samples(big, small)
     df = big.estimate.n_free - small.estimate.n_free
     if df <= 0:
@@ -135,10 +142,10 @@ def between(big: FittedModel, small: FittedModel) -> ChiSquaredTest:
     is_held = small.estimate.fixed & (small.params == small.spec.nulls)
     kept = np.array(small.spec.names)[~is_held]
     remarks = _caveats(big.spec, ~np.isin(big.spec.names, kept) & ~big.estimate.fixed)
-    test = _test(null, big, small.estimate.llf, df, reason, remarks, small)
+    test = ratio_test(null, big, small.estimate.llf, df, reason, remarks, small)
     not_a_likelihood = big.fact("not_a_likelihood") or small.fact("not_a_likelihood")
     inverse = big.fact("inverse_information")
-    return _adjusted(test, big, not_a_likelihood, inverse, lambda: _tested(big, small), small)
+    return adjusted(test, big, not_a_likelihood, inverse, lambda: _tested(big, small), small)
 
 
 def _tested(big: FittedModel, small: FittedModel) -> Array | None:
@@ -168,13 +175,14 @@ def _scores_by_person(fit: FittedModel, big: FittedModel) -> Array:
     return sum_by(scores, unit[first], unit.max() + 1)
 
 
-def _adjusted(
+def adjusted(
     test: ChiSquaredTest,
     fit: FittedModel,
     not_a_likelihood: str,
     inverse: Array | None,
     tested: Callable[[], Array | None],
     other: FittedModel | None = None,
+    factor: Array | None = None,
 ) -> ChiSquaredTest:
     """With the reference distribution that clusters or sampling weights call for."""
     n_clusters = fit.estimate.n_clusters
@@ -182,7 +190,8 @@ def _adjusted(
         return test
     effects, given = None, (test.name, test.null, test.statistic, test.df)
     if inverse is not None and (rows := tested()) is not None:
-        effects = effects_of_hypothesis(fit, inverse, rows, test.df)
+        factor = fit.estimate.covariance.factor if factor is None else factor
+        effects = effects_of_hypothesis(factor, inverse, rows, test.df)
     if effects is None and inverse is not None and test.statistic < 1e-6 + _noise(fit, other):
         return test  # what is tested is on its bound
     if effects is None:
@@ -199,7 +208,7 @@ def _adjusted(
     return ChiSquaredTest(*given, "", [*test.remarks, remark], reference)
 
 
-def _test(
+def ratio_test(
     null: str,
     fit: FittedModel,
     restricted: float,

@@ -28,6 +28,7 @@ class _RefitError(Exception):
 
 
 def refuse_without_a_profile(fit: FittedModel) -> None:
+    fit.refuse_if_given("profile likelihood")
     if fit.objections.profile:
         raise SpecificationError(fit.objections.profile)
     if fit.estimate.status == "recalibrated":

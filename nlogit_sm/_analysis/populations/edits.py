@@ -22,6 +22,7 @@ from ..._messages import Note, check_keywords, count, listing, quote, unknown, w
 from ..._numerics.arrays import Array
 from ...exceptions import DataError, SpecificationError
 from ..fitted import FittedModel
+from .near_misses import change_meant, refuse_amounts_as_additions, refuse_changes_as_data
 from .population import Population, of_cases, read_cases, row_matches
 from .variable_kinds import Kinds, warn_of_pooled_terms
 
@@ -40,7 +41,8 @@ def in_scenario(
     add: Any = None,
 ) -> Population:
     """The base's cases after a change. ``data`` is a changed frame, on which the rest applies."""
-    design_info, additions = fit.spec.design_info, _read_additions(add, fit.spec.alternatives)
+    design_info, additions = fit.spec.design_info, _read_additions(add, fit.spec.design_info)
+    refuse_changes_as_data(design_info, data)
     changed = base
     if data is not None:
         changed = _beside(base, of_cases(fit, read_cases(fit, data, additions), base))
@@ -110,12 +112,13 @@ def _differences(base: Sample, changed: Sample) -> list[Note]:
     return [Note(text, ValueWarning)]
 
 
-def _read_additions(add: Any, alternatives: tuple[Any, ...]) -> list[Addition]:
+def _read_additions(add: Any, design_info: DesignInfo) -> list[Addition]:
     if add is None:
         return []
     if not isinstance(add, Mapping):
         raise SpecificationError("add must look like {'red bus': {'like': 'bus'}}.")
-    additions = []
+    refuse_amounts_as_additions(design_info, add)
+    additions, alternatives = [], design_info.alternatives
     for label, spec in add.items():
         spec = spec if isinstance(spec, Mapping) else {"like": spec}
         check_keywords("add", spec, ("like", "nest", "lambda"))
@@ -263,7 +266,8 @@ def _edited_columns(
         for name, amounts in given.items():
             if name not in (variables := design_info.features.variables):
                 raise SpecificationError(
-                    f"In {option}: {unknown('variable of the model', name, variables)}"
+                    f"In {option}: {unknown('variable of the model', name, variables)} "
+                    f"{change_meant(design_info, option, name, amounts)}".strip()
                 )
             column = columns[name] if name in columns else original(name)
             if not isinstance(amounts, Mapping):

@@ -143,7 +143,7 @@ def new_table(
 
 
 def _fitted_array(role: str, table: Table, loaded: EstimationData | None) -> Any:
-    fitted = loaded and loaded.choice_data.table.given
+    fitted = None if loaded is None else loaded.choice_data.table.given
     if fitted is None or not fitted.frame.index.equals(table.given.frame.index):
         raise DataError(
             f"The model was given {role}= as an array, and the new data has other rows. "
@@ -154,6 +154,7 @@ def _fitted_array(role: str, table: Table, loaded: EstimationData | None) -> Any
 
 def of_the_fit(fit: FittedModel, weights: Any = None) -> Population:
     choice_data, sample = fit.choice_data, fit.sample
+    _refuse_split_cases(sample)
     given = {"freq_weights": sample.freq_weights, "weights": sample.sampling_weights}
     keys = choice_data.keys._asdict()
     factors = {role: (keys[role], values) for role, values in given.items() if values is not None}
@@ -185,22 +186,33 @@ def warn_if_sampled(fit: FittedModel, weights: Any = None) -> None:
         warn([Note(text, ValueWarning)])
 
 
-def read_cases(fit: FittedModel, frame: Any, additions: Sequence[Addition] = ()) -> ChoiceData:
+def read_cases(
+    fit: FittedModel, frame: Any, additions: Sequence[Addition] = (), wants_outcome: bool = False
+) -> ChoiceData:
     design_info = fit.spec.design_info
     table, keys = new_table(design_info, fit.loaded, frame, {}, additions)
-    choice_data = design_info.read(table, keys, additions)
-    if not choice_data.sample.case_labels.is_unique:
-        raise DataError(
-            "With within=, the data needs the outcome, which says each case's group. Or give each "
-            "case the rows of one group only."
-        )
+    reads_outcome = (
+        wants_outcome and design_info.kind != "counts" and design_info.has_outcome(table)
+    )
+    choice_data = design_info.read(table, keys, additions, reads_outcome or None)
+    _refuse_split_cases(choice_data.sample)
     warn(choice_data.notes)
     return choice_data
 
 
-def of_frame(fit: FittedModel, frame: Any, weights: Any = None) -> Population:
+def _refuse_split_cases(sample: Sample) -> None:
+    if sample.outcome is None and not sample.case_labels.is_unique:
+        raise DataError(
+            "With within=, the data needs the outcome, which says each case's group. Or give each "
+            "case the rows of one group only."
+        )
+
+
+def of_frame(
+    fit: FittedModel, frame: Any, weights: Any = None, wants_outcome: bool = False
+) -> Population:
     """It has the fit's weights only if these are the fit's own cases, and not just its ids."""
-    design_info, choice_data = fit.spec.design_info, read_cases(fit, frame)
+    design_info, choice_data = fit.spec.design_info, read_cases(fit, frame, (), wants_outcome)
     warn(stray_values(choice_data.sample, choice_data.table, design_info.features))
     keys, lender = design_info.keys, None
     is_weighted = (keys.freq_weights, keys.weights) != (None, None) or design_info.kind == "counts"
@@ -287,6 +299,7 @@ def of_cases(
     if weights is not None:
         factors["weights"] = _given_weights(fit, choice_data, weights)
     if design_info.kind == "counts":
+        lender = lender if lender is not None and "size" in lender.factors else None
         counts, sizes = _market_sizes(design_info, choice_data, lender, known, weights is None)
         choice_data = choice_data._replace(sample=replace(choice_data.sample, outcome=counts))
         factors["size"] = None, sizes

@@ -16,8 +16,9 @@ from ..fitted import FittedModel
 from .edits import Edits, edited, in_scenario
 from .population import Population, of_frame, of_the_fit, warn_if_sampled
 
-# What a figure depends on: each row alone, whole choice sets, or their pairs of alternatives.
-Needs = Literal["rows", "sets", "pairs"]
+# What a figure depends on: each row alone, whole choice sets, their pairs of alternatives, or the
+# sets with any choices that were made from them.
+Needs = Literal["rows", "sets", "pairs", "choices"]
 
 
 class PopulationOptions(NamedTuple):
@@ -33,7 +34,7 @@ class PopulationOptions(NamedTuple):
         base = (
             of_the_fit(fit, self.weights)
             if is_own
-            else of_frame(fit, self.population, self.weights)
+            else of_frame(fit, self.population, self.weights, needs == "choices")
         )
         if needs == "pairs" and base.sample.sets.has_repeats:
             raise DataError(

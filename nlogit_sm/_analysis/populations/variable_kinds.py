@@ -43,6 +43,7 @@ class Kind(NamedTuple):
     steps: list[str]  # the factors that only compare it, such as I(age > 50)
     has_slope: bool  # whether any other factor reads it
     levels: list[tuple[str, Any]] | None  # a name and a value for each, the reference first
+    is_count: bool | None = None  # whether it is whole and never negative; older files lack it
 
 
 class Rivals(NamedTuple):
@@ -78,6 +79,10 @@ class Kinds:
 
     def levels(self, name: Any) -> list[tuple[str, Any]]:
         return self[name].levels or self._evidence.levels(name)
+
+    def is_count(self, name: Any) -> bool:
+        known = self[name].is_count
+        return bool(self._evidence.kind(name).is_count if known is None else known)
 
     @property
     def _rivals(self) -> dict[Any, Any]:
@@ -123,9 +128,12 @@ class _Evidence:
             levels = levels if len(levels) <= most else None
         has_mean = is_numeric and not (is_dummy or is_code)
         codes = [factor.code for factor in steps]
-        return Kind(
-            self._is_case_level(name), is_numeric, is_dummy, has_mean, codes, has_slope, levels
-        )
+        own = is_numeric, is_dummy, has_mean, codes, has_slope, levels
+        return Kind(self._is_case_level(name), *own, has_mean and self._is_count(name))
+
+    def _is_count(self, name: Any) -> bool:
+        values = self._variables.column(name, blank_fillers=True).dropna().to_numpy()
+        return all((v >= 0).all() and not (v % 1).any() for v in (values[:_PROBED_CASES], values))
 
     def _is_dummy(self, name: Any) -> bool:
         column = self._variables.column(name, blank_fillers=True)
@@ -134,6 +142,8 @@ class _Evidence:
         return bool(column.dropna().isin([0, 1]).all() and column.nunique() == 2)
 
     def _is_case_level(self, name: Any) -> bool:
+        if self._features.is_attribute(name):  # a few given cases may not show it
+            return False
         column, sets = self._variables.column(name), self._sets
         few, rows = sets.take(slice(0, min(sets.n_cases, _PROBED_CASES)))
         try:

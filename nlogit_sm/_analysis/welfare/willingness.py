@@ -14,17 +14,14 @@ from ..._data.labels import label_index
 from ..._messages import Note, warn
 from ..._numerics import dual
 from ..._numerics.arrays import Array
-from ..._numerics.dual import Dual, Quantity, sum_by_cell
+from ..._numerics.dual import Quantity, sum_by_cell
 from ..._parts.predictor import Predictor
-from ...exceptions import SpecificationError
 from ..effects.responses import ratio
 from ..effects.sensitivity import Sensitivity
-from ..fitted import FittedModel, Uncertainty, critical_value, in_order
+from ..fitted import FittedModel, Uncertainty, in_order
+from ..percentiles import across_classes, percentiles_by_group, read_percentiles, standard_deviation
 from ..populations.population import Population, labelled
 from .money_values import Cost, MoneyValues, money_intervals, targets, warn_of_a_weak_cost
-
-# A percentile's derivative is the mean over the points within this much probability of it.
-_WINDOW = 0.005
 
 _MOST_POINTS = 400_000
 
@@ -91,28 +88,31 @@ def wtp_distribution(
     percentiles: Sequence[float],
     how: Uncertainty,
 ) -> pd.DataFrame:
-    levels = np.atleast_1d(np.asarray(percentiles, dtype=float))
-    if not ((levels > 0) & (levels < 100)).all():
-        raise SpecificationError(f"percentiles must lie between 0 and 100, not {percentiles!r}.")
-    tables = [_table(fit, each, name, cost, levels, how) for each in populations]
+    tables = [_table(fit, each, name, cost, percentiles, how) for each in populations]
     if pd.concat(tables).index.get_level_values("variable").nunique() == 1:
         tables = [table.droplevel("variable") for table in tables]
     return labelled(populations, tables)
 
 
 def _table(
-    fit: FittedModel, population: Population, name: Any, cost: Any, levels: Array, how: Uncertainty
+    fit: FittedModel,
+    population: Population,
+    name: Any,
+    cost: Any,
+    percentiles: Any,
+    how: Uncertainty,
 ) -> pd.DataFrame:
+    levels, labels = read_percentiles(percentiles)
     changes, tables = Sensitivity(fit, population), []
     money = Cost(fit, changes, cost)
     if not money.obstacle:
         warn_of_a_weak_cost(fit, money, how, has_fieller=False)
-    statistics = pd.Index(["mean", "sd", *(f"{level:g}%" for level in levels)])
+    statistics = pd.Index(["mean", "sd", *labels])
     for target in targets(fit, changes, [name]):
         values = MoneyValues(fit, target, money)
-        table = fit.intervals(partial(_summaries, values, levels / 100, not money.obstacle), how)
+        table = fit.intervals(partial(_summaries, values, levels, not money.obstacle), how)
         if fit.spec.mixing.classes and how.is_delta:
-            ends = _across_classes(fit, values, levels / 100, how.alpha)
+            ends = across_classes(fit, partial(_support, values), levels, how.alpha)
             table.loc[2 * values.n_groups :, ["lower", "upper"]] = ends
         group, statistic = np.divmod(np.arange(len(table)), len(statistics))
         variable = label_index(values.names, "variable")[group % len(values.names)]
@@ -131,13 +131,12 @@ def _summaries(values: MoneyValues, levels: Array, has_moments: bool, params: Qu
     moments: list[Quantity] = [np.full(values.n_groups, np.nan)] * 2
     if has_moments:
         mean = moment(values, params)
-        variance = moment(values, params, mean)
-        plain = dual.value_of(variance)
-        sd = np.sqrt(np.where(plain > 1e-24 * dual.value_of(mean) ** 2, plain, 0.0))
-        moments = [mean, dual.chain(variance, sd, lambda: 0.5 / np.where(sd > 0, sd, np.inf))]
+        moments = [mean, standard_deviation(mean, moment(values, params, mean))]
 
     each = np.broadcast_to(levels, (values.n_groups, len(levels)))
-    return dual.concatenate([*moments, _percentiles_by_group(values, each, params)])
+    return dual.concatenate(
+        [*moments, percentiles_by_group(partial(_support, values), each, params)]
+    )
 
 
 def _support(values: MoneyValues, params: Quantity) -> Iterator[tuple[Quantity, Quantity]]:
@@ -164,57 +163,3 @@ def _support(values: MoneyValues, params: Quantity) -> Iterator[tuple[Quantity, 
             continue
         own = own[np.argsort(dual.value_of(value)[own])]
         yield value[own], weight[own] / dual.value_of(weight)[own].sum()
-
-
-def _percentiles_by_group(values: MoneyValues, levels: Array, params: Quantity) -> Quantity:
-    """``levels`` has a row for each group, and the groups run fastest in the result."""
-    found = [
-        _percentiles(value, dual.value_of(weight), own)
-        for (value, weight), own in zip(_support(values, params), levels, strict=True)
-    ]
-    return dual.concatenate(found)[np.arange(levels.size).reshape(levels.shape).T.ravel()]
-
-
-def _across_classes(fit: FittedModel, values: MoneyValues, levels: Array, alpha: float) -> Array:
-    """The ends of the percentiles' intervals, allowing for the error in the classes' shares.
-
-    A percentile jumps from one class's value to the next, which its derivative does not show. So
-    each end is that of the percentile at the furthest level that the shares could put there.
-    """
-
-    def shares(params: Quantity) -> Quantity:
-        """Of the people below each percentile, and of those at or below it."""
-        parts = []
-        for value, weight in _support(values, params):
-            value = dual.value_of(value)
-            at = dual.value_of(_percentiles(value, dual.value_of(weight), levels))
-            below = dual.linear(partial(np.cumsum, axis=0), dual.concatenate([np.zeros(1), weight]))
-            parts += [below[value.searchsorted(at)], below[value.searchsorted(at, "right")]]
-        return dual.concatenate(parts)
-
-    errors = np.nan_to_num(fit.delta_method(shares)[1]).reshape(values.n_groups, 2, -1)
-    reach = critical_value(alpha, fit.df) * errors
-
-    def interval(moved: Array) -> pd.DataFrame:
-        return fit.intervals(
-            partial(_percentiles_by_group, values, moved.clip(0, 1)), Uncertainty(alpha)
-        )
-
-    own = interval(levels + 0 * reach[:, 0])
-    lower = np.minimum(own["lower"], interval(levels - reach[:, 0])["lower"])
-    upper = np.maximum(own["upper"], interval(levels + reach[:, 1])["upper"])
-    return np.column_stack([lower, upper])
-
-
-def _percentiles(value: Quantity, weight: Array, levels: Array) -> Quantity:
-    below = np.cumsum(weight)
-    at = np.searchsorted(below, levels).clip(max=len(below) - 1)
-    if not isinstance(value, Dual):
-        return value[at]
-    ends = zip(
-        np.searchsorted(below, levels - _WINDOW),
-        np.searchsorted(below, levels + _WINDOW) + 1,
-        strict=True,
-    )
-    slopes = [np.average(value.tangent[a:b], axis=0, weights=weight[a:b]) for a, b in ends]
-    return Dual(value.value[at], np.array(slopes).reshape(len(levels), value.tangent.shape[1]))

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from ..._analysis.fitted import EstimationData, require
+from ..._analysis.fitted import EstimationData, FittedModel, can_estimate, require
+from ..._analysis.hypotheses.segments import Fitter
 from ..._data.choice_data import ChoiceData
 from ..._data.layouts import has_one_row_a_case, single_rows
 from ..._data.rows import MISSING_OPTIONS, Keys, Rows
@@ -238,9 +239,9 @@ class Construction(GenericLikelihoodModel):
         spec.adopt(
             spec.plan_for(choice_data.sample) if plan is None and choice_data else plan or {}
         )
-        self._loaded = choice_data and EstimationData(
-            choice_data, self._estimator_type(spec, choice_data.sample)
-        )
+        self._loaded = choice_data and EstimationData(choice_data, self._estimator_type, spec)
+        if self._loaded and can_estimate(self._loaded.choice_data.sample):
+            _ = self._loaded.estimator  # it checks that the design is identified
         self.k_constant = int(spec.utility.has_constants and spec.logit_errors.needs_all_chosen)
         self.nparams, self.k_extra = len(spec.parameters), int((spec.locations < 0).sum())
 
@@ -250,6 +251,20 @@ class Construction(GenericLikelihoodModel):
         model, choice_data = cls.__new__(cls), require(other._loaded).choice_data
         model._assemble(other._spec.design_info, options, choice_data, other.formula)
         return model
+
+    def _on(self: _Model, design_info: DesignInfo, choice_data: ChoiceData) -> _Model:
+        """The same model on other cases, or with other terms."""
+        model = type(self).__new__(type(self))
+        model.__dict__.update(self._user_attributes)
+        model._assemble(design_info, self._options, choice_data, self.formula)
+        return model
+
+    def _fitted_to(
+        self, design_info: DesignInfo, choice_data: ChoiceData, fit: Fitter
+    ) -> tuple[FittedModel, ChoiceResults]:
+        model = self._on(design_info, choice_data)
+        results = self._results_type(model, *fit(require(model._loaded).estimator))
+        return results._fit, results
 
     def _errors_with_nests(self, nests: Nests, shared_lambda: bool) -> Errors:
         return Nested(self._spec.design_info, nests, shared_lambda=shared_lambda)
@@ -276,9 +291,7 @@ class Construction(GenericLikelihoodModel):
                 "The added terms have missing values in some of the fit's cases. Refit without "
                 "those cases first."
             )
-        model = type(self).__new__(type(self))
-        model._assemble(design_info, self._options, wider, self.formula)
-        return require(model._loaded).estimator
+        return require(self._on(design_info, wider)._loaded).estimator
 
     @property
     def _user_attributes(self) -> dict[str, Any]:
@@ -381,8 +394,13 @@ def naming_the_cause(choice_data: ChoiceData) -> Iterator[None]:
     try:
         yield
     except IdentificationError as error:
-        if not (causes := [note.text for note in choice_data.notes if note.category]):
-            raise
+        sample = choice_data.sample
+        causes = [note.text for note in choice_data.notes if note.category]
+        if sample.outcome is not None and sample.sets.n_cases <= sample.layout.n_coefficients:
+            text = f"{error} For with_params on so few cases, leave the outcome out: '~ cost'."
+            error = type(error)(text)
+        if not causes:
+            raise error from None
         text = f"{' '.join(causes)} That may be why the model cannot be estimated: {error}"
         raise type(error)(text) from None
 

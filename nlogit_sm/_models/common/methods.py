@@ -10,20 +10,22 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._analysis import prediction
-from ..._analysis.fitted import require
+from ..._analysis.fitted import loglike_at, require
 from ..._analysis.goodness import n_null_parameters
 from ..._data.sampling_design import SamplingDesign
 from ..._data.wide import WideTable
-from ..._fit.fit_options import read_fit_options, read_params
+from ..._fit.fit_options import FitOptions, read_fit_options, read_params
+from ..._fit.given_values import given_estimate
 from ..._messages import Note, check_cells, check_flag, warn
 from ..._numerics.arrays import Array, dense
 from ..._numerics.likelihood import Likelihood
 from ..._numerics.restrictions import Restrictions
 from ..._numerics.threads import use_threads
-from ..._parts.predictor import simulate
+from ..._parts.predictor import refuse_without_probabilities, simulate
 from ..._progress import Progress, shows_progress
 from ..._results.choice_results import ChoiceResults
 from ..._types import Bounds, Column, Constraints, Frame, Label, Params, Seed
@@ -260,6 +262,44 @@ class LikelihoodMethods(Construction, Generic[Results]):
         if isinstance(choice_data.table, WideTable):
             return self._spec.design_info.as_choices(choice_data.table, outcome.to_numpy())
         return outcome if outcome.isna().any() else outcome.astype(int)
+
+    def with_params(self, params: Params, cov_params: ArrayLike | None = None) -> Results:
+        """Results at given values, such as those of a published table, without estimating.
+
+        The formula may lack its outcome, as in ``"~ cost | income"``, and the data may be one case.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            A value for every parameter, by name or in the order of `exog_names`.
+        cov_params : DataFrame or array_like, optional
+            Their covariance, by its labels or else in the order of `params`. Without it, standard
+            errors are NaN.
+
+        Returns
+        -------
+        ChoiceResults
+            For predictions, effects, scenarios and welfare. With an outcome, ``llf`` says how well
+            the values fit it. ``converged`` is False, and what needs a maximum is refused.
+
+        Examples
+        --------
+        >>> one = travel[["individual", "mode", "gc"]].head(4)
+        >>> printed = nl.ChoiceModel.from_formula("~ 0 + gc", one, **keys)
+        >>> printed.with_params({"gc": -0.02}).predict().round(2).tolist()
+        [0.19, 0.19, 0.19, 0.43]
+        """
+        spec, estimate = self._spec, given_estimate(self._spec, params, cov_params)
+        loaded = require(self._loaded)
+        with use_threads(None):
+            refuse_without_probabilities(spec, loaded.choice_data.sample, estimate.params)
+            llf, gradient = loglike_at(loaded, estimate.params, estimate)
+        estimate = replace(estimate, llf=llf, gradient=gradient)
+        estimate.notes.extend(spec.errors.review_values(spec.error_params(estimate.params)))
+        warn(estimate.notes)
+        options = FitOptions(Restrictions.none(self.nparams), "given")
+        results: Any = self._results_type(self, options, estimate)
+        return results
 
     def fit(
         self,

@@ -46,7 +46,7 @@ def formula_inputs(
         if options.get(role) is not None:
             table.resolve(role, options[role])  # a misread file shows first as a missing key
     parsed = parse_formula(formula) if options.get("utility") is None else _outcome_alone(formula)
-    outcome = None if parsed.outcome is None else Factor.bind(parsed.outcome, table, namespace)
+    outcome = None if parsed.outcome is None else _bind_outcome(parsed.outcome, table, namespace)
     are_traits = is_wide(options) and not options.get("varying") and len(parsed.parts) == 1
     if is_wide(options):
         table, options = as_wide(table, outcome, options)
@@ -65,6 +65,16 @@ def formula_inputs(
         {**parsed.parts, **_further_parts(options)}, constants, table, namespace
     )
     return Inputs(table, outcome, as_traits(features, table) if are_traits else features, options)
+
+
+def _bind_outcome(code: str, table: Table, namespace: Mapping[str, Any]) -> Factor:
+    try:
+        return Factor.bind(code, table, namespace)
+    except (DataError, SpecificationError) as error:
+        if "no column" not in str(error) or "Did you mean" in str(error):
+            raise
+        hint = "To use given coefficients or to simulate, leave the outcome out: '~ cost'."
+        raise type(error)(f"{error} {hint}") from None
 
 
 def _outcome_alone(formula: str) -> Formula:

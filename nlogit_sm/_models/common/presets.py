@@ -11,6 +11,7 @@ from ..._data.wide import WideColumns
 from ..._fit.estimator import Estimator
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note
+from ..._names import spelt
 from ..._parts.errors import Errors
 from ..._parts.logit_errors import Logit
 from ..._parts.mixing import Mixing
@@ -117,7 +118,7 @@ def mixing_for(design_info: DesignInfo, coefficients: list[str], options: Option
     mixing = RandomCoefficients(
         design_info, coefficients, **own, **pick(options, "random", "error_components")
     )
-    price = options.get("wtp_space", "")
+    price = spelt(options.get("wtp_space", ""), coefficients)
     if mixing.random.get(price, "lognormal") != "lognormal":
         raise SpecificationError(
             f"Under wtp_space the coefficient of {price!r} must be positive, so if it is random it "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from ..._fit.estimate import SAME_PEAK
 from ..._fit.estimator import Estimator
 from ..._fit.search import Search, best_of
 from ..._messages import Note
@@ -25,7 +26,7 @@ class _CrossNestedSearch(Search):
             return rivals
         kept = list(filter(self._is_admitted, rivals))
         shown, highest = (best_of([best, *each]).evaluation.value for each in (kept, rivals))
-        if (gain := (highest - shown) / self._mean_sampling_weight) > 2e-3:
+        if (gain := (highest - shown) / self._mean_sampling_weight) > SAME_PEAK:
             text = (
                 f"There are several local maxima. A higher point (log likelihood {highest:.3f}) "
                 "does not agree with utility maximisation, so the best one that does is shown. "

@@ -157,6 +157,19 @@ class _ClassSearch(Search):
     def _own_starts(self) -> Iterator[Start]:
         yield self._start_at(self._peaks[0])
 
+    def _relabelled(self, end: SearchResult) -> SearchResult:
+        own, point = self._spec.slots("mixing"), end.params.copy()
+        restrictions = self.problem.restrictions.only(self._spec.is_mixing)
+        point[own] = self._classes.relabelled(
+            point[own], self._surface.working_sample, restrictions
+        )
+        return end._replace(params=point)
+
+    def peaks(self, found: list[SearchResult]) -> list[tuple[SearchResult, int]]:
+        if self._options.start is not None:
+            return super().peaks(found)
+        return [(self._relabelled(end), starts) for end, starts in self._ends]
+
     def run(self) -> list[SearchResult]:
         if self._options.start is not None:
             return super().run()
@@ -170,12 +183,10 @@ class _ClassSearch(Search):
         text = f"{reached} of the {total} starts that were run to the end reached this maximum."
         advice = " There are several local maxima: raise n_starts to look for a better one."
         self.notes.append(Note(text + advice, EstimationWarning) if reached == 1 else Note(text))
-        self.reviews_maxima, own = None, spec.slots("mixing")
-        restrictions = self.problem.restrictions.only(spec.is_mixing)
-        point = best.params.copy()
-        point[own] = self._classes.relabelled(
-            point[own], self._surface.working_sample, restrictions
-        )
+        self.reviews_maxima, point = None, self._relabelled(best).params
+        self._ends = list(zip(found, map(len, peaks), strict=True))
+        if not spec.errors.parameters:  # then the logit's lower peaks are the model's too
+            self._ends += [(peak[0], len(peak)) for peak in self._peaks[_PEAKS_KEPT:]]
         if (point == best.params).all():
             return found
         again = self._climb(Start(point))._replace(iterations=best.iterations)

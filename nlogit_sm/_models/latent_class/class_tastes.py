@@ -20,8 +20,8 @@ from ..._messages import (
     count,
     listing,
     quote,
-    unknown,
 )
+from ..._names import read_name
 from ..._numerics import dual
 from ..._numerics.arrays import Array, first_of_each, run_starts
 from ..._numerics.dual import Quantity
@@ -93,6 +93,8 @@ class LatentClasses(Mixture):
                     "stays in one class: use a trait that is the same on all of that person's "
                     "rows, such as its mean or first value, or move it to the utility."
                 )
+        if sample.outcome is None:  # nothing will be estimated
+            return np.ones(len(self._traits))
         if lost := redundant(np.ones(len(first)), first, self._traits[1:]):
             raise IdentificationError(
                 f"In membership, {listing(lost)} is constant or collinear with the terms before "
@@ -304,9 +306,8 @@ def _read_common(given: Any, design_info: DesignInfo) -> Array:
     """A name is that of a coefficient, or of a term with all of its coefficients."""
     names, terms = np.array(design_info.names), np.array(design_info.terms)
     is_common = np.zeros(len(names), dtype=bool)
+    known = dict.fromkeys([*design_info.terms, *design_info.names])
     for name in [] if given is None else as_list(given):
-        if not (found := (names == name) | (terms == name)).any():
-            known = dict.fromkeys([*design_info.terms, *design_info.names])
-            raise SpecificationError(f"In common: {unknown('term or coefficient', name, known)}")
-        is_common |= found
+        name = read_name(name, known, "common", "term or coefficient")
+        is_common |= (names == name) | (terms == name)
     return is_common

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +34,19 @@ STANDARD = {
     "lognormal": special.ndtri,
     "uniform": lambda uniform: np.sqrt(12) * (uniform - 0.5),
     "triangular": lambda uniform: np.sqrt(6) * _triangular(uniform),
+}
+
+
+def _below_triangular(x: float) -> float:
+    tail = max(1 - abs(x) / np.sqrt(6), 0.0) ** 2 / 2
+    return tail if x < 0 else 1 - tail
+
+
+# The inverses of those, for the symmetric ones.
+SHARE_BELOW: dict[str, Callable[[float], float]] = {
+    "normal": special.ndtr,
+    "uniform": lambda x: np.clip(0.5 + x / np.sqrt(12), 0, 1),
+    "triangular": _below_triangular,
 }
 
 

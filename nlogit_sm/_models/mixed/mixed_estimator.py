@@ -12,12 +12,14 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from ..._data.sample import Sample
-from ..._fit.estimate import Estimate
+from ..._fit.estimate import Estimate, Peak
 from ..._fit.estimator import Estimator
 from ..._fit.fit_options import FitOptions
 from ..._fit.surface import Surface
+from ..._messages import Note
 from ..._numerics.arrays import Array, Matrix
 from ..._numerics.draws import DEFAULT_DRAWS
 from ..._numerics.likelihood import Evaluation, Likelihood
@@ -47,6 +49,7 @@ _SETTLED, _FAR = 0.5, 5.0
 
 
 _NEAR = 0.01  # in typical sizes
+_SAME_PLACE = 0.75  # in standard errors
 
 
 class MixedEstimator(Estimator):
@@ -187,17 +190,41 @@ class AdaptiveEstimator(MixedEstimator):
         lifted = np.where(self.spec.is_spread, np.maximum(params, 0.1 * sizes), params)
         return (options.restrictions + self.spec.limits()).nearest(lifted, sizes)
 
-    def _start(self, options: FitOptions) -> tuple[Array, int, Centres]:
+    def _start(self, options: FitOptions) -> tuple[Array, int, Centres, list[Array]]:
+        """The best point, with its draws, and where any other starts led."""
         given, number = options.start, self._mixing.draws.number
         if given is not None and options.n_starts == 1 and (anchor := self._anchor_near(given)):
-            return given, *anchor
+            return given, *anchor, []
         starts = MixedSearch(self.surface, options).starting_points()
         if options.maxiter is not None and options.maxiter < _FEW_STEPS:
-            return starts[0], number, self._centred(starts[0], number)
+            return starts[0], number, self._centred(starts[0], number), []
         few = min(number, _EARLY_DRAWS)
         ends = [self._approach(start, options, few, _EARLY_NOISE) for start in starts]
-        _, params, centres = max(ends, key=lambda end: end[0])
-        return params, number, self._pivoted(params, number, centres)
+        (_, params, centres), *others = sorted(ends, key=lambda end: -end[0])
+        return params, number, self._pivoted(params, number, centres), [end[1] for end in others]
+
+    def _with_peaks(self, estimate: Estimate, others: list[Array], options: FitOptions) -> Estimate:
+        """Heights differ by the noise of the draws, so peaks are told apart by their places."""
+        peaks = [Peak(estimate.llf, 1, estimate.params)] * estimate.converged
+        errors = np.nan_to_num(estimate.covariance.errors())
+        reach, number = _SAME_PLACE * errors + _NEAR * self.surface.sizes, self._mixing.draws.number
+        for start in others:
+            on = self._on(number, self._pivoted(start, number, None))
+            params, converged = on.point(options.again(start=start, tolerance=1e-6))
+            same = [i for i, p in enumerate(peaks) if (np.abs(p.params - params) <= reach).all()]
+            if same:
+                peaks[same[0]] = peaks[same[0]]._replace(starts=peaks[same[0]].starts + 1)
+            elif converged:
+                peaks.append(Peak(on.likelihood(params).evaluate(params).value, 1, params))
+        peaks.sort(key=lambda peak: -peak.llf)
+        weight, notes = self.spec.sampling_design(self.sample).mean_sampling_weight, estimate.notes
+        if peaks and peaks[0].llf > estimate.llf + _SETTLED * weight:
+            text = (
+                f"Another start reached a higher maximum (log likelihood {peaks[0].llf:.3f}). "
+                "Refit with start_params=results.local_maxima.iloc[0]."
+            )
+            notes = [*notes, Note(text, EstimationWarning)]
+        return replace(estimate, peaks=peaks, notes=notes)
 
     def _pivoted(self, params: Array, number: int, centres: Centres | None) -> Centres:
         """For the factor that suits these correlations."""
@@ -207,11 +234,11 @@ class AdaptiveEstimator(MixedEstimator):
         return self._centred(params, number, centres)
 
     def point(self, options: FitOptions) -> tuple[Array, bool]:
-        params, number, centres = self._start(options)
+        params, number, centres, _ = self._start(options)
         return self._on(number, centres).point(replace(options, start=params, n_starts=1))
 
     def estimate(self, options: FitOptions) -> Estimate:
-        params, number, centres = self._start(options)
+        params, number, centres, others = self._start(options)
         design, iterations, is_second_try = options.design_for(self.spec, self.sample), 0, False
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             on = self._on(number, centres)
@@ -248,7 +275,8 @@ class AdaptiveEstimator(MixedEstimator):
             "error": accuracy.error,
         }
         notes = estimate.notes + accuracy.notes(number)
-        return replace(estimate, iterations=iterations, integration=state, notes=notes)
+        estimate = replace(estimate, iterations=iterations, integration=state, notes=notes)
+        return self._with_peaks(estimate, others, options)
 
     @property
     def _most_draws(self) -> int:

@@ -17,7 +17,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarn
 from ..._data.nests import groups_of, prune, read_nests
 from ..._data.sample import Sample
 from ..._formula.design_info import DesignInfo
-from ..._messages import Note, check_flag, check_option, listing, quote, unknown
+from ..._messages import Note, check_flag, check_option, listing, quote
+from ..._names import by_names, read_name
 from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.draws import Points, read_draws
@@ -28,7 +29,7 @@ from ..._parts.mixing import Choices, Kernel, Mixing, Mixture, Tastes
 from ..._parts.part import Derived, Parameter, Plan, SearchForm, SimulatedPart
 from ...exceptions import IdentificationError, SpecificationError
 from .centring import Centres
-from .distributions import GREATEST_CORRELATION, STANDARD, Loadings, standard_points
+from .distributions import GREATEST_CORRELATION, SHARE_BELOW, STANDARD, Loadings, standard_points
 from .logit_panel import LogitPanel
 from .panel_likelihood import LARGEST_LOG, PanelBlock, RandomTerms, panel_blocks
 from .transport import Cells
@@ -100,11 +101,7 @@ class RandomCoefficients(Mixture, SimulatedPart):
 
     def _correlated(self, given: Any) -> list[int]:
         if isinstance(given, list):
-            for name in given:
-                if name not in self.terms:
-                    raise SpecificationError(
-                        f"In correlated: {unknown('random term', name, self.terms)}"
-                    )
+            given = [read_name(name, self.terms, "correlated", "random term") for name in given]
             chosen = sorted({self.terms.index(name) for name in given})
         elif check_flag("correlated", given):
             chosen = list(range(len(self.random) or len(self.terms)))
@@ -271,6 +268,20 @@ class RandomCoefficients(Mixture, SimulatedPart):
     def mean_tastes(self, params: Quantity, sample: Sample) -> Tastes:
         return Tastes(dual.as_column(self._means(params)), np.arange(sample.sets.n_cases))
 
+    def describe_tastes(self, params: Array, levels: Array) -> Array:
+        columns, table = self.varying(), []
+        spreads, means = params[len(self.coefficients) :], dual.value_of(self._means(params))
+        for name, centre, spread, mean in zip(
+            self.random.values(), params[columns], np.abs(spreads), means[columns], strict=False
+        ):
+            quantiles = centre + spread * STANDARD[name](levels)
+            if name == "lognormal":
+                table.append([mean, mean * np.sqrt(np.expm1(spread**2)), *np.exp(quantiles), 1.0])
+                continue
+            positive = SHARE_BELOW[name](centre / spread) if spread else centre > 0
+            table.append([mean, spread, *quantiles, positive])
+        return np.array(table, dtype=float).T.ravel()
+
     def blocks(self, choices: Choices) -> tuple[list[PanelBlock], Array]:
         """They take the `loadings`. With them comes the order of their people."""
         sample, person = choices.sample, self.people(choices.sample)
@@ -392,13 +403,11 @@ class RandomCoefficients(Mixture, SimulatedPart):
         least = np.linalg.eigvalsh(self._loadings.correlation(params))[0]
         return [Note(text, EstimationWarning)] if self.adapts and least < 1e-5 else []
 
-    def derived(self) -> list[Derived]:
+    def derived(self, params: Array) -> list[Derived]:
         logs = np.flatnonzero(self._is_log)
 
         def moments(params: Array) -> Array:
-            mean = dual.value_of(self._means(params))[self.columns[logs]]
-            sd = params[len(self.coefficients) + logs]
-            return np.append(mean, mean * np.sqrt(np.expm1(sd**2)))
+            return self.describe_tastes(params, np.zeros(0)).reshape(3, -1)[:2, logs].ravel()
 
         names = [f"{moment} of {self.terms[i]}" for moment in ("mean", "sd") for i in logs.tolist()]
         title = "Lognormal coefficients, whose parameters above are those of the log"
@@ -454,7 +463,5 @@ def _read_random(given: Any, names: list[str]) -> dict[str, str]:
             "random must map coefficients to distributions, as in {'cost': 'normal'}, not "
             f"{given!r}."
         )
-    for name in given:
-        if name not in names:
-            raise SpecificationError(f"In random: {unknown('coefficient', name, names)}")
+    given = by_names(given, names, "random", "coefficient")
     return {name: check_option("distribution", kind, STANDARD) for name, kind in given.items()}

@@ -5,7 +5,7 @@ The probabilities are ``Network.upward`` in _numerics/network.py, on the tree th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -84,9 +84,7 @@ class NestedErrors(Errors):
     def _ordinary_point(self, rng: np.random.Generator) -> Array:
         return rng.uniform(0.6, 0.9, len(self.parameters))
 
-    def review(
-        self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
-    ) -> list[Note]:
+    def review_values(self, params: Array) -> list[Note]:
         faults = dict[int, str]()
         for nest in self.nests:
             if nest.agrees_with_utility_maximisation(params):
@@ -222,10 +220,8 @@ class Nested(NestedErrors):
             for lam in (0.4, 8.0):
                 yield min(lam, 1.0), np.full(len(self.parameters), lam)
 
-    def review(
-        self, params: Array, converged: bool, sample: Sample, utility: Callable[[Sample], Array]
-    ) -> list[Note]:
-        notes = super().review(params, converged, sample, utility)
+    def review_values(self, params: Array) -> list[Note]:
+        notes = super().review_values(params)
         if self.shared_lambda and not self.relative_lambdas and self._tree.depth > 2:
             text = "With one lambda under RU2, a nest inside another has no effect of its own."
             notes.append(Note(text))

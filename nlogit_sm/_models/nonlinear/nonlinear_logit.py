@@ -27,12 +27,14 @@ class NonlinearLogit(ChoiceModel):
 
     .. math:: V_j = v(x_j; \theta), \qquad P_j = \frac{e^{V_j}}{\sum_k e^{V_k}}.
 
-    In ``from_formula``, the formula is only the outcome: ``"choice"``.
+    In ``from_formula``, the formula is only the outcome: ``"choice"``, or ``"~"`` for none.
 
     Parameters
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`, with `exog` holding the function's variables.
+    varying, alternatives : optional
+        As in `ChoiceModel`, for single choices with one row for each case.
     utility : callable
         ``utility(params, data)`` returns a number for each row. ``params`` is a dict, and ``data``
         a long DataFrame of available rows. A row's utility must depend on that row alone.

@@ -16,13 +16,13 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from ..._data.labels import natural_rank, position
 from ..._data.sample import Sample
 from ..._formula.design_info import DesignInfo
-from ..._messages import PROBIT_ALTERNATIVES, Note, check_limit, check_option
+from ..._messages import PROBIT_ALTERNATIVES, Note, check_limit, check_option, listing
 from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.draws import read_draws
 from ..._numerics.dual import Quantity
 from ..._parts.errors import Errors, ProbabilitiesAt, refuse_new_nests
-from ..._parts.part import Parameter, Plan, SearchForm, SimulatedPart
+from ..._parts.part import Derived, Parameter, Plan, SearchForm, SimulatedPart
 from ..._types import Frame, Label, Namespace, Self, Unpack
 from ...exceptions import SpecificationError
 from ..common.choice_model import ChoiceModel
@@ -197,6 +197,15 @@ class Probit(IntegratedErrors, SimulatedPart):
 
     def covariance(self, params: Array) -> tuple[Array, Array]:
         """The errors' covariance, NaN outside the model, and its derivative by each parameter."""
+        covariance, slopes = self._any_covariance(params)
+        if self.form == "cholesky":
+            return covariance, slopes
+        exists = np.isfinite(params).all() and (self.form == "full" or (params > 0).all())
+        if not exists or np.linalg.eigvalsh(self._of_differences(covariance))[0] <= 0:
+            covariance = covariance * np.nan
+        return covariance, slopes
+
+    def _any_covariance(self, params: Array) -> tuple[Array, Array]:
         table = np.eye(len(self._labels))
         if self.form == "cholesky":
             # As the difference of two independent errors of sd 1, which the other forms have.
@@ -215,15 +224,49 @@ class Probit(IntegratedErrors, SimulatedPart):
             slope[a] = (
                 sign[a] * correlation[a] * sd if a == b else (np.arange(len(sd)) == b) * sd[a] * sd
             )
-        exists = np.isfinite(table).all() and (self.form == "full" or sign.min() > 0)
-        if not exists or np.linalg.eigvalsh(self._of_differences(covariance))[0] <= 0:
-            covariance = covariance * np.nan
         return covariance, half + half.transpose(0, 2, 1)
 
     def _of_differences(self, covariance: Array) -> Array:
         identity = np.eye(len(covariance))
         difference = identity[self._order] - identity[self._base]
         return difference @ covariance @ difference.T
+
+    def covariance_of_differences(self, params: Array) -> Array:
+        order = np.argsort(self._order)
+        return self._of_differences(self._any_covariance(params)[0])[np.ix_(order, order)]
+
+    def _is_out_of_range(self, params: Array) -> bool:
+        """Whether no errors have these sds and correlations."""
+        return self.form == "full" and np.linalg.eigvalsh(self._any_covariance(params)[0])[0] < 0
+
+    def derived(self, params: Array) -> list[Derived]:
+        if not (np.isfinite(params).all() and self._is_out_of_range(params)):
+            return []
+        labels = [label for j, label in enumerate(self._labels) if j != self._base]
+        first, second = np.triu_indices(len(labels), 1)
+
+        def figures(params: Array) -> Array:
+            covariance = self.covariance_of_differences(params)
+            variance, pairs = np.diag(covariance), covariance[first, second]
+            correlations = pairs / np.sqrt(variance[first] * variance[second])
+            return np.concatenate([variance, pairs, correlations])
+
+        pairs = [f"{labels[a]}, {labels[b]}" for a, b in zip(first, second, strict=True)]
+        names = [f"var({label})" for label in labels]
+        names += [f"{kind}({pair})" for kind in ("cov", "corr") for pair in pairs]
+        title = f"Covariance of the errors' differences from {self._labels[self._base]}"
+        return [Derived(title, names, figures, replaces=_SECTION)]
+
+    def review_values(self, params: Array) -> list[Note]:
+        text = (
+            f"The parameters {listing(self.names, 12)} give the covariance of the utility "
+            "differences, which is all that choices identify, but not that of any errors with this "
+            "normalisation (their matrix is singular or indefinite). Do not read them one by one: "
+            "a corr may lie outside [-1, 1], and a negative sd stands for a negative variance. "
+            "Report the differences, as the summary and error_covariance() do. The coefficients "
+            "and predictions are right, and covariance='cholesky' gives the same."
+        )
+        return [Note(text, EstimationWarning)] if self._is_out_of_range(params) else []
 
     def search_form(self) -> SearchForm | None:
         """A Cholesky factor reaches every covariance, and meets no curved boundary on the way."""
@@ -313,16 +356,7 @@ class Probit(IntegratedErrors, SimulatedPart):
                 "standard errors are not reliable. Try covariance='heteroscedastic'."
             )
             notes.append(Note(text, EstimationWarning))
-        if self.form == "full" and np.linalg.eigvalsh(covariance)[0] < 0:
-            text = (
-                "The sd and corr parameters give the covariance of the utility differences, which "
-                "is all that choices identify, but not that of any errors with this normalisation "
-                "(their matrix is singular or indefinite). Do not read them one by one: a corr may "
-                "lie outside [-1, 1], and a negative sd stands for a negative variance. The "
-                "coefficients and predictions are right, and covariance='cholesky' gives the same."
-            )
-            notes.append(Note(text, EstimationWarning))
-        return notes
+        return notes + self.review_values(params)
 
     def _is_simulated(self) -> bool:
         dimensions = len(self._labels) - 2

@@ -63,6 +63,7 @@ class SequentialResults(ChoiceResults):
     @cached_property
     def steps(self) -> list[ChoiceResults]:
         """Each step's own logit, lowest first, with errors that ignore the steps below."""
+        self._fit.refuse_if_given("steps")
         return [self._step(height) for height in np.unique(self.model._spec.step)]
 
     @property
@@ -190,14 +191,15 @@ class SequentialResults(ChoiceResults):
         >>> light.upper.params.equals(steps.upper.params)
         True
         """
-        self.steps = [copy.copy(step) for step in self.steps]
-        for step in self.steps:
-            step.remove_data()
+        if not self._estimate.is_given:
+            self.steps = [copy.copy(step) for step in self.steps]
+            for step in self.steps:
+                step.remove_data()
         super().remove_data()
 
     def _state(self) -> state.State:
         # With the data, the steps can be rebuilt.
-        steps = [] if self.model._loaded else self.steps
+        steps = [] if self.model._loaded or self._estimate.is_given else self.steps
         saved = [(type(step.model) is CensoredLogit, step._state()) for step in steps]
         return {**super()._state(), "steps": saved}
 

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from ..._data.sample import Sample
 from ..._data.sampling_design import SamplingDesign
-from ..._fit.estimate import Covariance, Estimate, covariance
+from ..._fit.estimate import Covariance, Estimate, Peak, covariance
 from ..._fit.estimator import Estimator, Objections
 from ..._fit.fit_options import FitOptions
 from ..._messages import Note, listing
@@ -142,7 +142,8 @@ class StepEstimator(Estimator):
             uncorrected=Covariance(factors[1], unknown),
         )
         estimate.notes.extend(self.review_parts(estimate))
-        return estimate
+        # Each step is concave, so there is no other.
+        return replace(estimate, peaks=[Peak(estimate.llf, 1, params)] * estimate.converged)
 
     def _loglike_without_parameters(self, params: Array) -> float:
         """Of the steps that have nothing to estimate, and so give equal shares."""

@@ -18,12 +18,12 @@ from ..._numerics.dual import Numbers, Quantity
 from ..._numerics.network import Network, Topology
 from ..._numerics.restrictions import Restrictions
 from ..._parts.errors import NestParameter, ProbabilitiesAt
-from ..._parts.identification import find_dependence, redundant, triangle_of
+from ..._parts.identification import find_dependence, redundant, triangle_of, within_case_triangle
 from ..._parts.mixing import Mixing
 from ..._parts.specification import Specification
 from ..._parts.tree import Tree, grow, level_names, tree_probabilities
 from ..._parts.utility import LinearRows, LinearUtility, RowUtility
-from ...exceptions import SpecificationError
+from ...exceptions import IdentificationError, SpecificationError
 from ..nested.nested_errors import NestedErrors, lambda_parameter, read_tree
 
 
@@ -54,7 +54,17 @@ class StepErrors(NestedErrors):
         return [nest for nest, own in pairs if own == height and nest and len(nest.members) > 1]
 
     def plan_for(self, sample: Sample) -> Any:
+        if sample.outcome is None or sample.sets.n_cases == 1:
+            self._refuse_too_few_cases(sample)
         return plan_steps(sample, self.padded, self._design_info.names, self.separate)
+
+    def _refuse_too_few_cases(self, sample: Sample) -> None:
+        names = self._design_info.names
+        if len(find_dependence(within_case_triangle(sample)).kept) < len(names):
+            raise IdentificationError(
+                "The step that a term belongs to is read from how it varies, and these cases are "
+                "too few to tell. Use more, or give NestedLogit the coefficients times lambda."
+            )
 
     def adopt(self, plan: Any) -> None:
         self._plan, tree = plan, self.padded

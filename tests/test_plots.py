@@ -94,3 +94,49 @@ def test_a_plot_makes_its_own_figure(ru1):
 
     matplotlib.use("agg")
     assert isinstance(nl.plots.tree(ru1), Figure)
+
+
+def ends(collection):
+    return [segment[:, 0] for segment in collection.get_segments()]
+
+
+def row_labels(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+def test_coefficients_of_several_fits_share_their_rows(mnl, ru1):
+    names, labels = ["lambda:public", "gc", "hinc"], {"hinc": "Income"}
+    ax = drawn(nl.plots.coefficients, {"MNL": mnl, "RU1": ru1}, names, labels=labels, alpha=0.1)
+    rows = row_labels(ax)
+    assert rows == ["gc", "Income:air", "Income:train", "Income:bus", "lambda:public"]
+    for fit, line, bars in zip((mnl, ru1), ax.lines[1:3], ax.collections, strict=True):
+        own = [rows[round(y)].replace("Income", "hinc") for y in line.get_ydata()]
+        np.testing.assert_allclose(line.get_xdata(), fit.params[own])
+        np.testing.assert_allclose(ends(bars), fit.conf_int(0.1).loc[own])
+    assert len(row_labels(drawn(nl.plots.coefficients, mnl))) == len(mnl.params)
+
+
+def test_margins_show_own_effects_and_every_effect_of_a_trait(mnl):
+    effects = mnl.get_margeff()
+    ax = drawn(nl.plots.margins, effects, ["gc", "hinc"])
+    expected = np.append(np.diag(effects.margeff.loc["gc"]), effects.margeff.loc["hinc"])
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), expected)
+    assert row_labels(ax)[3:5] == ["gc of car → car", "hinc → air"]
+    every = drawn(nl.plots.margins, mnl, "gc", cross=True, alpha=0.1)
+    np.testing.assert_allclose(ends(every.collections[0]), effects.conf_int(0.1).loc["gc"])
+    with pytest.raises(ValueError, match="Use one method"):
+        nl.plots.margins([effects, mnl.get_margeff(method="eyex")])
+
+
+@pytest.mark.parametrize(("variable", "levels"), [("party", ["many", "one"]), ("rich", [0, 1])])
+def test_shares_over_a_category(travel, variable, levels):
+    travel["party"] = np.where(travel["psize"] > 1, "many", "one")
+    travel["rich"] = 1 * (travel["hinc"] > 30)
+    fit = nl.MultinomialLogit.from_formula("choice ~ gc | party + rich", travel, **TRAVEL).fit()
+    ax = drawn(nl.plots.shares, fit, variable)
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(map(str, levels))
+    expected = [
+        fit.predict(travel.assign(**{variable: level})).to_numpy().reshape(-1, 4).mean(axis=0)
+        for level in levels
+    ]
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], np.transpose(expected))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -42,7 +42,8 @@ class ParameterFunction:
         for j in np.flatnonzero(errors):
             move = steps[j] * (np.arange(len(params)) == j)
             up, down = params + move, params - move
-            self._slopes[:, j] = (self.plain(up) - self.plain(down)) / (up - down)[j]
+            with np.errstate(all="ignore"):
+                self._slopes[:, j] = (function(up) - function(down)) / (up - down)[j]
         self._is_unknown = (self._slopes[:, unknown] != 0).any(axis=1)
         self._slopes[:, unknown] = 0.0
         covariance = Covariance(factor, np.zeros_like(unknown))
@@ -90,10 +91,7 @@ def nlcom(fit: FittedModel, given: Any, how: Uncertainty) -> pd.DataFrame:
         for label, each in functions
     )
     if len(undefined := table.index[~np.isfinite(table["estimate"])]):
-        raise SpecificationError(
-            f"{listing(undefined)} has no value at the estimates. Look for the log or root of a "
-            "negative number, or a division by 0."
-        )
+        raise _undefined(undefined)
     tests = z_test(table["estimate"].to_numpy(), table["std_err"].to_numpy(), fit.df)
     for place, (name, values) in enumerate(zip(("z", "pvalue"), tests, strict=True), 2):
         table.insert(place, name, values)
@@ -105,7 +103,7 @@ def _of_text(fit: FittedModel, text: str, how: Uncertainty) -> pd.DataFrame:
     _warn_of_logs(fit.spec, expression)
     function, method = ParameterFunction(fit, expression), _method(how)
     if not np.isfinite(function.plain(fit.params)).all():
-        return function.intervals(Uncertainty(how.alpha))
+        raise _undefined([text])
     divisors = {f"The divisor {quote(str(each))}": each for each in expression.divisors()}
     if method == "fieller":
         if not expression.is_ratio:
@@ -152,6 +150,13 @@ def _of_function(
 
 def _method(how: Uncertainty) -> str:
     return how.method_among("delta", "fieller", "krinsky-robb")
+
+
+def _undefined(labels: Collection[Any]) -> SpecificationError:
+    return SpecificationError(
+        f"{listing(labels)} has no value at the estimates. Look for the log or root of a negative "
+        "number, or a division by 0."
+    )
 
 
 def _not_a_ratio(what: str) -> SpecificationError:

@@ -251,7 +251,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def local_maxima(self) -> pd.DataFrame:
-        """A row for each peak that the search reached, highest first.
+        """A row for each peak that the search reached: the fit's own, then the rest from the top.
 
         It has the peak's ``llf``, the number of ``starts`` that reached it, and its parameters.
         ``fit(start_params=row)`` gives the results there. Raise ``n_starts`` to look for more.
@@ -259,6 +259,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         self._fit.refuse_if_given("search")
         peaks, names = self._estimate.peaks, self.model.exog_names
         rows = [(llf, starts, *params) for llf, starts, params in peaks]
+        if rows and self.converged:
+            rows.insert(0, rows.pop(np.argmin([abs(peak.llf - self.llf) for peak in peaks])))
         index = pd.RangeIndex(len(rows), name="peak")
         return WideFrame(rows, index, [*PEAK_COLUMNS, *names])
 

@@ -74,8 +74,6 @@ class ResultsWithTests(LikelihoodResults):
         (33.2, 8, 0.0)
         >>> test.fits[True]
         <MultinomialLogit results: 96 cases, log likelihood -80.00359>
-        
-        <MultinomialLogit results: 96 cases, log likelihood -80.00359>
         """
         return segment_test(self._fit, by, self.model._fitted_to)
 

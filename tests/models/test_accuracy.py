@@ -64,7 +64,7 @@ def test_each_error_may_be_a_third_of_its_aim():
 def test_an_lr_statistic_is_zero_within_three_simulation_errors(errors, is_excused):
     results = fit("nonrobust")
     better = results.llf + errors * results.simulation_error.iloc[0]
-    test = likelihood_ratio._test("", results._fit, better, 1, "", [])
+    test = likelihood_ratio.ratio_test("", results._fit, better, 1, "", [])
     assert (test.statistic == 0, test.valid) == (is_excused, is_excused)
 
 

@@ -51,8 +51,8 @@ MODELS = {
 SIMULATED = ("MultinomialProbit", "MixedLogit")
 
 
-def make(name, frame, **options):
-    formula = "choice" if name == "NonlinearLogit" else "choice ~ x + price"
+def make(name, frame, outcome_name="choice", **options):
+    formula = outcome_name if name == "NonlinearLogit" else f"{outcome_name} ~ x + price"
     options = {"available": "open", "base": "a", **KEYS, **MODELS[name][0], **options}
     return getattr(nl, name).from_formula(formula, frame, **options)
 
@@ -288,3 +288,29 @@ def test_profiles_added_terms_and_folds(name):
     if name != "NonlinearLogit":
         assert (results.wtp("x", "price", method="fieller")["lower"] > 0).all()
         assert results.score_test(add="z + x:w").pvalue > 0.01
+
+
+def test_coursework_calls(name):
+    results = fitted(name)
+    assert results.nlcom("2 * x")["std_err"].item() == pytest.approx(2 * results.bse["x"])
+    observed = data_for(name).query("choice == 1")["alt"].value_counts(normalize=True)
+    np.testing.assert_allclose(results.shares()["observed"][observed.index], observed)
+    assert results.local_maxima["llf"].iloc[0] == pytest.approx(results.llf)
+    assert results.prsquared_adj < results.prsquared
+    by_case = results.get_margeff("all", "eyex", variables="price").margeff
+    np.testing.assert_allclose(by_case, results.elasticities("price").by_case)
+    if name != "SequentialNestedLogit":
+        test = quietly(results.segment_test, data_for(name)["person"] % 2)
+        assert test.df == len(results.params) and test.statistic > 0
+
+
+def test_given_parameters_need_no_outcome(name):
+    results, frame = fitted(name), data_for(name).drop(columns="choice")
+    model = make(name, frame, outcome_name="")
+    given = model.with_params(results.params, results.cov_params())
+    change = {"scale": {"price": {"a": 1.5}}, "revenue": "price"}
+    pd.testing.assert_frame_equal(given.scenario(**change).table, results.scenario(**change).table)
+    assert (given.simulate(0) == 1).sum() == 320
+    given.remove_data()
+    assert "were given" in str(pickle.loads(pickle.dumps(given)).summary())
+    assert "Given, and not estimated" in str(nl.compare([results, given]))

@@ -221,7 +221,7 @@ class AdaptiveEstimator(MixedEstimator):
         if peaks and peaks[0].llf > estimate.llf + _SETTLED * weight:
             text = (
                 f"Another start reached a higher maximum (log likelihood {peaks[0].llf:.3f}). "
-                "Refit with start_params=results.local_maxima.iloc[0]."
+                "Refit with start_params=results.local_maxima.iloc[1]."
             )
             notes = [*notes, Note(text, EstimationWarning)]
         return replace(estimate, peaks=peaks, notes=notes)

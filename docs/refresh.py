@@ -1,26 +1,30 @@
-"""Redraws the README's figure, and stores the notebooks' output without this computer's details."""
+"""Stores the output and figures of the pages and notebooks, without this computer's details."""
 
-import contextlib
-import io
 import os
 import re
+import tempfile
+import warnings
 from pathlib import Path
 
 import matplotlib
 import nbformat
 from nbclient import NotebookClient
+from outputs import figure_totals, run_page
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).resolve().parent
 
 
-def draw_figure():
-    code = re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text("utf-8"), re.S)
-    names = {}
-    with contextlib.redirect_stdout(io.StringIO()):
-        exec("".join(code), names)
-    # Text stays text, so that a test can read the numbers.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "nlogit_sm"}):
-        names["figure"].savefig(DOCS / "figures" / "elasticities.svg", metadata={"Date": None})
+def refresh_page(page):
+    source, pieces, end = page.read_text("utf-8"), [], 0
+    for block, text, figure in run_page(source, {}):
+        pieces.append(source[end : block.end("code") + len("```\n")])
+        pieces.append(f"\n```text\n{text}```\n" if text else "")
+        end = block.end("code" if block["text"] is None else "text") + len("```\n")
+        if figure is not None:
+            metadata = {"Date": None, "Description": f"totals {figure_totals(figure)}"}
+            with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "nlogit_sm"}):
+                figure.savefig(page.parent / block["image"], metadata=metadata)
+    page.write_text("".join(pieces) + source[end:], "utf-8")
 
 
 def run_notebook(path):
@@ -36,6 +40,11 @@ def run_notebook(path):
 
 
 os.environ["NLOGIT_SM_PROGRESS"] = "0"
-draw_figure()
+matplotlib.use("agg")
+with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):
+    os.chdir(folder)  # some pages save files
+    for page in (DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))):
+        refresh_page(page)
+    os.chdir(DOCS)
 for path in sorted((DOCS / "notebooks").glob("*.ipynb")):
     run_notebook(path)

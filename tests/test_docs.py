@@ -1,11 +1,17 @@
 """The manual's code runs, its links lead somewhere, and the public names are documented."""
 
+import json
 import re
 
+import numpy as np
 import pytest
-from helpers import ROOT, quietly
+import statsmodels.formula.api as smf
+from helpers import ROOT, assert_printed, quietly
+from outputs import figure_totals, run_page
+from scipy import special
 
 import nlogit_sm as nl
+from nlogit_sm.__main__ import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "docs" / "notebooks").glob("*.ipynb"))
@@ -15,25 +21,41 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
+def numbers_in(text):
+    return re.findall(r"(?<![\w.])\d+\.\d+(?:e-\d+)?", text)
+
+
+def assert_quotes(paragraph, output):
+    """Each decimal is a rounding of a printed figure, or of that figure in per cent."""
+    printed = np.outer([1, 100], list(map(float, numbers_in(output))))
+    for quoted in numbers_in(paragraph):
+        half = 0.5001 * 10.0 ** -len(quoted.partition(".")[2])
+        assert (np.abs(printed - float(quoted)) <= half).any(), f"{quoted} in: {paragraph}"
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
 )
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+def test_a_page_runs_and_shows_its_own_output(page, tmp_path, monkeypatch):
+    """After a change that moves an output, run docs/refresh.py."""
+    source, names = page.read_text(encoding="utf-8"), {}
     if "nl.plots" in "".join(python_blocks(page)):
         pytest.importorskip("matplotlib").use("agg")
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in python_blocks(page):
-        quietly(exec, compile(block, page.name, "exec"), namespace)
-    fits = [value for value in namespace.values() if isinstance(value, nl.ChoiceResults)]
-    assert any(fit.converged for fit in fits)
+    for block, text, figure in quietly(list, run_page(source, names)):
+        assert text.split() == (block["text"] or "").split()
+        if text and page.stem not in ("README", "tutorial"):  # theirs are checked below
+            assert_quotes(source[block.end() :].strip().partition("\n\n")[0], text)
+        if figure is not None:
+            stored = (page.parent / block["image"]).read_text(encoding="utf-8")
+            totals = json.loads(re.search(r"totals (\[.*?\])", stored)[1])
+            np.testing.assert_allclose(figure_totals(figure), totals, rtol=5e-3)
+    assert any(fit.converged for fit in names.values() if isinstance(fit, nl.ChoiceResults))
 
 
-def test_the_tutorial_quotes_its_own_output(capsys):
+def test_the_tutorial_quotes_its_own_output():
     page, found = ROOT / "docs" / "tutorial.md", {}
     exec("".join(python_blocks(page)), found)
-    shown = re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
-    assert capsys.readouterr().out.split() == "".join(shown).split()
 
     mnl, nested, table = found["mnl"], found["nested"], found["scenario"].table.loc["bus"]
     elasticities, split = mnl.elasticities("gc").mean.loc["bus"], found["split"]["total"]
@@ -55,27 +77,29 @@ def test_the_tutorial_quotes_its_own_output(capsys):
         assert phrase in text
 
 
-def test_the_page_on_populations_quotes_its_own_output(capsys):
-    page = ROOT / "docs" / "populations.md"
-    exec("".join(python_blocks(page)), {})
-    shown = re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
-    assert capsys.readouterr().out.split() == "".join(shown).split()
+def test_the_exercises_have_the_answers_of_statsmodels_and_of_greene():
+    found = {}
+    quietly(exec, "".join(python_blocks(ROOT / "docs" / "exercises.md")), found)
+    theirs = smf.mnlogit("PID ~ age + educ + income", found["voters"]).fit(disp=0)
+    np.testing.assert_allclose(found["margins"].margeff, theirs.get_margeff().margeff, atol=1e-7)
+    assert found["ratio"]["estimate"] == pytest.approx(np.exp(theirs.params.loc["income", 5]))
+    assert_printed(found["mnl"].llf, "-199.97662")
+    assert found["hour"]["estimate"].item() == pytest.approx(60 * 0.09709 / 0.01578, rel=1e-3)
+    np.testing.assert_allclose(found["paper"].predict(), special.softmax([-1.2, -1.3, -1.1]))
 
 
-def test_the_readme_shows_its_own_output():
+def test_the_replication_page_lists_every_table(capsys):
+    main(["--list"])
+    page = (ROOT / "docs" / "replication.md").read_text(encoding="utf-8")
+    for line in capsys.readouterr().out.splitlines():
+        assert f"| `{line.split()[0]}` |" in page
+
+
+def test_the_readme_quotes_its_own_output():
     text, found = PAGES[0].read_text(encoding="utf-8"), {}
-    example, plot = python_blocks(PAGES[0])
-    exec(example, found)
-    assert found["nested"].summary().as_text() in text
+    exec(python_blocks(PAGES[0])[0], found)
     assert (found["nested"].params[["invc", "invt", "ttme"]] < 0).all()
     assert f"falls by {-found['nested'].elasticities('invc').mean.loc['bus', 'bus']:.2f}%" in text
-
-    pytest.importorskip("matplotlib").use("agg")
-    exec(plot, found)
-    axes = found["figure"].axes[0]
-    stored = (ROOT / "docs" / "figures" / "elasticities.svg").read_text(encoding="utf-8")
-    labels = " | ".join(re.findall(r">([^<]*)</text>", stored))
-    assert " | ".join(cell.get_text() for cell in [*axes.texts, axes.title]) in labels
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -129,7 +129,10 @@ class Scenario(Displayed):
                 _in_three_decimals(own, "Revenue"),
                 _in_three_decimals(total, "Total revenue"),
             ]
-        return Report("Scenario", tables, ["The interval is that of the change, in points."])
+        note = "The interval is that of the change, in points."
+        if self.total_revenue is not None:
+            note = "An alternative's interval is that of its change, in points or in money."
+        return Report("Scenario", tables, [note])
 
 
 def _in_three_decimals(frame: pd.DataFrame, title: str = "") -> Table:

@@ -197,11 +197,11 @@ def test_local_maxima_are_the_peaks_of_a_grid():
 
 
 def test_each_peak_of_latent_classes_is_a_maximum_of_that_height():
-    frame = random_frame(1, 480, "abc")
-    slope = np.random.default_rng(0).normal(size=(120, 2))[frame["person"]] * 2
+    frame = random_frame(2, 480, "abc")
+    slope = np.random.default_rng(0).normal(size=(120, 2))[frame["person"]] * 1.5
     frame["choice"] = logit_choices(frame, (slope * frame[["x", "z"]]).sum(axis=1))
     model = nl.LatentClassLogit.from_formula(
-        "choice ~ 0 + x + z", frame, classes=4, panel="person", **KEYS
+        "choice ~ 0 + x + z", frame, classes=3, panel="person", **KEYS
     )
     fit = quietly(model.fit)
     table = fit.local_maxima

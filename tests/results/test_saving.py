@@ -189,6 +189,21 @@ def test_format_3_still_opens(travel):
     )
 
 
+def test_format_4_still_opens():
+    """Never write fixtures/format4.pickle again."""
+    saved = pickle.loads((ROOT / "tests" / "fixtures" / "format4.pickle").read_bytes())
+    wide, given = saved["wide"], saved["given"]  # simulated
+    frame = wide.model.data.frame
+    prob = wide.predict(frame.drop(columns="took")).to_numpy()
+    assert np.log(prob[np.arange(60), frame["took"] - 1]).sum() == pytest.approx(wide.llf)
+    assert_same_fit(wide.model.fit(), wide)
+    assert wide.local_maxima["starts"].tolist() == [2]
+    odds = np.exp([0, -0.5 * 2])
+    trip = pd.DataFrame({"case": 1, "alt": ["a", "b"], "cost": [0, 2]})
+    np.testing.assert_allclose(given.predict(trip), odds / odds.sum())
+    assert given.bse["cost"] == pytest.approx(0.1)
+
+
 def test_the_users_attributes_are_saved_unless_they_cannot_be(travel):
     results = nl.MultinomialLogit.from_formula(SMALL, travel, **TRAVEL).fit()
     results.label, results.lock, results.source = "first", threading.Lock(), travel

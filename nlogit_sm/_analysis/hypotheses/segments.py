@@ -174,7 +174,7 @@ def _test(pooled: FittedModel, segments: dict[Any, _Segment]) -> ChiSquaredTest:
     if any(each.on_bound.any() for each in (pooled.estimate, *estimates)):
         remarks.append("An estimate is on a bound, so the p-value is conservative.")
     null, df = (
-        f"the segments {listing(segments)} share their parameters.",
+        f"the {len(parts)} segments share their parameters.",
         n_free - pooled.estimate.n_free,
     )
     test = ratio_test(null, whole, pooled.estimate.llf, df, reason, remarks, pooled)

@@ -87,7 +87,7 @@ def column_format(values: Array, errors: Array, decimals: int) -> Callable[[floa
     A value without an error stands in for it.
     """
     sizes = np.where(errors > 0, errors, np.abs(values))
-    least = sizes[sizes > 1e-12 * np.nanmax(sizes, initial=0)].min(initial=1.0)
+    least = sizes[sizes > 0].min(initial=1.0)
     needed = max(decimals, 2 - int(np.floor(np.log10(least))))
     greatest = np.abs(np.append(values, errors))
     if needed > decimals + 3 or greatest[np.isfinite(greatest)].max(initial=0) >= 1e9:

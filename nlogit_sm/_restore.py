@@ -93,6 +93,7 @@ def _from_format_3(state: dict[str, Any]) -> None:
     fit, facts = state["fit"], state["facts"]
     if state["model"]["data"] is None:
         facts["mean_weight"] = np.nan if facts["has_sampling_weights"] else 1.0
+        facts["n_constants"] = facts["n_null_parameters"]
     # Only the heights of the other peaks were kept.
     peaks = [Peak(llf, 1, np.nan * fit["params"]) for llf in fit["maxima"] or [fit["llf"]]]
     fit["peaks"] = [

@@ -327,7 +327,7 @@ def shares(
     if has_levels := kind.is_dummy or not kind.is_numeric:
         own = (int(x) if kind.is_numeric else x for _, x in changes.kinds.levels(variable))
         values = list(own) if values is None else values
-    grid = np.linspace(0.5, 1.5, 21).tolist() if values is None else list(values)
+    grid = np.linspace(0.5, 1.5, 21).tolist() if values is None else as_list(values)
     if is_numeric := not has_levels and all(isinstance(value, numbers.Real) for value in grid):
         grid.sort()
     option = "scale" if values is None else "replace"

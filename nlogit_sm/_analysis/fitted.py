@@ -18,6 +18,7 @@ from .._data.sampling_design import SamplingDesign
 from .._fit.estimate import Estimate
 from .._fit.estimator import Estimator, Objections
 from .._fit.fit_options import FitOptions
+from .._fit.surface import Surface
 from .._messages import (
     DRAWS,
     Note,
@@ -32,6 +33,7 @@ from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.dual import Dual, Quantity
 from .._numerics.threads import use_threads
+from .._parts.identification import Conditioning
 from .._parts.specification import Specification
 from .._types import Seed
 from ..exceptions import DataError, SpecificationError
@@ -83,9 +85,13 @@ def require(loaded: EstimationData | None) -> EstimationData:
 
 
 def loglike_at(loaded: EstimationData, params: Array, near: Estimate) -> tuple[float, Array]:
-    """With its gradient. They are NaN where given parameters meet too little data."""
-    if near.is_given and not can_estimate(loaded.choice_data.sample):
+    """With its gradient. They are NaN for given parameters without an outcome."""
+    sample = loaded.choice_data.sample
+    if near.is_given and sample.outcome is None:
         return np.nan, np.nan * params
+    if near.is_given and not can_estimate(sample):
+        plain = Conditioning(np.ones(len(loaded.spec.utility.coefficients)))
+        return Surface(loaded.spec, sample, plain).likelihood.evaluate(params, 1)[:2]
     return loaded.estimator.for_estimate(near).likelihood(params).evaluate(params, 1)[:2]
 
 

@@ -97,7 +97,7 @@ def refuse_different_samples(first: FittedModel, second: FittedModel) -> None:
         raise DataError(
             "The two results come from different samples (cases, choice sets, outcomes or "
             "weights), so their likelihoods cannot be compared. If one dropped cases for missing "
-            "values, fit both on the same cases."
+            "values, fit both on the same cases, with the same ids or index."
         )
 
 

@@ -128,9 +128,14 @@ def _of_function(
         try:
             return function(pd.Series(params.copy(), names))
         except KeyError as error:
-            if len(error.args) != 1 or not isinstance(error.args[0], str):
+            if len(error.args) != 1 or not isinstance(key := error.args[0], (str, int)):
                 raise
-            raise SpecificationError(unknown("parameter", error.args[0], names)) from error
+            hint = "" if isinstance(key, str) else f" By position, write .iloc[{key}]."
+            raise SpecificationError(unknown("parameter", key, names) + hint) from error
+        except AttributeError as error:
+            if not isinstance(error.obj, pd.Series):
+                raise
+            raise SpecificationError(unknown("parameter", error.name, names)) from error
 
     def values(params: Array) -> Array:
         found = called(params)

@@ -17,8 +17,11 @@ from .labels import encode, fold
 from .table import Table
 
 # Chance gives a group one mark half the time at most. The second number of groups rules that out
-# even where some have slips, or where no column says what the groups are.
-_LEAST_CASES, _SURE_CASES, _SLIPS = 3, 15, 0.1
+# where no column says what the groups are.
+_LEAST_CASES, _SURE_CASES, _SLIPS = 2, 15, 0.1
+
+# If chance would have given this many groups two marks, and none has, they are cases.
+_TELLING_DOUBLES = 9.0
 _MOST_ID_COLUMNS = 12
 _PROBED_ROWS = 2_000
 ONE_PROFILE = (
@@ -45,7 +48,7 @@ def single_rows(case: Any) -> DataError:
 
 
 def refuse_long_data(table: Table, outcome: pd.Series) -> None:
-    """It has ids under which exactly one row is marked, which people's rows have only by design."""
+    """It has ids under which no two rows are marked, which people's rows have only by design."""
     codes, labels = encode(outcome)
     columns = dict(_columns_of_labels(table, outcome.name))
     for mark in _marks(columns, codes, labels):
@@ -96,19 +99,34 @@ def _marks(
 def _ids_with_one_mark(
     columns: Mapping[Any, tuple[Array, pd.Index]], mark: Array
 ) -> tuple[Any, ...] | None:
+    """A filter may have taken some cases' marked rows, so a group may also have none."""
     marked = int(mark.sum())
     if marked < _LEAST_CASES or marked > (0.5 + _SLIPS) * len(mark):
         return None
-    sizes = {n: len(c[1]) for n, c in columns.items() if 1 < len(c[1]) <= (1 + _SLIPS) * marked}
+    sizes = {n: len(c[1]) for n, c in columns.items() if 1 < len(c[1]) <= (1 - _SLIPS) * len(mark)}
     largest = sorted(sizes, key=sizes.__getitem__, reverse=True)[:_MOST_ID_COLUMNS]
+    some = np.flatnonzero(mark)[:_PROBED_ROWS]
     for names in [*zip(sizes), *itertools.combinations(largest, 2)]:
-        if np.prod([sizes[name] for name in names], dtype=float) < (1 - _SLIPS) * marked:
+        first, last = (columns[name][0] for name in (names[0], names[-1]))
+        if len(np.unique(first[some] * (len(mark) + 1) + last[some])) < (1 - _SLIPS) * len(some):
             continue
-        ids = columns[names[0]][0] * (len(mark) + 1) + columns[names[-1]][0]
-        is_one = np.bincount(pd.factorize(ids)[0], mark) == 1
-        if (~is_one).sum() <= _SLIPS * (len(is_one) - _SURE_CASES) or is_one.all():
+        ids = pd.factorize(first * (len(mark) + 1) + last)[0]
+        marks, rows, rate = np.bincount(ids, mark), np.bincount(ids), marked / len(mark)
+        by_chance = (1 - (1 - rate) ** (rows - 1) * (1 + (rows - 1) * rate)).sum()
+        if (marks > 1).sum() <= 2 * _SLIPS * (by_chance - _TELLING_DOUBLES):
+            return names
+        if (marks == 1).all() and _is_laid_out(columns, ids):
             return names
     return None
+
+
+def _is_laid_out(columns: Mapping[Any, tuple[Array, pd.Index]], ids: Array) -> bool:
+    """Whether each group's rows stand together, or a column could be their alternatives."""
+    size = np.bincount(ids).max()
+    alts = (codes for codes, labels in columns.values() if len(labels) == size)
+    return bool((np.diff(ids) >= 0).all()) or any(
+        len(np.unique(ids * (size + 1) + codes)) == len(ids) for codes in alts
+    )
 
 
 def _is_periodic(mark: Array) -> bool:

@@ -49,6 +49,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame({name: _from_polars(data[name]) for name in data.columns})
     if hasattr(data, "to_pandas"):
         return as_frame(data.to_pandas())
+    if isinstance(data, Mapping) and data and all(map(types.is_scalar, data.values())):
+        return pd.DataFrame([dict(data)])  # one person
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     raise DataError(f"The data must be a DataFrame, not {type(data).__name__}.")

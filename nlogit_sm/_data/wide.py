@@ -215,6 +215,9 @@ class WideTable(Table):
     def fits(self, values: Any) -> bool:
         return self._cases.fits(values)
 
+    def lists_columns(self, given: Any) -> bool:
+        return self._cases.lists_columns(given)
+
     def resolve(self, role: str, given: Any) -> pd.Series:
         if not is_list_like(given) or self.lists_columns(given):
             return super().resolve(role, given)

@@ -243,7 +243,12 @@ def read_params(given: Any, names: Sequence[str], default: Array | None = None) 
         if absent and default is None:
             raise SpecificationError(f"No value is given for {listing(absent)}.")
         given = [given.get(name, np.nan) for name in names]
-    params = np.array(given, dtype=float)
+    try:
+        params = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise SpecificationError(
+            "The parameters must be numbers, by name or by position. From results, pass .params."
+        ) from None
     if params.shape != (len(names),):
         raise SpecificationError(
             f"The model has {len(names)} parameters ({listing(names, 30)}), but the values given "

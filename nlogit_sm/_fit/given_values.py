@@ -51,6 +51,11 @@ def _read_values(spec: Specification, params: Any) -> Array:
         point = read_params(params, names)
     except SpecificationError as error:
         labels = params.keys() if isinstance(params, (Mapping, pd.Series)) else ()
+        if any("[" in str(name) and name not in names for name in labels):
+            raise SpecificationError(
+                f"{error} If these cases lack a level of a category, list them all in the formula, "
+                "as in C(x, levels=['a', 'b'])."
+            ) from None
         if not any(str(name).endswith(f":{base}") and name not in names for name in labels):
             raise
         raise SpecificationError(
@@ -73,7 +78,12 @@ def _read_values(spec: Specification, params: Any) -> Array:
 
 def _read_covariance(given: Any, params: Any, names: list[str]) -> Array:
     """By its labels, or else in the order in which the parameters were given."""
-    matrix, size = np.asarray(given, dtype=float) if np.ndim(given) else np.zeros(()), len(names)
+    try:
+        matrix, size = np.asarray(given, dtype=float), len(names)
+    except (TypeError, ValueError):
+        raise SpecificationError(
+            "cov_params must be a full square of numbers, with any names as its index and columns."
+        ) from None
     if matrix.shape != (size, size):
         raise SpecificationError(
             f"cov_params must be a {size} by {size} matrix, but its shape is {matrix.shape}. "

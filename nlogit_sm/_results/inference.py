@@ -33,6 +33,7 @@ from .._fit.fit_options import PEAK_COLUMNS, FitOptions, by_name, read_constrain
 from .._messages import Note, check_flag, check_option, listing, warn
 from .._names import read_name
 from .._numerics.arrays import Array
+from .._numerics.restrictions import Restrictions
 from .._progress import Progress
 from .._report import WideFrame
 from .._types import Constraints, Labels
@@ -54,6 +55,9 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "n_null_parameters": lambda fit: goodness.n_null_parameters(
         fit.spec, fit.sample, fit.fit_options.restrictions
     ),
+    "n_constants": lambda fit: goodness.n_null_parameters(
+        fit.spec, fit.sample, Restrictions.none(len(fit.params))
+    ),
     "inverse_information": inverse_information,
     "null_effects": goodness.design_effects_against_null,
     "hit_rate": lambda fit: goodness.hit_rate(fit.spec, fit.sample, fit.params),
@@ -66,7 +70,7 @@ FACTS: dict[str, Callable[[FittedModel], Any]] = {
     "simulation_error": goodness.simulation_error,
 }
 
-# These are NaN where the parameters were given, and there are too few choices to judge them by.
+# These are NaN where the parameters were given, and there are no choices to judge them by.
 _OF_THE_OUTCOME = ("llnull", "llzero", "hit_rate")
 
 _AT = (
@@ -242,16 +246,17 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def prsquared_adj(self) -> float:
-        """McFadden's adjusted pseudo R-squared, 1 - (`llf` - `df_model`) / `llnull`.
+        """McFadden's adjusted pseudo R-squared, 1 - (`llf` - k) / `llnull`.
 
-        Sampling weights are taken to have the mean 1, so that their units do not matter.
+        k is the free parameters, less the null's constants if the model has them. Sampling weights
+        are taken to have the mean 1, so that their units do not matter.
         """
-        charge = self.df_model * self._fact("mean_weight")
+        charge = (self.df_modelwc - self._fact("n_constants")) * self._fact("mean_weight")
         return 1 - (self.llf - charge) / self.llnull if self.llnull else np.nan
 
     @property
     def local_maxima(self) -> pd.DataFrame:
-        """A row for each peak that the search reached: the fit's own, then the rest from the top.
+        """A row for each peak that the search reached, from the top. A converged fit's own is first.
 
         It has the peak's ``llf``, the number of ``starts`` that reached it, and its parameters.
         ``fit(start_params=row)`` gives the results there. Raise ``n_starts`` to look for more.
@@ -382,7 +387,10 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         matrix = matrix * (1.0 if scale is None else scale)
         if column is not None:
             names = self.model.exog_names
-            wanted = [c if isinstance(c, str) else names[c] for c in np.atleast_1d(column)]
+            wanted = [
+                read_name(c, names) if isinstance(c, str) else names[c]
+                for c in np.atleast_1d(column).tolist()
+            ]
             part = self._square(matrix).loc[wanted, wanted]
             return part if np.ndim(column) else part.iloc[0, 0]
         if r_matrix is None:

@@ -109,6 +109,8 @@ def test_slips_are_named(fit):
         "lg(x)": "Did you mean 'log'",
         "log(price)": "no value at the estimates",
         (lambda b: b["prise"]): "Did you mean 'price'",
+        (lambda b: b.prise): "Did you mean 'price'",
+        (lambda b: b.loc[2]): ".iloc[2]",
         3: "takes arithmetic",
     }.items():
         assert advice in notes_of(lambda given=given: fit.nlcom(given))

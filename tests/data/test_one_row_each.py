@@ -351,3 +351,41 @@ def test_slips_in_the_tasks():
         (SURVEY, {"alternatives": [1, 2], "tasks": [1]}, "needs {task}"),
     ):
         assert words in notes_of(lambda f=frame, o=options: nl.wide_to_long(f, **o))
+
+
+def test_a_renumbered_frame_is_not_paired_with_other_people():
+    people = make_people()
+    fit = nlf.mnlogit("mode ~ age + pay", people).fit()
+    ordered = people.sort_values("age").assign(pay=lambda frame: frame["pay"] + 1)
+    expected = fit.scenario(shift={"pay": 1}, by=["school"]).table
+    pd.testing.assert_frame_equal(fit.scenario(ordered, by=["school"]).table, expected)
+    with pytest.raises(DataError, match="renumbered"):
+        fit.scenario(ordered.reset_index(drop=True), by="school")
+
+
+def test_lists_of_columns_and_one_person():
+    people = make_people().assign(old=lambda frame: frame["age"] > 40)
+    fit = nlf.mnlogit("mode ~ age", people).fit()
+    counts = fit.shares(by=["school", "old"])["observed_count"]
+    expected = people.groupby(["school", "old", "mode"]).size()
+    np.testing.assert_array_equal(counts.loc[expected.index], expected)
+    np.testing.assert_allclose(fit.predict({"age": people["age"].iloc[0]}), fit.predict().head(1))
+
+
+def test_a_filtered_long_frame_is_still_long(travel):
+    for rows in (travel[travel["mode"] != "air"], travel[travel["gc"] < 120], travel.head(8)):
+        with pytest.raises(SpecificationError, match="looks like long data.*'individual'"):
+            nlf.mnlogit("choice ~ gc", rows)
+
+
+def test_a_few_people_are_not_taken_for_long_data():
+    rng = np.random.default_rng(0)
+    for size in rng.integers(12, 60, 100):
+        people = pd.DataFrame(rng.integers(0, [2, 5, 8, 40], (size, 4)), columns=list("yabx"))
+        assert "long data" not in notes_of(lambda rows=people: nlf.mnlogit("y ~ x", rows))
+
+
+def test_a_number_of_tasks_is_not_one_task():
+    wide = pd.DataFrame({"q1": ["a"], "q2": ["b"]})
+    with pytest.raises(SpecificationError, match=r"range\(1, 3\)"):
+        nl.wide_to_long(wide, choice="q{task}", alternatives=["a", "b"], tasks=2)

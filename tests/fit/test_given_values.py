@@ -51,6 +51,8 @@ def test_a_cost_that_is_the_same_for_all_is_still_an_attribute():
 def test_one_case_may_have_its_outcome():
     fit = one("choice ~ cost", ONE.assign(choice=[0, 1, 0])).with_params(PRINTED)
     np.testing.assert_allclose(fit.predict(), PROB)
+    assert fit.llf == pytest.approx(np.log(PROB[1]))
+    assert "Log-Likelihood" in str(fit.summary())
     two = pd.concat([ONE, ONE.assign(case=2)]).assign(choice=[0, 1, 0, 1, 0, 0])
     assert "leave the outcome out" in notes_of(lambda: one("choice ~ cost | income", two))
 
@@ -119,6 +121,9 @@ def test_with_an_outcome_the_likelihood_judges_the_values():
         (PRINTED, np.tril(np.ones((3, 3))), "copy it to the other"),
         (PRINTED, 2 - np.eye(3), "negative variance"),
         (PRINTED, -np.eye(3), "negative variance"),
+        (PRINTED, [[1], [0, 1], [0, 0, 1]], "a full square"),
+        ({**PRINTED, "C(x)[T.b]": 1}, None, "levels="),
+        (object(), None, "must be numbers"),
     ],
 )
 def test_bad_values(params, cov, advice):
@@ -236,3 +241,10 @@ def test_the_adjusted_r_squared_charges_for_slopes_in_any_units_of_weight():
     counts = FRAME.groupby("alt")["choice"].sum()
     expected = 1 - (plain.llf - 2) / (counts @ np.log(counts / 200))
     assert (plain.prsquared_adj, weighted.prsquared_adj) == pytest.approx((expected, expected))
+
+
+def test_fixing_a_constant_lowers_the_charge_by_one():
+    model = nlf.mnlogit("choice ~ x + price", FRAME, **KEYS)
+    free = model.fit()
+    held = model.fit_constrained({"Intercept:b": free.params["Intercept:b"]})
+    assert held.prsquared_adj == pytest.approx(1 - (free.llf - 1) / free.llnull)

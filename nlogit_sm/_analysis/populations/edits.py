@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -13,10 +14,11 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..._data.choice_data import ChoiceData
 from ..._data.labels import as_list, label_index, position
 from ..._data.rows import Keys
 from ..._data.sample import Addition, Sample
-from ..._data.table import Table
+from ..._data.table import Table, tidy
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_keywords, count, listing, quote, unknown, warn
 from ..._numerics.arrays import Array
@@ -45,7 +47,10 @@ def in_scenario(
     refuse_changes_as_data(design_info, data)
     changed = base
     if data is not None:
-        changed = _beside(base, of_cases(fit, read_cases(fit, data, additions), base))
+        new = read_cases(fit, data, additions)
+        if design_info.wide is not None and not design_info.wide.has_ids:
+            _refuse_renumbered_rows(base.observed, new)
+        changed = _beside(base, of_cases(fit, new, base))
         changed = replace(changed, notes=_differences(base.sample, changed.sample))
         changed = edited(fit, changed, {"at": base.at})
         if base.at:
@@ -54,6 +59,32 @@ def in_scenario(
     if remove is None:
         return changed
     return changed.with_sample(_without(design_info, changed.sample, as_list(remove)))
+
+
+def _refuse_renumbered_rows(base: ChoiceData, changed: ChoiceData) -> None:
+    """Without ids, the index pairs each case with itself, and sorting or merging may renew it."""
+    known = base.sample.case_labels.get_indexer(changed.sample.case_labels)
+    if len(known) != base.sample.sets.n_cases or (known < 0).any():
+        return
+
+    def by_case(data: ChoiceData, name: Any) -> Array:
+        rows = data.table.given_row(data.sample.source[data.sample.sets.starts])
+        column = tidy(data.table.given.column(name).take(rows))
+        return pd.util.hash_pandas_object(column, index=False).to_numpy()
+
+    moved, kept = [], []
+    for name in base.table.given.names:
+        with contextlib.suppress(DataError, TypeError):  # it is gone, or holds lists
+            old, new = by_case(base, name)[known], by_case(changed, name)
+            if (old != old[0]).any() and np.array_equal(np.sort(old), np.sort(new)):
+                (kept if (old == new).all() else moved).append(name)
+    if len(moved) > bool(kept):
+        raise DataError(
+            f"The changed frame has the base's values of {listing(moved)} under other index "
+            "labels, so its rows seem to have been renumbered. Each case is paired with itself by "
+            "that label. Keep the index when you sort or merge, or give the model a column of ids, "
+            "as in case='id', varying={}."
+        )
 
 
 def _warn_if_overwritten(base: Population, changed: Population) -> None:

@@ -150,7 +150,7 @@ def _one_row_a_task(
         _refuse_half_a_task(table, templates, tasks)
     if isinstance(tasks, (int, np.integer)):
         raise SpecificationError(
-            f"tasks= lists the tasks. For all {tasks}, write range(1, {int(tasks) + 1}) or leave it out."
+            f"tasks= lists the tasks. For {tasks} of them, write range(1, {int(tasks) + 1})."
         )
     tasks = as_list(tasks)
     if not tasks or len(set(tasks)) < len(tasks):

@@ -248,8 +248,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def prsquared_adj(self) -> float:
         """McFadden's adjusted pseudo R-squared, 1 - (`llf` - k) / `llnull`.
 
-        k is the free parameters, less the null's constants if the model has them. Sampling weights
-        are taken to have the mean 1, so that their units do not matter.
+        k is the free parameters, less the null's constants if the model has them. Sampling
+        weights are taken to have the mean 1, so that their units do not matter.
         """
         charge = (self.df_modelwc - self._fact("n_constants")) * self._fact("mean_weight")
         return 1 - (self.llf - charge) / self.llnull if self.llnull else np.nan

@@ -354,7 +354,7 @@ def test_slips_in_the_tasks():
 
 
 def test_a_renumbered_frame_is_not_paired_with_other_people():
-    people = make_people()
+    people = make_people().reset_index(drop=True)
     fit = nlf.mnlogit("mode ~ age + pay", people).fit()
     ordered = people.sort_values("age").assign(pay=lambda frame: frame["pay"] + 1)
     expected = fit.scenario(shift={"pay": 1}, by=["school"]).table
@@ -374,7 +374,7 @@ def test_lists_of_columns_and_one_person():
 
 def test_a_filtered_long_frame_is_still_long(travel):
     for rows in (travel[travel["mode"] != "air"], travel[travel["gc"] < 120], travel.head(8)):
-        with pytest.raises(SpecificationError, match="looks like long data.*'individual'"):
+        with pytest.raises(SpecificationError, match=r"looks like long data.*'individual'"):
             nlf.mnlogit("choice ~ gc", rows)
 
 

@@ -72,7 +72,7 @@ def _refuse_renumbered_rows(base: ChoiceData, changed: ChoiceData) -> None:
         column = tidy(data.table.given.column(name).take(rows))
         return pd.util.hash_pandas_object(column, index=False).to_numpy()
 
-    moved, kept = [], []
+    moved, kept = list[Any](), list[Any]()
     for name in base.table.given.names:
         with contextlib.suppress(DataError, TypeError):  # it is gone, or holds lists
             old, new = by_case(base, name)[known], by_case(changed, name)

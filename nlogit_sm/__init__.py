@@ -8,6 +8,7 @@ from ._models.cross_nested.cross_nested_logit import CrossNestedLogit, PairedCom
 from ._models.heteroscedastic import HeteroscedasticLogit
 from ._models.latent_class.latent_class_logit import LatentClassLogit
 from ._models.logit import CensoredLogit, MultinomialLogit
+from ._models.markets.market_logit import MarketLogit
 from ._models.mixed.mixed_logit import MixedLogit
 from ._models.nested.nested_logit import NestedLogit
 from ._models.nested.search_nests import search_nests
@@ -33,6 +34,7 @@ __all__ = [
     "ErrorStructure",
     "HeteroscedasticLogit",
     "LatentClassLogit",
+    "MarketLogit",
     "MixedLogit",
     "MultinomialLogit",
     "MultinomialProbit",

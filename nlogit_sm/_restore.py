@@ -83,7 +83,9 @@ def _from_format_2(state: dict[str, Any]) -> None:
 
 
 def _from_format_3(state: dict[str, Any]) -> None:
-    state["model"]["recipe"].update(wide=None, keeps_levels=False)
+    state["model"]["recipe"].update(
+        wide=None, keeps_levels=False, has_outside=False, market=None, quality=None
+    )
     if state["model"]["data"] is not None:
         state["model"]["data"]["traits"] = None
     for _, step in state.get("steps", ()):
@@ -91,6 +93,7 @@ def _from_format_3(state: dict[str, Any]) -> None:
     if "fit" not in state:
         return
     fit, facts = state["fit"], state["facts"]
+    fit["first_stage"] = None
     if state["model"]["data"] is None:
         facts["mean_weight"] = np.nan if facts["has_sampling_weights"] else 1.0
         facts["n_constants"] = facts["n_null_parameters"]

@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import io
 
+import numpy as np
 import pandas as pd
 
 from ._data.reshape import wide_to_long
+from ._messages import check_count
+from ._numerics.arrays import Array
 
-__all__ = ["fishing", "heating_cooling", "travel_mode", "yogurt"]
+__all__ = ["fishing", "heating_cooling", "simulated_markets", "travel_mode", "yogurt"]
 
 
 def travel_mode() -> pd.DataFrame:
@@ -149,6 +152,61 @@ def yogurt() -> pd.DataFrame:
         choice="choice",
         alternatives=["dannon", "hiland", "weight", "yoplait"],
         varying={"price": "price.{alt}", "feat": "feat.{alt}"},
+    )
+
+
+def simulated_markets(markets: int = 200, seed: int = 0) -> pd.DataFrame:
+    """Artificial shares of up to 12 products, whose 4 firms set Bertrand prices.
+
+    Demand is a nested logit with lambda 0.6 and the mean utility 1 - price + x + xi. Marginal cost
+    is 2 + x / 2 + w + xi / 2. The quality xi is not observed, so the price is endogenous.
+
+    Parameters
+    ----------
+    markets : int
+        How many. Each product is on sale in about three quarters of them.
+    seed : int
+
+    Returns
+    -------
+    DataFrame
+        ``market``; ``product`` (A1 to D3); ``firm`` (A to D); ``segment`` (budget or premium);
+        ``share``; ``price``; the characteristic ``x``; and ``w``, which shifts cost.
+
+    Examples
+    --------
+    >>> import nlogit_sm as nl
+    >>> nl.datasets.simulated_markets().head(3).round(3)
+    """
+    rng, lam = np.random.default_rng(seed), 0.6
+    market, product = np.nonzero(rng.random((check_count("markets", markets), 12)) < 0.75)
+    x, w, xi = rng.random(len(market)), rng.random(len(market)), rng.normal(0, 0.25, len(market))
+    firm, is_premium = product // 3, product % 2
+    nest, cost = 2 * market + is_premium, 2 + x / 2 + w + xi / 2
+
+    def total(values: Array, group: Array) -> Array:
+        return np.bincount(group, values)[group]
+
+    price = cost + 1
+    for _ in range(200):  # Morrow and Skerlos's iteration
+        size = np.exp((1 - price + x + xi) / lam)
+        within = size / total(size, nest)
+        odds = within * total(size, nest) ** lam
+        share, markup = odds / (1 + total(odds, market)), price - cost
+        in_nest, in_all = (
+            total(within * markup, 4 * nest + firm),
+            total(share * markup, 4 * market + firm),
+        )
+        price = cost + lam + (1 - lam) * in_nest + lam * in_all
+    letter = np.array(list("ABCD"))[firm]
+    names = {
+        "market": market + 1,
+        "product": np.char.add(letter, (product % 3 + 1).astype(str)),
+        "firm": letter,
+    }
+    segment = np.where(is_premium, "premium", "budget")
+    return pd.DataFrame(
+        {**names, "segment": segment, "share": share, "price": price, "x": x, "w": w}
     )
 
 

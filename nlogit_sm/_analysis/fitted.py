@@ -87,7 +87,7 @@ def require(loaded: EstimationData | None) -> EstimationData:
 def loglike_at(loaded: EstimationData, params: Array, near: Estimate) -> tuple[float, Array]:
     """With its gradient. They are NaN for given parameters without an outcome."""
     sample = loaded.choice_data.sample
-    if near.is_given and sample.outcome is None:
+    if near.is_given and (sample.outcome is None or loaded.spec.design_info.has_outside):
         return np.nan, np.nan * params
     if near.is_given and not can_estimate(sample):
         plain = Conditioning(np.ones(len(loaded.spec.utility.coefficients)))
@@ -118,6 +118,21 @@ class FittedModel:
     @property
     def params(self) -> Array:
         return self.estimate.params
+
+    @property
+    def joint(self) -> tuple[Array, Array]:
+        """The estimates and their covariance's factor, with any change in a first stage below."""
+        factor, more = self.estimate.covariance.factor, self.estimate.first_stage
+        if more is None:
+            return self.params, factor
+        return np.append(self.params, np.zeros(len(more))), np.vstack([factor, more])
+
+    def refuse_if_controlled(self, what: str) -> None:
+        if self.spec.design_info.control is not None:
+            raise SpecificationError(
+                f"{what} would take the control as known, though it was estimated. Fit the larger "
+                "model, and use wald_test or lr_test, which allow for the first stage."
+            )
 
     @property
     def is_at_maximum(self) -> bool:
@@ -172,11 +187,12 @@ class FittedModel:
 
         At their origin, which may be far from the data, a coefficient is anything but normal.
         """
+        params = self.joint[0]
         if not len(self.scale_centre):
-            return self.params + steps
-        stretch = dual.tangent_of(self.mean_log_scale(Dual(self.params, steps.T))).T
-        stretch = stretch * self.spec.grows_with_scale
-        return (self.params * (1 - stretch) + steps) * np.exp(stretch)
+            return params + steps
+        stretch = dual.tangent_of(self.mean_log_scale(Dual(params, steps.T))).T
+        stretch = stretch * np.pad(self.spec.grows_with_scale, (0, len(params) - len(self.params)))
+        return (params * (1 - stretch) + steps) * np.exp(stretch)
 
     @property
     def has_covariance(self) -> bool:
@@ -188,10 +204,10 @@ class FittedModel:
 
         The squares of any result's tangents then add up to its variance. It has this many cells.
         """
-        factor = self.estimate.covariance.factor
+        params, factor = self.joint
         batch = int(np.clip(_TANGENT_CELLS // cells, 1, _MOST_DIRECTIONS))
         for start in range(0, factor.shape[1], batch):
-            yield Dual(self.params, factor[:, start : start + batch])
+            yield Dual(params, factor[:, start : start + batch])
 
     def delta_method(self, function: Function, cells: int = 1) -> tuple[Array, Array]:
         """A function's value at the estimates, and its standard errors."""
@@ -224,7 +240,7 @@ class FittedModel:
         """The function at normal draws of the estimates, a row each."""
         check_limit("draws", check_count("draws", draws, 2), DRAWS, "A few thousand are enough.")
         check_cells("the Krinsky-Robb draws", draws, len(value) + len(self.params))
-        factor = self.estimate.covariance.factor
+        factor = self.joint[1]
         shocks = np.random.default_rng(seed).standard_normal((draws, factor.shape[1]))
         with use_threads(None):
             values = np.array([function(point) for point in self._drawn(shocks @ factor.T)])

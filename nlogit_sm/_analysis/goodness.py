@@ -114,7 +114,7 @@ def simulation_error(fit: FittedModel) -> tuple[float, Array] | None:
 def data_notes(fit: FittedModel, anonymous: bool = False) -> list[str]:
     sample = fit.sample
     notes = [note.anonymous if anonymous else note.text for note in fit.choice_data.notes]
-    if fit.estimate.is_given:
+    if fit.estimate.is_given or fit.spec.design_info.has_outside:
         return notes
     if labels_seldom_repeat(fit.spec, sample):
         notes.append(

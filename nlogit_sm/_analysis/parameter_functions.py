@@ -47,7 +47,9 @@ class ParameterFunction:
         self._is_unknown = (self._slopes[:, unknown] != 0).any(axis=1)
         self._slopes[:, unknown] = 0.0
         covariance = Covariance(factor, np.zeros_like(unknown))
-        self.fit = replace(fit, estimate=replace(fit.estimate, covariance=covariance))
+        self.fit = replace(
+            fit, estimate=replace(fit.estimate, covariance=covariance, first_stage=None)
+        )
 
     def plain(self, params: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -55,8 +55,10 @@ class Recalibration:
         return log_ratio[1:] - log_ratio[:1]
 
     def __call__(self, params: Array) -> Array:
+        """They may go on to a change in a first stage."""
+        shifts = np.pad(self.shifts, ((0, len(params) - len(self.shifts)), (0, 0)))
         solution = optimize.least_squares(
-            lambda moves: self.gap(params + self.shifts @ moves),
+            lambda moves: self.gap(params + shifts @ moves),
             np.zeros(self.shifts.shape[1]),
             method="lm",
             xtol=1e-14,
@@ -68,7 +70,7 @@ class Recalibration:
                 "No constants give these shares. An alternative's share cannot exceed that of the "
                 "cases that offer it, nor fall below that of the cases with no other choice."
             )
-        return params + self.shifts @ solution.x
+        return params + shifts @ solution.x
 
 
 def recalibrate(fit: FittedModel, shares: Any, data: Any) -> tuple[FitOptions, Estimate]:
@@ -85,7 +87,10 @@ def recalibrate(fit: FittedModel, shares: Any, data: Any) -> tuple[FitOptions, E
     # The constants now follow from the other estimates, and so does their uncertainty.
     factor = fit.estimate.covariance.factor.copy()
     if factor.size:
-        own, others = (dual.tangent_of(move.gap(Dual(params, f))) for f in (move.shifts, factor))
+        joint, directions = fit.joint
+        joint = np.append(params, joint[len(params) :])
+        own = dual.tangent_of(move.gap(Dual(params, move.shifts)))
+        others = dual.tangent_of(move.gap(Dual(joint, directions)))
         factor -= move.shifts @ np.linalg.solve(own, others)
     value, gradient = loglike_at(require(fit.loaded), params, fit.estimate)
     note = Note(

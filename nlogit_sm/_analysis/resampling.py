@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._fit.estimator import Estimator
 from .._fit.fit_options import FitOptions
+from .._fit.two_stages import first_stage_again, holds_markets
 from .._messages import DRAWS, Note, check_alpha, check_count, check_limit, listing, warn
 from .._numerics.arrays import Array
 from .._numerics.threads import use_threads
@@ -68,7 +69,7 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     check_limit("replicates", check_count("nrep", nrep, 2), DRAWS, "A few thousand are enough.")
-    work = partial(_replicate, Refit.of(fit, method), design)
+    work = partial(_replicate, Refit.of(fit, method).of_both_stages(design), design)
     entropy = np.random.default_rng(seed).integers(2**63)
     rows = run_all(
         "Bootstrap", work, np.random.SeedSequence(int(entropy)).spawn(nrep), executor, progress
@@ -137,6 +138,7 @@ class Refit:
     spec: Specification
     options: FitOptions
     recalibration: Recalibration | None
+    frequency: pd.Series | None = None  # of each case before resampling, to repeat a first stage
 
     @classmethod
     def of(cls, fit: FittedModel, method: str = "newton") -> Refit:
@@ -144,15 +146,32 @@ class Refit:
         options = fit.fit_options.again(start=fit.params, method=method)
         return cls(type(fit.estimator), fit.spec, options, Recalibration.recorded(fit))
 
+    def of_both_stages(self, design: SamplingDesign) -> Refit:
+        control, sample = self.spec.design_info.control, design.sample
+        if control is None:
+            return self
+        if design.draw == "chooser" or not holds_markets(control, sample, design.unit):
+            raise SpecificationError(
+                "A bootstrap repeats the first stage too, so it must draw whole markets. Pass as "
+                "groups= the market, or a column above it."
+            )
+        each = sample.frequency if design.draw == "cluster" else np.maximum(sample.frequency, 1)
+        return replace(self, frequency=pd.Series(each, sample.case_labels))
+
     def __call__(self, sample: Sample) -> Array:
         """The estimates on another sample, or NaN if there is no maximum."""
+        design_info, change = self.spec.design_info, np.zeros(0)
+        if design_info.control is not None and self.frequency is not None:
+            copies = sample.frequency / self.frequency.reindex(sample.case_labels).to_numpy()
+            change = first_stage_again(design_info.control, sample, copies)
+            sample = design_info.control.moved(design_info.features, sample, change)
         try:
             params, converged = self.estimator_type(self.spec, sample).point(self.options)
         except IdentificationError:
             converged = False
         if converged and self.recalibration is not None:
             try:
-                return self.recalibration(params)
+                return self.recalibration(np.append(params, change))[: len(params)]
             except SpecificationError:
                 converged = False
         return params if converged else np.full(len(self.spec.names), np.nan)

@@ -16,6 +16,7 @@ from .._messages import listing, quote, warn
 from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.dual import Quantity, sum_by_cell
+from .._parts.market_errors import OUTSIDE
 from .._parts.predictor import Predictor, sum_predictors
 from .._parts.specification import Specification
 from .._report import Displayed, Report, Table, WideFrame
@@ -42,9 +43,20 @@ def count_function(
 
 
 def share_function(spec: Specification, sample: Sample, size: int | None = None) -> Function:
+    """On markets, a ``size`` has room for the outside good at its end."""
     counts = count_function(spec, sample, size)
     totals = sample.segment_weights.repeat(size or len(sample.alternatives))
-    return lambda params: ratio(counts(params), totals)
+    if not (size and spec.design_info.has_outside):
+        return lambda params: ratio(counts(params), totals)
+    segment, place = np.divmod(np.arange(len(totals)), size)
+
+    def with_outside(params: Quantity) -> Quantity:
+        inside = ratio(counts(params), totals)
+        return inside + (1 - sum_by_cell(inside, segment, sample.n_segments))[segment] * (
+            place == size - 1
+        )
+
+    return with_outside
 
 
 def observed_and_predicted(
@@ -156,7 +168,10 @@ def _revenue(
     fit: FittedModel, base: Population, changed: Population, name: Any, how: Uncertainty
 ) -> tuple[dict[str, Array], pd.DataFrame]:
     """The columns by alternative, and the table of totals."""
-    labels, n_segments = _alternatives_of_both(base.sample, changed.sample), base.sample.n_segments
+    labels, n_segments = (
+        _alternatives_of_both(fit, base.sample, changed.sample),
+        base.sample.n_segments,
+    )
     functions, is_free, size = [], [], len(labels)
     for population in (base, changed):
         price, alt = _prices(fit, population, name), population.sample.sets.alt
@@ -186,7 +201,7 @@ def _revenue(
 
 
 def _compare(fit: FittedModel, base: Population, changed: Sample, how: Uncertainty) -> pd.DataFrame:
-    labels = label_index(_alternatives_of_both(base.sample, changed), "alternative")
+    labels = label_index(_alternatives_of_both(fit, base.sample, changed), "alternative")
     samples, size = {"base": base.sample, "scenario": changed}, len(labels)
     before, after = (share_function(fit.spec, sample, size) for sample in samples.values())
 
@@ -210,14 +225,14 @@ def _compare(fit: FittedModel, base: Population, changed: Sample, how: Uncertain
     return table.set_axis(base.for_each_segment(labels))
 
 
-def _alternatives_of_both(base: Sample, changed: Sample) -> tuple[Any, ...]:
+def _alternatives_of_both(fit: FittedModel, base: Sample, changed: Sample) -> tuple[Any, ...]:
     short, long = sorted((base.alternatives, changed.alternatives), key=len)
     if long[: len(short)] != short:
         raise DataError(
             f"The base and the scenario have different new alternatives: {listing(short, 20)} "
             f"against {listing(long, 20)}. Leave those of the scenario out of population=."
         )
-    return long
+    return (*long, OUTSIDE) if fit.spec.design_info.has_outside else long
 
 
 def diversion_ratios(
@@ -228,9 +243,11 @@ def diversion_ratios(
         ratios, labels = _diversion(fit, population, variable), population.sample.alternatives
         cells = fit.delta_method(ratios, len(labels) ** 2)[1] if errors else ratios(fit.params)
         rows = population.for_each_segment(label_index(labels, "from"))
-        table = dual.value_of(cells).reshape(len(rows), -1) + 0.0
+        pairs, rest = np.split(dual.value_of(cells) + 0.0, [len(rows) * len(labels)])
+        table = np.hstack([pairs.reshape(len(rows), -1), rest.reshape(len(rows), -1)])
         table[np.arange(len(rows)), np.arange(len(rows)) % len(labels)] = 0.0
-        tables.append(pd.DataFrame(table, rows, label_index(labels, "to")))
+        columns = [*labels, OUTSIDE][: table.shape[1]]
+        tables.append(pd.DataFrame(table, rows, label_index(columns, "to")))
     return labelled(populations, tables)
 
 
@@ -253,19 +270,23 @@ def _diversion(fit: FittedModel, population: Population, variable: Any) -> Funct
 
     def ratios(params: Quantity) -> Quantity:
         changes = sum_predictors(fit.spec, sample, params, work)
-        return ratio(changes, -changes[row * size + row % size])
+        pairs = ratio(changes, -changes[row * size + row % size])
+        if not fit.spec.design_info.has_outside:
+            return pairs
+        return dual.concatenate([pairs, -sum_by_cell(pairs, row, sample.n_cells)])
 
     return ratios
 
 
 def _after_each_removal(block: Predictor) -> Quantity:
-    """The change in each count, by (removed, responds). A lone alternative has nowhere to go."""
+    """The change in each count, by (removed, responds). A lone one has only any outside good."""
     sample, sets = block.sample, block.sample.sets
     weight, position = sets.spread(sample.weight), sets.position
 
     def change(nth: int) -> Quantity:
         kept = (position != nth) | (sets.spread(sets.sizes) == 1)
         after = Predictor(block.spec, sample.keep_rows(kept), block.params).prob
-        return (after[np.maximum(kept.cumsum() - 1, 0)] * kept - block.prob) * weight
+        stays = position != nth if block.spec.design_info.has_outside else kept
+        return (after[np.maximum(kept.cumsum() - 1, 0)] * stays - block.prob) * weight
 
     return pair_sums(sample).by_place(map(change, range(sets.sizes.max())))

@@ -101,6 +101,8 @@ def read_amounts(column: pd.Series, kind: str, live: Array, ties: bool = False) 
         if (_flags(labels) >= 0).all():
             return read_flags(column, "counts")
     values = as_numbers(column, f"the outcome ({kind})")
+    if kind == "shares":  # they are checked by market, once any sizes are known
+        return values
     with np.errstate(invalid="ignore"):
         valid, rule = {
             "counts": (values >= 0, "counts or shares, none negative"),
@@ -126,6 +128,8 @@ def read_amounts(column: pd.Series, kind: str, live: Array, ties: bool = False) 
 def check_outcome(
     kind: str, outcome: Array, sets: ChoiceSets, complain: Complain, ties: bool = False
 ) -> None:
+    if kind == "shares":
+        return
     if kind == "rank":
         _check_ranks(outcome, sets, complain, ties)
         return

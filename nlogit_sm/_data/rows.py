@@ -38,7 +38,10 @@ class Rows:
     ``live`` marks the rows still in play, and ``void`` those that have no prediction.
     """
 
-    def __init__(self, table: Table, keys: Keys, missing: str, repeats: bool = False) -> None:
+    def __init__(
+        self, table: Table, keys: Keys, missing: str, repeats: bool = False, markets: bool = False
+    ) -> None:
+        self._noun = "market" if markets else "case"
         self.table, self.keys, self._missing, self._repeats = table, keys, missing, repeats
         self.case, self.case_labels = encode(table.column(keys.case))
         self._alt_column = self._numbered() if keys.alt is None else table.column(keys.alt)
@@ -100,7 +103,7 @@ class Rows:
             return
         number = int(cases.sum())
         text = (
-            f"{count(number, 'case')} {'has' if number == 1 else 'have'} {problem}: "
+            f"{count(number, self._noun)} {'has' if number == 1 else 'have'} {problem}: "
             f"{quote(self.keys.case)} = {listing(self.case_labels[cases])}. {remedy}"
         )
         if self.case_labels.dtype.kind not in "iuf" and (pair := lookalikes(self.case_labels)):
@@ -187,10 +190,12 @@ class Rows:
         rows = self._rows_of(cases)
         if cases.any():
             text = (
-                f"Dropped {count(cases.sum(), 'case')} with missing values in {names}: "
+                f"Dropped {count(cases.sum(), self._noun)} with missing values in {names}: "
                 f"{quote(self.keys.case)} = {listing(self.case_labels[cases])}."
             )
-            if self._missing == "drop" and attribute and not lacking:
+            if self._noun == "market":
+                text += " To count such a product in the outside good, remove its row."
+            elif self._missing == "drop" and attribute and not lacking:
                 text += " If a blank means unavailable, pass missing='drop_alternative'."
             text = f"{text} {lacking}".strip()
             self.notes.append(Note(text, ValueWarning, listing(self.case_labels[cases])))
@@ -284,6 +289,13 @@ class Rows:
         order = np.argsort(key, kind="stable")
         ordered = key[order]
         repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+        if len(repeats) and self._noun == "market":
+            self.complain(
+                np.bincount(repeats // n_alternatives, minlength=len(self.case_labels)) > 0,
+                f"a product twice (such as {quote(alternatives[repeats[0] % n_alternatives])})",
+                "Add up its rows, give each version its own id, or list all the columns that "
+                "make a market, as in case=['country', 'year'].",
+            )
         if len(repeats) and not self._repeats:
             self.complain(
                 np.bincount(repeats // n_alternatives, minlength=len(self.case_labels)) > 0,
@@ -310,6 +322,14 @@ class Rows:
         if name is None:
             return None
         per_row = as_numbers(self.table.column(name).take(source), "weights")
+        if self._noun == "market":
+            is_bad = (sets.differences(per_row) != 0) | ~(np.isfinite(per_row) & (per_row > 0))
+            self.complain(
+                np.bincount(sets.case, is_bad) > 0,
+                f"a size {quote(name)} that is not one positive number",
+                "It is the number of potential buyers: repeat it on each of the market's rows.",
+            )
+            return per_row[sets.starts]
         self.complain(
             np.bincount(sets.case, (per_row < 0) | np.isinf(per_row)) > 0,
             f"a negative or infinite weight in {quote(name)}",

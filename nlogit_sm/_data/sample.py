@@ -61,6 +61,7 @@ class Sample:
     segment: Array | None = None  # by case, where a figure is wanted for each group
     n_segments: int = 1
     traits: Traits | None = None  # the columns that are stored by case
+    held: Array | None = None  # by row, what the unobserved quality is worked out from
 
     @property
     def n_columns(self) -> int:
@@ -190,6 +191,7 @@ class Sample:
             source=self.source[rows],
             outcome=pick(self.outcome, rows),
             correction=pick(self.correction, rows),
+            held=pick(self.held, rows),
             freq_weights=pick(self.freq_weights, cases),
             sampling_weights=pick(self.sampling_weights, cases),
             person=pick(self.person, cases),

@@ -35,6 +35,7 @@ class SamplingDesign:
     use_correction: bool = True
     person: Array | None = None  # by case, in order of appearance
     has_counts: bool = False
+    has_first_stage: bool = False
 
     def __post_init__(self) -> None:
         if self.cluster is None:
@@ -169,6 +170,8 @@ class SamplingDesign:
                 "under sampling weights this is a pseudo-likelihood, so the statistic is not "
                 "chi-squared."
             )
+        if self.has_first_stage:
+            return "the control was itself estimated, so the statistic is not chi-squared."
         if self.has_shares:
             return (
                 "shares do not say how many choices were made, so the statistic has no known scale."

@@ -38,7 +38,7 @@ _MOST_NUMBERED_LEVELS = 12
 _PROBED_ROWS = 200
 
 # These may be made of several columns.
-_IDS, _MOST_ID_COLUMNS = ("case", "alt", "panel", "groups", "by"), 10
+_IDS, _MOST_ID_COLUMNS = ("case", "alt", "panel", "groups", "by", "market", "absorb"), 10
 
 
 def as_frame(data: Any) -> pd.DataFrame:

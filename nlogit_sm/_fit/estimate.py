@@ -32,6 +32,15 @@ class Covariance(NamedTuple):
         return np.where(self.unknown, np.nan, np.linalg.norm(self.factor, axis=1))
 
 
+def covariance_factor(matrix: Array) -> Array:
+    """Times its transpose it is this covariance, whatever the units."""
+    errors = np.sqrt(np.maximum(np.diag(matrix), 0))
+    scale = np.where(errors > 0, errors, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    kept = eigenvalues > 1e-15 * len(matrix)
+    return errors[:, None] * vectors[:, kept] * np.sqrt(eigenvalues[kept])
+
+
 class Sandwich(NamedTuple):
     factor: Array
     plain: Array  # the factor if the model is right
@@ -115,6 +124,7 @@ class Estimate:
     integration: dict[str, Any] | None = None
     plain_factor: Array | None = None  # the factor if the model is right; it is not saved
     peaks: Sequence[Peak] = ()  # the distinct maxima, highest first
+    first_stage: Array | None = None  # the factor's further rows, for a control function's own
 
     @property
     def is_given(self) -> bool:

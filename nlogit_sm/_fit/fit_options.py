@@ -12,6 +12,7 @@ import pandas as pd
 import patsy
 
 from .._data.choice_data import ChoiceData, read_clusters
+from .._data.products import read_markets
 from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._messages import (
@@ -24,7 +25,7 @@ from .._messages import (
     unknown,
 )
 from .._names import by_names, spelt, split_at_names
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, first_of_each
 from .._numerics.restrictions import Restrictions
 from .._parts.specification import Specification
 from .._types import Bounds, Params
@@ -93,13 +94,7 @@ def read_fit_options(
     names, others = spec.names, dict(others)
     restrictions = read_fit_bounds(spec, bounds)
     if "_constraints" in others:
-        constraints = others.pop("_constraints")
-        if isinstance(constraints, pd.Series) and len(constraints) < len(names):
-            raise SpecificationError(
-                "A Series could be the values to fix, or the weights of one constraint. For values "
-                "pass its .to_dict(); for weights, write the constraint out."
-            )
-        restrictions += Restrictions.equalities(*read_constraints(constraints, names))
+        restrictions += read_equalities(others.pop("_constraints"), names)
     spec.warn_of_logs(
         np.vstack([restrictions.equal, restrictions.above]),
         np.append(restrictions.target, restrictions.floor),
@@ -111,20 +106,11 @@ def read_fit_options(
     point = None if start is None else read_params(start, names, np.full(len(names), np.nan))
     if point is not None and np.isinf(point).any():
         raise SpecificationError("start_params must be finite.")
-    if cov_type is None:
+    if spec.design_info.control is not None:
+        cov_type, cov_kwds = _for_two_stages(spec, choice_data, cov_type, cov_kwds)
+    elif cov_type is None:
         cov_type = "nonrobust" if choice_data.sample.sampling_weights is None else "HC0"
-    if meant := _OTHER_PROGRAMS_COV_TYPES.get(str(cov_type).casefold()):
-        raise SpecificationError(f"cov_type={cov_type!r} is called {meant!r} here.")
-    cov_type, cov_kwds = check_option("cov_type", cov_type, COV_TYPES), cov_kwds or {}
-    if not isinstance(cov_kwds, Mapping):
-        raise SpecificationError("cov_kwds must be a dict, as in {'groups': 'household'}.")
-    check_keywords("cov_kwds", cov_kwds, ("groups", "use_correction"))
-    if (cov_type == "cluster") != (cov_kwds.get("groups") is not None) or (
-        cov_kwds and cov_type != "cluster"
-    ):
-        raise SpecificationError(
-            "cov_type='cluster' and cov_kwds={'groups': column or array} go together."
-        )
+    cov_type, cov_kwds = read_cov_type(cov_type, cov_kwds, COV_TYPES)
     return FitOptions(
         restrictions,
         cov_type,
@@ -137,6 +123,46 @@ def read_fit_options(
         check_count("seed", seed, 0),
         others,
     )
+
+
+def read_cov_type(
+    cov_type: Any, cov_kwds: Any, known: Sequence[str]
+) -> tuple[str, Mapping[str, Any]]:
+    if meant := _OTHER_PROGRAMS_COV_TYPES.get(str(cov_type).casefold()):
+        raise SpecificationError(f"cov_type={cov_type!r} is called {meant!r} here.")
+    cov_type, cov_kwds = check_option("cov_type", cov_type, known), cov_kwds or {}
+    if not isinstance(cov_kwds, Mapping):
+        raise SpecificationError("cov_kwds must be a dict, as in {'groups': 'household'}.")
+    check_keywords("cov_kwds", cov_kwds, ("groups", "use_correction"))
+    if (cov_type == "cluster") != (cov_kwds.get("groups") is not None) or (
+        cov_kwds and cov_type != "cluster"
+    ):
+        raise SpecificationError(
+            "cov_type='cluster' and cov_kwds={'groups': column or array} go together."
+        )
+    return cov_type, cov_kwds
+
+
+def _for_two_stages(
+    spec: Specification, choice_data: ChoiceData, cov_type: Any, cov_kwds: Any
+) -> tuple[Any, Any]:
+    """By default they are clustered by market, unless a panel's members cross markets."""
+    if str(cov_type).casefold() in ("nonrobust", "opg"):
+        raise SpecificationError(
+            f"cov_type={cov_type!r} would take the control as known, and its intervals cover far "
+            "too seldom. Leave it out: the errors then allow for the first stage."
+        )
+    if cov_type is not None:
+        return cov_type, cov_kwds
+    market, person = (
+        read_markets(choice_data, spec.design_info.market)[0],
+        spec.mixing.people(choice_data.sample),
+    )
+    if not market.any() or (
+        person is not None and (market != market[first_of_each(person)][person]).any()
+    ):
+        return "HC0", cov_kwds
+    return "cluster", {"groups": spec.design_info.market, **(cov_kwds or {})}
 
 
 def read_fit_bounds(spec: Specification, bounds: Bounds | None) -> Restrictions:
@@ -192,6 +218,15 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
             f"Cannot read the constraints: {error}\nThe parameters are {listing(names, 30)}.{hint}"
         ) from None
     return np.asarray(parsed.coefs, float), np.asarray(parsed.constants, float).ravel()
+
+
+def read_equalities(given: Any, names: Sequence[str]) -> Restrictions:
+    if isinstance(given, pd.Series) and len(given) < len(names):
+        raise SpecificationError(
+            "A Series could be the values to fix, or the weights of one constraint. For values "
+            "pass its .to_dict(); for weights, write the constraint out."
+        )
+    return Restrictions.equalities(*read_constraints(given, names))
 
 
 def read_bounds(given: Any, names: Sequence[str]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from .._names import by_names
 from .._numerics.arrays import Array
 from .._parts.specification import Specification
 from ..exceptions import SpecificationError
-from .estimate import Covariance, Estimate
+from .estimate import Covariance, Estimate, covariance_factor
 from .fit_options import read_params
 
 # Printed covariances are rounded, so their correlations may be a little less than positive.
@@ -121,11 +121,9 @@ def _factored(matrix: Array, names: list[str]) -> Covariance:
             f"cov_params must be symmetric, and is not at {listing(pair)}. If a table prints one "
             "triangle, copy it to the other."
         )
-    eigenvalues, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
-    if eigenvalues[0] < -_ROUNDING:
+    if np.linalg.eigvalsh(correlation)[0] < -_ROUNDING:
         raise SpecificationError(
             "cov_params is no covariance: it gives some combination of the parameters a negative "
             "variance. Check it for a slip, or use more digits."
         )
-    kept = eigenvalues > 1e-15 * len(names)
-    return Covariance(errors[:, None] * vectors[:, kept] * np.sqrt(eigenvalues[kept]), unknown)
+    return Covariance(covariance_factor((matrix + matrix.T) / 2), unknown)

@@ -40,6 +40,9 @@ _AVAILABILITY = re.compile(r"(^|[\W_])(av|avl|avail\w*|offered)($|[\W_])", re.I)
 
 
 def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> Iterator[Note]:
+    if features.has_outside:
+        yield from stray_values(sample, table, features)
+        return
     for column, value, is_by_row in each_column(sample, features):
         may_vary = is_by_row and column.part == "case"
         if may_vary and np.abs(sample.sets.differences(value)).max() > 1e-9 * np.ptp(value):

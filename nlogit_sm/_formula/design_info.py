@@ -27,6 +27,7 @@ from ..exceptions import DataError, SpecificationError
 from .data_checks import check_data, each_column
 from .factors import Factor
 from .features import Among, Features, FormulaColumn
+from .quality import ControlFunction, Quality
 from .variables import Variables
 
 
@@ -47,10 +48,21 @@ class DesignInfo:
     unranked: Any = None
     groups: dict[Any, list[Any]] = field(default_factory=dict)
     wide: WideShape | None = None  # if the data has one row for each case
+    market: Any = None  # the column within which cases face the same offers
     alternatives: tuple[Any, ...] = ()
     named: list[Any] = field(default_factory=list)  # also those that are never available
     names: list[str] = field(default_factory=list)
     slots: Array = field(default_factory=lambda: np.zeros((0, 0), dtype=int))
+    quality: Quality | None = None
+
+    @property
+    def control(self) -> ControlFunction | None:
+        return self.quality if isinstance(self.quality, ControlFunction) else None
+
+    @property
+    def has_outside(self) -> bool:
+        """Whether each case is a market, whose outside good has no row."""
+        return self.features.has_outside
 
     @property
     def layout(self) -> Layout:
@@ -93,7 +105,9 @@ class DesignInfo:
             "Offset": offset,
             "Sampling correction": self.keys.sampling_correction,
         }
-        return [(label, str(text)) for label, text in lines.items() if text is not None]
+        lines["Market"] = self.market
+        own = [(label, str(text)) for label, text in lines.items() if text is not None]
+        return own + ([] if self.quality is None else self.quality.describe())
 
     def table_of(
         self, data: Any, additions: Sequence[Addition] = (), available: Any = None
@@ -107,7 +121,9 @@ class DesignInfo:
         return WideTable(table, shape.plus(table, new), self.keys, self.features.variables)
 
     def rows_of(self, table: Table, keys: Keys) -> Rows:
-        return Rows(table, keys, self.missing, self.keys.sampling_correction is not None)
+        return Rows(
+            table, keys, self.missing, self.keys.sampling_correction is not None, self.has_outside
+        )
 
     def positions(
         self, names: Sequence[Any], labels: Sequence[Any], additions: Sequence[Addition] = ()
@@ -125,15 +141,21 @@ class DesignInfo:
         self.named = list(dict.fromkeys(rows.named_alternatives()))
         self._narrow(rows, with_outcome)
         self.alternatives = tuple(rows.alternatives())
-        if len(self.alternatives) < 2 and rows.live.any() and self.keys.alt is not None:
+        needs_two = not self.has_outside  # a lone product still competes with the outside good
+        if (
+            len(self.alternatives) < 2
+            and rows.live.any()
+            and self.keys.alt is not None
+            and needs_two
+        ):
             raise DataError(
                 f"{quote(self.keys.alt)} has only the alternative {listing(self.alternatives)}. "
                 f"{ONE_PROFILE}"
             )
-        if len(rows.case_labels) == (rows.case >= 0).sum():
+        if needs_two and len(rows.case_labels) == (rows.case >= 0).sum():
             raise single_rows(self.keys.case)
         choice_data = self._finish(rows, (), learn=True)
-        if choice_data.sample.sets.sizes.max() < 2:
+        if needs_two and choice_data.sample.sets.sizes.max() < 2:
             raise single_rows(self.keys.case)
         doubts = check_data(choice_data.sample, rows.table, self.keys, self.features)
         return choice_data._replace(notes=[*choice_data.notes, *doubts])
@@ -144,8 +166,13 @@ class DesignInfo:
         keys: Keys | None = None,
         additions: Sequence[Addition] = (),
         with_outcome: bool | None = None,
+        held: Array | None = None,
     ) -> ChoiceData:
-        """Read data to predict on. Only a censored model looks for the outcome."""
+        """Read data to predict on. Only a censored model looks for the outcome.
+
+        ``held`` is by row of the table, if that is known already.
+        """
+        table = table if self.quality is None else self.quality.prepared(table)
         rows = self.rows_of(table, keys or self.keys)
         if with_outcome is None:
             with_outcome = self.censored and self.has_outcome(table)
@@ -160,7 +187,14 @@ class DesignInfo:
                 "in one, use scenario(data, add=...)."
             )
             rows.notes.append(Note(text, SpecificationWarning))
-        return self._finish(rows, (*additions, *map(Addition, unseen)), learn=False)
+        found = self._finish(rows, (*additions, *map(Addition, unseen)), learn=False)
+        return self.with_quality(found, None if held is None else held[found.sample.source])
+
+    def with_quality(self, choice_data: ChoiceData, held: Array | None = None) -> ChoiceData:
+        if self.quality is None:
+            return choice_data
+        held = self.quality.look_up(self, choice_data) if held is None else held
+        return self.quality.fill(self, choice_data, held)
 
     def among(self, alt: Array, labels: Sequence[Any], additions: Sequence[Addition] = ()) -> Among:
         groups = {name: list(members) for name, members in self.groups.items()}

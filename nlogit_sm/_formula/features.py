@@ -83,7 +83,10 @@ class Features:
     parts: dict[str, list[Term]]
     constants: bool = False
     columns: list[FormulaColumn] = field(default_factory=list)
-    keeps_levels: bool = False  # whether a category of the case stands in for the constants
+    keeps_levels: bool = False  # whether a category stands in for the constants
+    has_outside: bool = (
+        False  # whether a good that has no row has the utility 0, so nothing cancels
+    )
 
     @classmethod
     def bind(
@@ -133,6 +136,14 @@ class Features:
         factors = {**self.factors, factor.code: factor}
         parts: dict[str, list[Term]] = {**self.parts, "offset": [(factor.code,)]}
         return replace(self, factors=factors, parts=parts)
+
+    def with_controls(self, names: Sequence[str]) -> Features:
+        """These columns as the last generic terms."""
+        factors = {name: Factor.of_column(name) for name in names}
+        terms = [*self.parts.get("generic", ()), *((name,) for name in names)]
+        return replace(
+            self, factors={**self.factors, **factors}, parts={**self.parts, "generic": terms}
+        )
 
     @property
     def variables(self) -> list[Any]:
@@ -258,10 +269,11 @@ class Features:
             for code, factor in self.factors.items()
         }
         contrasts = {code: contrast for code, (_, contrast) in learnt.items()}
-        self.columns = (
-            [FormulaColumn("Intercept", "constant", "Intercept", ())] if self.constants else []
+        constant = FormulaColumn(
+            "Intercept", "generic" if self.has_outside else "constant", "Intercept", ()
         )
-        cancelling = self._cancelling(lambda code: is_trait(learnt[code][0]))
+        self.columns = [constant] if self.constants else []
+        cancelling = [] if self.has_outside else self._cancelling(lambda c: is_trait(learnt[c][0]))
         for part, terms in self.parts.items():
             left_out = cancelling if part == "generic" else []
             terms = [term for term in terms if set(term) not in map(set, left_out)]
@@ -335,7 +347,7 @@ class Features:
                 len(self.factors[code].levels or ()) or self.factors[code].width for code in term
             ]
             check_parameters(int(np.prod(sizes, dtype=object)))
-        has_base = not (self.keeps_levels and part == "case")
+        has_base = not (self.keeps_levels and (part == "case" or self.has_outside))
         info = self._patsy_design([*left_out, *terms], contrasts, has_base)
         columns = []
         for term, subterms in info.term_codings.items():

@@ -118,3 +118,10 @@ def pair_products(first: Array, second: Array) -> Array:
     for i, places in pair_rows(first.shape[1]):
         np.multiply(first[:, i : i + 1], second[:, : i + 1], out=result[:, places])
     return result
+
+
+def lies_within(codes: Array, cluster: Array) -> bool:
+    """Whether each group of the first kind is inside one of the second."""
+    one = np.zeros(codes.max() + 1, cluster.dtype)
+    one[codes] = cluster
+    return bool((one[codes] == cluster).all())

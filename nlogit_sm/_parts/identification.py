@@ -84,7 +84,7 @@ def find_dependence(triangle: Array, order: Iterable[int] | None = None) -> Depe
     """Keep each column, taken in this order, that those kept before it do not explain."""
     width = triangle.shape[1]
     lengths = np.linalg.norm(triangle, axis=0)
-    basis, kept = np.zeros((width, width)), list[int]()
+    basis, kept = np.zeros((width, len(triangle))), list[int]()
     for column in range(width) if order is None else order:
         residual = triangle[:, column]
         for _ in range(2):

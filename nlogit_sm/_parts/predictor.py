@@ -70,7 +70,8 @@ class Predictor:
 
     @cached_property
     def utility(self) -> Quantity:
-        return self.sample.design.plus_offset(self._utility.value(self.tastes))
+        utility = self.sample.design.plus_offset(self._utility.value(self.tastes))
+        return self.spec.with_quality(utility, self.sample, self.params, self.utility_slope)
 
     def utility_slope(self, direction: Array) -> Quantity:
         slope = self._utility.slope(self.tastes, direction)

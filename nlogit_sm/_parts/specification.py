@@ -15,8 +15,9 @@ from .._data.sample import Sample
 from .._data.sampling_design import SamplingDesign
 from .._formula.design_info import DesignInfo
 from .._messages import Note, check_parameters, listing, warn
+from .._numerics import dual
 from .._numerics.arrays import Array
-from .._numerics.dual import Numbers
+from .._numerics.dual import Numbers, Quantity
 from .._numerics.restrictions import Restrictions
 from .._types import Label
 from ..exceptions import SpecificationError
@@ -66,7 +67,7 @@ class Specification:
             )
         return self
 
-    def with_parts(self, **parts: Part) -> Specification:
+    def with_parts(self, **parts: Part | DesignInfo) -> Specification:
         twin = copy.copy(self)
         vars(twin).update(parts)
         for cached in ("parameters", "locations"):
@@ -88,7 +89,7 @@ class Specification:
     def slots(self, role: str) -> slice:
         """Where a part's parameters stand."""
         size = len(self.mixing.parameters)
-        return slice(size) if role == "mixing" else slice(size, None)
+        return slice(size) if role == "mixing" else slice(size, size + len(self.errors.parameters))
 
     @property
     def is_mixing(self) -> Array:
@@ -105,6 +106,28 @@ class Specification:
 
     def error_params(self, params: Numbers) -> Numbers:
         return cast(Numbers, params[self.slots("errors")])
+
+    def with_quality(
+        self,
+        utility: Quantity,
+        sample: Sample,
+        params: Quantity,
+        slope: Callable[[Array], Quantity],
+    ) -> Quantity:
+        """``params`` may go on to a change in a first stage's coefficients, which moves a control.
+
+        ``slope`` is that of utility along a direction in the values.
+        """
+        control, change = self.design_info.control, params[len(self.parameters) :]
+        if control is None or not len(change):
+            return utility
+        regressors = control.split(np.asarray(sample.held))[2]
+        for i, column in enumerate(control.columns(self.design_info.features)):
+            direction = np.zeros((sample.sets.n_rows, sample.n_columns))
+            direction[:, column] = 1.0
+            own = change[np.arange(i, len(change), len(control.names))]
+            utility = utility - slope(direction) * dual.as_column(dual.times(regressors, own))
+        return utility
 
     @cached_property
     def locations(self) -> Array:
@@ -174,6 +197,7 @@ class Specification:
         """Before a fit says how to cluster."""
         return SamplingDesign(
             sample,
+            has_first_stage=self.design_info.control is not None,
             person=self.mixing.people(sample),
             has_counts=self.design_info.kind == "counts" and sample.outcome is not None,
         )

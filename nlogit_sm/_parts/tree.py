@@ -129,10 +129,10 @@ def _with_members(nest: Nest, name: Label, members: tuple[Label, ...]) -> Nest:
 def tree_probabilities(sample: Sample, tree: Tree, topology: Topology) -> ProbabilitiesAt:
     # An alternative in no nest counts as a nest of its own.
     own_height = np.where(tree.own_level == tree.depth - 1, 0, tree.own_level)
-    return partial(_TreeProbabilities, Network(sample.sets, topology), own_height, sample)
+    return partial(TreeProbabilities, Network(sample.sets, topology), own_height, sample)
 
 
-class _TreeProbabilities(Probabilities):
+class TreeProbabilities(Probabilities):
     """``own_height`` is where each leaf of the topology is chosen within its own nest."""
 
     def __init__(
@@ -145,15 +145,15 @@ class _TreeProbabilities(Probabilities):
     ) -> None:
         super().__init__(sample, utility, params)
         self._network, self._own_height = network, own_height
-        self._shares = network.upward(network.to_leaves(utility), params)
+        self.shares = network.upward(network.to_leaves(utility), params)
 
     @cached_property
     def log_prob(self) -> Quantity:
-        return self._network.row_log_prob(self._shares)[0]
+        return self._network.row_log_prob(self.shares)[0]
 
     @cached_property
     def prob(self) -> Quantity:
-        return self._shares[0].q if len(self._shares) == 1 else dual.exp(self.log_prob)
+        return self.shares[0].q if len(self.shares) == 1 else dual.exp(self.log_prob)
 
     def _lowest_height(self, level: int) -> Array:
         """For each leaf of the topology, the first choice on the way up from that level."""
@@ -166,15 +166,15 @@ class _TreeProbabilities(Probabilities):
         return self._network.to_rows(dual.total(by_height))
 
     def log_prob_of_nest(self, level: int) -> Quantity:
-        paths = self._network.along_paths([share.log_q for share in self._shares])
+        paths = self._network.along_paths([share.log_q for share in self.shares])
         return self._from_level_up(paths, level)
 
     def logsum(self) -> Quantity:
-        return self._shares[-1].inclusive
+        return self.shares[-1].inclusive
 
     def inclusive(self) -> Quantity:
         network, own = self._network, self._own_height[self._network.leaf, None]
-        pairs = zip(network.levels, self._shares, strict=True)
+        pairs = zip(network.levels, self.shares, strict=True)
         paths = network.along_paths([level.spread(share.inclusive) for level, share in pairs])
         return network.to_rows(dual.total(x * (own == height) for height, x in enumerate(paths)))
 
@@ -190,12 +190,12 @@ class _TreeProbabilities(Probabilities):
 
     def slope(self, change: Quantity, direction: Array, level: int = 0) -> Quantity:
         network = self._network
-        return self._from_level_up(network.slopes(self._shares, network.to_leaves(change)), level)
+        return self._from_level_up(network.slopes(self.shares, network.to_leaves(change)), level)
 
     @cached_property
     def _within(self) -> list[Quantity]:
         """For each height, a row's probability given the node above it there."""
-        paths = self._network.along_paths([share.q for share in self._shares])
+        paths = self._network.along_paths([share.q for share in self.shares])
         result = itertools.accumulate(paths[:-1], operator.mul)
         return [*map(self._network.to_rows, result), self.prob]
 
@@ -224,6 +224,6 @@ class _TreeProbabilities(Probabilities):
     def gradient(self, weight: Array) -> tuple[Array, Array]:
         network = self._network
         by_leaf, by_lambda = weighted_gradient(
-            network, self._shares, network.to_leaves(weight), len(self.params)
+            network, self.shares, network.to_leaves(weight), len(self.params)
         )
         return network.to_rows(by_leaf), by_lambda

@@ -20,6 +20,7 @@ from .._messages import check_flag, check_option, names_its_methods
 from .._progress import shows_progress
 from .._report import Report
 from .._types import Changes, Column, File, Frame, Seed, Settings
+from .bertrand import ResultsWithPricing
 from .counterfactuals import ResultsWithEffects, ResultsWithWelfare
 from .derived_figures import ResultsWithFunctions
 from .saving import Saveable
@@ -29,7 +30,12 @@ from .summary import make_summary, make_summary2
 
 @names_its_methods
 class ChoiceResults(
-    ResultsWithTests, ResultsWithFunctions, ResultsWithEffects, ResultsWithWelfare, Saveable
+    ResultsWithTests,
+    ResultsWithFunctions,
+    ResultsWithEffects,
+    ResultsWithWelfare,
+    ResultsWithPricing,
+    Saveable,
 ):
     """A fitted choice model, which every model's ``fit`` returns.
 
@@ -43,7 +49,7 @@ class ChoiceResults(
 
     Examples
     --------
-    The examples of the methods use these two fits.
+    The examples of the methods use these three fits.
 
     >>> import nlogit_sm as nl
     >>> travel = nl.datasets.travel_mode()
@@ -53,6 +59,11 @@ class ChoiceResults(
     >>> results = nl.NestedLogit.from_formula(formula, travel, nests=nests, **keys).fit()
     >>> results
     <NestedLogit results: 210 cases, log likelihood -187.68246>
+    >>> demand = nl.MarketLogit.from_formula(
+    ...     "share ~ price + x", nl.datasets.simulated_markets(), case="market", alt="product",
+    ...     nests="segment", endogenous="price",
+    ...     instruments="w + others(1, segment) + others(x, segment)",
+    ... ).fit()
     """
 
     @shows_progress("Summary")

@@ -19,6 +19,7 @@ from .._formula.parse import split_outside_brackets
 from .._messages import Note, check_count, check_flag, check_option, listing, warn
 from .._names import by_names
 from .._numerics.arrays import Array, first_of_each
+from .._parts.market_errors import NO_LIKELIHOOD
 from .._report import Displayed, Report, Table, escape_latex, number
 from ..exceptions import DataError, SpecificationError
 from .choice_results import ChoiceResults
@@ -68,6 +69,8 @@ class Comparison(Displayed):
         }
         keys = [(name, meaning) for name in names for meaning in rows[name]]
         measures = pd.DataFrame({label: _measures(fit) for label, fit in fits.items()})
+        order = dict.fromkeys(name for fit in fits.values() for name in _measures(fit))
+        measures = measures.loc[sorted(order, key="Covariance".__eq__)].fillna("")
         shown = renamed([*names, *measures.index], labels)
         titles = [
             shown[n] + f" ({m})" * bool(m and (len(rows[n]) > 1 or m == "log")) for n, m in keys
@@ -98,7 +101,11 @@ class Comparison(Displayed):
             self.notes.append(f"Given, and not estimated: {listing(given)}.")
         if failed := [k for k, fit in fits.items() if not fit.converged and k not in given]:
             self.notes.append(f"Not at a maximum: {listing(failed)}.")
-        samples = {k: fit._fact("fingerprint") for k, fit in fits.items() if not np.isnan(fit.llf)}
+        samples = {
+            k: fit._fact("fingerprint")
+            for k, fit in fits.items()
+            if not np.isnan(fit._estimate.llf)
+        }
         first = next(iter(samples), "")
         if others := [label for label in samples if samples[label] != samples[first]]:
             self.notes.append(
@@ -177,6 +184,8 @@ def _cells(fit: ChoiceResults, names: list[str | None], decimals: int, stars: bo
 
 
 def _measures(fit: ChoiceResults) -> dict[str, str]:
+    if measures := fit._regression_measures():
+        return {**measures, "Covariance": fit.cov_type}
     measures = {
         "Cases": f"{fit.nobs:,}",
         "Parameters": str(fit.df_modelwc),
@@ -316,6 +325,10 @@ def vuong_test(
     """
     if not (isinstance(first, ChoiceResults) and isinstance(second, ChoiceResults)):
         raise SpecificationError("vuong_test takes the results of two fits, as from model.fit().")
+    for each in (first, second):
+        each._fit.refuse_if_controlled("This test")
+        if each.model._spec.design_info.has_outside:
+            raise SpecificationError(NO_LIKELIHOOD)
     refuse_different_samples(first._fit, second._fit)
     penalties = {"none": 0.0, "aic": 1.0, "bic": np.log(first._fact("n_choices")) / 2}
     penalty = penalties[check_option("correction", correction, penalties)]

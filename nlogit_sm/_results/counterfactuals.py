@@ -10,8 +10,10 @@ import pandas as pd
 from .._analysis import scenarios
 from .._analysis.effects.elasticities import Elasticities
 from .._analysis.effects.margins import MarginalEffects, MarginOptions, at_zero
+from .._analysis.effects.own_effects import OwnElasticities, diversion_to_outside, has_many_products
 from .._analysis.fitted import Uncertainty
 from .._analysis.populations.population_options import PopulationOptions
+from .._analysis.populations.some_cases import narrowed, rows_of_cases
 from .._analysis.recalibration import recalibrate
 from .._analysis.welfare import surplus, willingness
 from .._analysis.welfare.willingness import wtp_distribution
@@ -32,12 +34,13 @@ class ResultsWithEffects(LikelihoodResults):
         variable: Label,
         average: str = "mean",
         *,
+        case: Labels = None,
         population: Frame | None = None,
         weights: Column = None,
         by: Column = None,
         at: Settings | None = None,
         shift: Changes | None = None,
-    ) -> Elasticities:
+    ) -> Elasticities | OwnElasticities:
         """Own and cross elasticities of the probabilities, taken through the formula.
 
         Parameters
@@ -47,6 +50,8 @@ class ResultsWithEffects(LikelihoodResults):
         average : {"mean", "weighted", "at_means"}
             The mean over cases, the same weighted by the responding alternative's probability, or
             the value at the means of the variables. Each result also has ``.by_case``.
+        case : label or list, optional
+            The markets, or cases, that the figure is about. By default, all.
         population, weights, by, at, shift
             Who the figure is about, as in `get_prediction`.
 
@@ -55,7 +60,8 @@ class ResultsWithEffects(LikelihoodResults):
         Elasticities
             In its ``mean`` and ``bse``, the row is the alternative whose variable rises by 1%, and
             the column the one whose probability responds, in per cent. ``decomposition`` splits
-            each by the levels of the tree.
+            each by the levels of the tree. Market shares of over 100 products have such a table
+            only with `case`. Without it they give the own elasticities, by market and product.
 
         Examples
         --------
@@ -70,7 +76,11 @@ class ResultsWithEffects(LikelihoodResults):
         car       0.33   0.63  0.63 -1.21
         """
         options = PopulationOptions(population, weights, by, at, shift)
-        return Elasticities(self._fit, options.read(self._fit, needs="pairs"), variable, average)
+        fit = narrowed(self._fit, case, population)
+        populations = options.read(fit, needs="pairs")
+        if case is None and has_many_products(fit):
+            return OwnElasticities(fit, populations, variable, average)
+        return Elasticities(fit, populations, variable, average)
 
     @shows_progress("Marginal effects")
     def get_margeff(
@@ -83,6 +93,7 @@ class ResultsWithEffects(LikelihoodResults):
         atexog: Settings | None = None,
         count: bool = False,
         cases: Literal["offered", "all"] = "offered",
+        case: Labels = None,
         population: Frame | None = None,
         weights: Column = None,
         by: Column = None,
@@ -113,6 +124,8 @@ class ResultsWithEffects(LikelihoodResults):
         cases : {"offered", "all"}
             With unequal choice sets, whether the mean is over the cases that offer both
             alternatives, or over all. The latter is the effect on the shares, which sums to 0.
+        case : label or list, optional
+            The markets, or cases, that the figure is about. By default, all.
         population, weights, by, shift
             Who the figure is about, as in `get_prediction`.
 
@@ -147,12 +160,18 @@ class ResultsWithEffects(LikelihoodResults):
                 "A variable may enter several columns here, so atexog= takes its name and not a "
                 "position, as in atexog={'x': 10} or scenario(replace={'x': 10})."
             )
+        fit = narrowed(self._fit, case, population)
+        if case is None and has_many_products(fit):
+            raise SpecificationError(
+                f"A table of effects between {len(fit.spec.alternatives):,} products is large and "
+                "mostly empty. Pick a market with case=."
+            )
         populations = PopulationOptions(population, weights, by, atexog, shift).read(
-            self._fit, needs="pairs"
+            fit, needs="pairs"
         )
         if options.at == "zero":
-            populations = [at_zero(self._fit, each, shift) for each in populations]
-        return MarginalEffects(self._fit, populations, options)
+            populations = [at_zero(fit, each, shift) for each in populations]
+        return MarginalEffects(fit, populations, options)
 
     @shows_progress("Shares")
     def shares(
@@ -211,6 +230,7 @@ class ResultsWithEffects(LikelihoodResults):
         shift: Changes | None = None,
         add: Additions | None = None,
         revenue: Label = None,
+        case: Labels = None,
         population: Frame | None = None,
         weights: Column = None,
         by: Column = None,
@@ -239,6 +259,8 @@ class ResultsWithEffects(LikelihoodResults):
         revenue : column name, optional
             The price that each chooser pays. Each alternative's revenue is then reported too, at
             the base's prices and at the scenario's.
+        case : label or list, optional
+            The markets, or cases, that the figure is about. By default, all.
         population, weights, by, at
             The base, as in `get_prediction`. By default, the estimation sample.
         alpha : float
@@ -266,11 +288,17 @@ class ResultsWithEffects(LikelihoodResults):
         car          0.279     0.291   0.013      0.005
         """
         edits = {"replace": replace, "scale": scale, "shift": shift}
+        fit = narrowed(self._fit, case, population)
+        data = (
+            data
+            if case is None
+            else rows_of_cases(fit.spec.design_info, data, fit.sample.case_labels)
+        )
         pair = PopulationOptions(population, weights, by, at).read_pair(
-            self._fit, data, edits, remove, add
+            fit, data, edits, remove, add
         )
         how = Uncertainty(alpha, method, draws, seed)
-        return scenarios.Scenario(self._fit, *pair, how, revenue)
+        return scenarios.Scenario(fit, *pair, how, revenue)
 
     @shows_progress("Recalibration")
     def recalibrate(
@@ -309,6 +337,7 @@ class ResultsWithEffects(LikelihoodResults):
         variable: Label = None,
         *,
         errors: bool = False,
+        case: Labels = None,
         population: Frame | None = None,
         weights: Column = None,
         by: Column = None,
@@ -323,13 +352,17 @@ class ResultsWithEffects(LikelihoodResults):
             For a small change in this attribute. By default, when the alternative is removed.
         errors : bool
             Give the ratios' delta-method standard errors in their place.
+        case : label or list, optional
+            The markets, or cases, that the figure is about. By default, all.
         population, weights, by, at, shift
             Who the figure is about, as in `get_prediction`.
 
         Returns
         -------
         DataFrame
-            Rows are from and columns to. Each row sums to 1, with 0 on the diagonal.
+            Rows are from and columns to. Each row sums to 1, with 0 on the diagonal. On market
+            shares the last column is ``outside``. With over 100 products and no `case` it is the
+            only one, by market and product.
 
         Examples
         --------
@@ -341,12 +374,11 @@ class ResultsWithEffects(LikelihoodResults):
         bus    0.18   0.40  0.00  0.41
         car    0.37   0.39  0.24  0.00
         """
-        populations = PopulationOptions(population, weights, by, at, shift).read(
-            self._fit, needs="pairs"
-        )
-        return scenarios.diversion_ratios(
-            self._fit, populations, variable, check_flag("errors", errors)
-        )
+        fit, errors = narrowed(self._fit, case, population), check_flag("errors", errors)
+        populations = PopulationOptions(population, weights, by, at, shift).read(fit, needs="pairs")
+        if case is None and has_many_products(fit):
+            return diversion_to_outside(fit, populations, variable, errors)
+        return scenarios.diversion_ratios(fit, populations, variable, errors)
 
 
 class ResultsWithWelfare(LikelihoodResults):
@@ -475,6 +507,7 @@ class ResultsWithWelfare(LikelihoodResults):
         replace: Changes | None = None,
         shift: Changes | None = None,
         add: Additions | None = None,
+        case: Labels = None,
         population: Frame | None = None,
         weights: Column = None,
         by: Column = None,
@@ -488,7 +521,7 @@ class ResultsWithWelfare(LikelihoodResults):
 
         Parameters
         ----------
-        data, scale, remove, replace, shift, add, population, weights, by, at
+        data, scale, remove, replace, shift, add, case, population, weights, by, at
             As in `scenario`. The cases of `data` must be those of the base.
         alpha, method, draws, seed
             As in `wtp`.
@@ -517,8 +550,14 @@ class ResultsWithWelfare(LikelihoodResults):
                 "consumer_surplus needs cost=, the variable that gives utility its money value."
             )
         edits = {"replace": replace, "scale": scale, "shift": shift}
+        fit = narrowed(self._fit, case, population)
+        data = (
+            data
+            if case is None
+            else rows_of_cases(fit.spec.design_info, data, fit.sample.case_labels)
+        )
         pair = PopulationOptions(population, weights, by, at).read_pair(
-            self._fit, data, edits, remove, add
+            fit, data, edits, remove, add
         )
         how = Uncertainty(alpha, method, draws, seed)
-        return surplus.consumer_surplus(self._fit, *pair, cost, how)
+        return surplus.consumer_surplus(fit, *pair, cost, how)

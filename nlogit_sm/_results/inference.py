@@ -135,6 +135,10 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         """A family's own tables for the summary: their labels, values and errors by title."""
         return {}
 
+    def _regression_measures(self) -> dict[str, str]:
+        """What a summary shows in place of the likelihood's, for a model that has none."""
+        return {}
+
     def _df_of(self, fit: FittedModel) -> float:
         if self._estimate.n_clusters:
             return self._estimate.n_clusters - 1
@@ -256,7 +260,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def local_maxima(self) -> pd.DataFrame:
-        """A row for each peak that the search reached, from the top. A converged fit's own is first.
+        """A row for each peak that the search reached, from the top. The fit's own is first.
 
         It has the peak's ``llf``, the number of ``starts`` that reached it, and its parameters.
         ``fit(start_params=row)`` gives the results there. Raise ``n_starts`` to look for more.
@@ -582,6 +586,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     def _covariance_as(self, cov_type: str) -> pd.DataFrame:
         self._fit.refuse_if_given("covariance but the one that was given")
+        self._fit.refuse_if_controlled("This covariance")
         if self._estimate.status == "recalibrated":
             raise SpecificationError(
                 "Recalibrated results have only their own covariance. Fit with "

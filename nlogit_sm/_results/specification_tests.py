@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 
 from .._analysis.hypotheses import iia, likelihood_ratio
 from .._analysis.hypotheses.added_terms import score_test_of_terms
 from .._analysis.hypotheses.chi_squared import ChiSquaredTest
 from .._analysis.hypotheses.segments import SegmentTest, segment_test
+from .._numerics.arrays import Array
 from .._progress import shows_progress
 from .._types import Column, Labels, Namespace, Nests, Seed
 from ..exceptions import SpecificationError
@@ -75,6 +78,7 @@ class ResultsWithTests(LikelihoodResults):
         >>> test.fits[True]
         <MultinomialLogit results: 96 cases, log likelihood -80.00359>
         """
+        self._fit.refuse_if_controlled("This test")
         return segment_test(self._fit, by, self.model._fitted_to)
 
     @shows_progress("Hausman-McFadden test")
@@ -126,6 +130,7 @@ class ResultsWithTests(LikelihoodResults):
         bus         28.519   6    0.00
         car         16.769   6    0.01
         """
+        self._fit.refuse_if_controlled("This test")
         return iia.hausman_mcfadden(self._fit, drop, method, bootstrap, seed)
 
     @shows_progress("Small-Hsiao test")
@@ -156,6 +161,7 @@ class ResultsWithTests(LikelihoodResults):
         >>> test.df, test.valid
         (6, True)
         """
+        self._fit.refuse_if_controlled("This test")
         return iia.small_hsiao(self._fit, drop, seed)
 
     @shows_progress("Score test")
@@ -194,8 +200,38 @@ class ResultsWithTests(LikelihoodResults):
         >>> round(results.score_test(add="1 | psize").statistic, 1)
         24.4
         """
+        self._fit.refuse_if_controlled("This test")
         if (nests is None) == (add is None):
             raise SpecificationError("score_test takes either nests= or add=.")
         if add is None:
             return iia.score_test(self._fit, self.model._errors_with_nests(nests, shared_lambda))
         return score_test_of_terms(self._fit, self.model._estimator_with_terms(add, eval_env))
+
+    def first_stage(self) -> pd.DataFrame:
+        """How strongly the excluded instruments move each endogenous variable.
+
+        Returns
+        -------
+        DataFrame
+            A row for each, with the classical ``f``, and ``f_robust``, the Wald statistic over the
+            number of instruments. ``f_conditional`` is Sanderson and Windmeijer's classical F,
+            given the other endogenous variables. That is the one to read: under 10 is weak.
+
+        References
+        ----------
+        Sanderson, E. and Windmeijer, F. (2016). A weak instrument F-test in linear IV models with
+        multiple endogenous variables. *Journal of Econometrics*, 190(2), 212-221.
+
+        Examples
+        --------
+        >>> demand.first_stage().round(1)
+        """
+        if not (found := self._first_stage()):
+            raise SpecificationError(
+                "This fit has no first stage. It needs a model with endogenous= and instruments=."
+            )
+        return pd.DataFrame(found[1], list(found[0]), ["f", "f_robust", "f_conditional"], copy=True)
+
+    def _first_stage(self) -> tuple[list[Any], Array] | None:
+        control = self.model._spec.design_info.control
+        return control and (control.endogenous, control.tests)

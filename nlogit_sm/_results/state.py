@@ -22,6 +22,7 @@ from .._fit.fit_options import FitOptions
 from .._formula.design_info import DesignInfo
 from .._formula.factors import Factor
 from .._formula.features import Features, FormulaColumn
+from .._formula.quality import ControlFunction, ObservedShares, Quality
 from .._messages import Note
 from .._numerics.choice_sets import ChoiceSets
 from .._numerics.restrictions import Restrictions
@@ -37,7 +38,7 @@ _COLUMN = "name part term pieces"
 
 _DESIGN_INFO = (
     "kind missing base simulated from_arrays censored ties unranked groups alternatives named "
-    "names slots"
+    "names slots market"
 )
 
 _SAMPLE = "source outcome freq_weights sampling_weights person correction"
@@ -51,8 +52,14 @@ _FIT_OPTIONS = (
 
 _ESTIMATE = (
     "params llf gradient status iterations n_free fixed on_bound maxima n_clusters information "
-    "integration"
+    "integration first_stage"
 )
+_FEATURES = "parts constants keeps_levels has_outside"
+_QUALITY = "products cells table endogenous"
+_QUALITIES: dict[str, tuple[type[Quality], str]] = {
+    "shares": (ObservedShares, "nests paths absorbed"),
+    "control": (ControlFunction, "priced exogenous basis coefficients tests"),
+}
 
 
 def _fields(source: Any, names: str) -> State:
@@ -64,34 +71,59 @@ def _items(state: Mapping[str, Any], names: str) -> State:
 
 
 def dump_design_info(design_info: DesignInfo) -> State:
-    features = design_info.features
     return {
         **_fields(design_info, _DESIGN_INFO),
+        **_dump_features(design_info.features),
         "keys": _fields(design_info.keys, _KEYS),
         "outcome": _fields(design_info.outcome, _FACTOR),
-        "factors": [_fields(factor, _FACTOR) for factor in features.factors.values()],
-        "parts": features.parts,
-        "constants": features.constants,
-        "keeps_levels": features.keeps_levels,
         "wide": design_info.wide and _fields(design_info.wide, _WIDE),
-        "columns": [_fields(column, _COLUMN) for column in features.columns],
+        "quality": design_info.quality and _dump_quality(design_info.quality),
     }
 
 
 def load_design_info(state: State) -> DesignInfo:
-    features = Features(
-        {factor["code"]: Factor(**factor) for factor in state["factors"]},
-        state["parts"],
-        state["constants"],
-        [FormulaColumn(**column) for column in state["columns"]],
-        state["keeps_levels"],
-    )
     return DesignInfo(
         wide=state["wide"] and WideShape(**state["wide"]),
         keys=Keys(**state["keys"]),
         outcome=Factor(**state["outcome"]),
-        features=features,
+        features=_load_features(state),
+        quality=state["quality"] and _load_quality(state["quality"]),
         **_items(state, _DESIGN_INFO),
+    )
+
+
+def _dump_features(features: Features) -> State:
+    return {
+        **_fields(features, _FEATURES),
+        "factors": [_fields(factor, _FACTOR) for factor in features.factors.values()],
+        "columns": [_fields(column, _COLUMN) for column in features.columns],
+    }
+
+
+def _load_features(state: State) -> Features:
+    return Features(
+        factors={factor["code"]: Factor(**factor) for factor in state["factors"]},
+        columns=[FormulaColumn(**column) for column in state["columns"]],
+        **_items(state, _FEATURES),
+    )
+
+
+def _dump_quality(quality: Quality) -> State:
+    kind = next(name for name, (cls, _) in _QUALITIES.items() if isinstance(quality, cls))
+    return {
+        **_fields(quality, f"{_QUALITY} {_QUALITIES[kind][1]}"),
+        "kind": kind,
+        "markets": _dump_column(quality.markets),
+        "instruments": quality.instruments and _dump_features(quality.instruments),
+    }
+
+
+def _load_quality(state: State) -> Quality:
+    cls, own = _QUALITIES[state["kind"]]
+    return cls(
+        markets=pd.Index(_load_column(state["markets"])),
+        instruments=state["instruments"] and _load_features(state["instruments"]),
+        **_items(state, f"{_QUALITY} {own}"),
     )
 
 
@@ -121,7 +153,10 @@ def load_data(state: State, design_info: DesignInfo) -> ChoiceData:
         **_items(state, _SAMPLE),
         frame=design_info.frame_for_utility(table),
     )
-    return ChoiceData(sample, table, state["void"], _load_notes(state["notes"]), design_info.keys)
+    notes = _load_notes(state["notes"])
+    return design_info.with_quality(
+        ChoiceData(sample, table, state["void"], notes, design_info.keys)
+    )
 
 
 def _dump_frame(frame: pd.DataFrame) -> State:

@@ -24,12 +24,19 @@ _MOST_CHARACTERS, _SMALL_SAMPLE, _SOME_CLUSTERS = 600, 500, 100
 def _header(
     results: LikelihoodResults, yname: str | None
 ) -> list[tuple[tuple[str, str], tuple[str, str]]]:
-    least, mean, most = results._fact("set_sizes")
     estimate, spec = results._estimate, results.model._spec
     covariance = results.cov_type + (f" ({estimate.n_clusters:,})" if estimate.n_clusters else "")
-    left = {
+    named = {
         "Dep. Variable": yname or results.model.endog_names,
         "Model": type(results.model).__name__,
+    }
+    if measures := results._regression_measures():
+        items = [*{**named, **measures, "Covariance Type": covariance}.items()]
+        items += [("Df Model", str(results.df_model))] * (len(items) % 2)
+        return list(zip(items[: len(items) // 2], items[len(items) // 2 :], strict=True))
+    least, mean, most = results._fact("set_sizes")
+    left = {
+        **named,
         "No. Cases": str(results.nobs),
         "Alternatives per case": str(most)
         if least == most
@@ -141,15 +148,21 @@ def _paragraphs(results: LikelihoodResults) -> list[str]:
             f"Tests and intervals use t with {results.df_resid_inference:,.0f} degrees of "
             f"freedom{why}."
         )
-    is_small = (
-        results._fact("n_choices") < _SMALL_SAMPLE
-        or 0 < results._estimate.n_clusters < _SOME_CLUSTERS
-    )
     has_profile = not (results._fit.objections.profile or results._estimate.is_given)
-    if is_small and spec.is_scale.any() and has_profile:
+    has_few_clusters = 0 < results._estimate.n_clusters < _SOME_CLUSTERS
+    if (
+        has_profile
+        and spec.is_scale.any()
+        and (has_few_clusters or results._fact("n_choices") < _SMALL_SAMPLE)
+    ):
         lines.append(
             "With this few cases or clusters, the Wald interval of a lambda or scale can cover too "
             "seldom. conf_int(method='profile') is more reliable."
+        )
+    if (control := spec.design_info.control) and not results._estimate.is_given:
+        lines.append(
+            "The errors allow for the first stage, whose least conditional F is "
+            f"{control.tests[:, 2].min():.2f}."
         )
     if (facts := results._fact("against_logit")) and (test := ChiSquaredTest(*facts)).df > 0:
         verdict = f"p-value = {test.pvalue:.4g}." if test.valid else f"not valid: {test.reason}"

@@ -15,12 +15,14 @@ from .. import (
     RankOrderedLogit,
     SequentialNestedLogit,
 )
+from .._models.markets.market_logit import MarketLogit
 
 best_worst_logit = BestWorstLogit.from_formula
 censored_logit = CensoredLogit.from_formula
 cross_nested_logit = CrossNestedLogit.from_formula
 heteroscedastic_logit = HeteroscedasticLogit.from_formula
 latent_class_logit = LatentClassLogit.from_formula
+market_logit = MarketLogit.from_formula
 mixed_logit = MixedLogit.from_formula
 multinomial_logit = MultinomialLogit.from_formula
 multinomial_probit = MultinomialProbit.from_formula
@@ -40,6 +42,7 @@ __all__ = [
     "cross_nested_logit",
     "heteroscedastic_logit",
     "latent_class_logit",
+    "market_logit",
     "mixed_logit",
     "mnlogit",
     "multinomial_logit",

@@ -260,7 +260,8 @@ class MarginalEffects(Displayed):
 
 def _movable(fit: FittedModel, changes: Sensitivity) -> list[Any]:
     design_info = fit.spec.design_info
-    structural = (design_info.keys.alt, design_info.keys.case)
+    structural = [design_info.keys.alt, design_info.keys.case]
+    structural += [] if design_info.control is None else design_info.control.names
     return [
         n for n in design_info.features.variables if n not in structural and changes.can_move(n)
     ]

@@ -67,6 +67,11 @@ class Sensitivity:
         self.kinds = Kinds(fit, population.observed, self._variables if is_fitted else None)
         self._held: dict[Any, Array] = {}
         self._centre, self.sample = centre, population.sample
+        if centre and self._design_info.has_outside:
+            raise SpecificationError(
+                "There is no average market, since each has its own products and qualities. Pick "
+                "one with case=, or take the mean over several."
+            )
         if centre:
             self._held = {
                 name: self._centres(self.column(name).to_numpy(float))[self._rows.cell]
@@ -90,6 +95,11 @@ class Sensitivity:
 
     def column(self, name: Any) -> pd.Series:
         return self._variables.column(name)
+
+    def is_linear(self, name: Any) -> bool:
+        """Whether each feature is proportional to the variable."""
+        factor, *others = self._design_info.features.factors_of(name)
+        return factor.is_column and factor.levels is None and not others
 
     def can_move(self, name: Any) -> bool:
         return all(factor.levels != () for factor in self._design_info.features.factors_of(name))
@@ -179,9 +189,7 @@ class Sensitivity:
                 f"scenario(at={{{quote(name)}: 1}}, replace={{{quote(name)}: 2}})."
             )
             warn([Note(text, EstimationWarning)])
-        factor, *others = self._design_info.features.factors_of(name)
-        if factor.is_column and factor.levels is None and not others:
-            # Each feature is proportional to the variable.
+        if self.is_linear(name):
             features, n_rows = self._design_info.features, self._rows.sets.n_rows
             columns = features.columns_of([name])
             if all(len(features.columns[i].pieces) == 1 for i in columns):
@@ -279,6 +287,7 @@ class Sensitivity:
             source=rows.source[example[cells]],
             outcome=None,
             correction=None,
+            held=None if rows.held is None else self._collapse(rows.held),
             freq_weights=None,
             person=None if rows.person is None else np.zeros(sets.n_cases, dtype=int),
             segment=None if rows.segment is None else segment[sets.starts],

@@ -13,7 +13,7 @@ from scipy import linalg
 from ..._data.choice_data import ChoiceData, read_segments
 from ..._data.sample import Sample
 from ..._data.sampling_design import SamplingDesign
-from ..._fit.estimate import Estimate
+from ..._fit.estimate import Estimate, covariance_factor
 from ..._fit.estimator import Estimator
 from ..._fit.fit_options import FitOptions
 from ..._formula.design_info import DesignInfo
@@ -204,6 +204,4 @@ def _robust_factor(design: SamplingDesign, parts: list[_Segment], n_free: int) -
     for (cases, fit, *_), columns in zip(parts, map(slice, sizes, sizes[1:]), strict=True):
         scores = dense(fit.estimator.likelihood(fit.params).scores(fit.params))
         influence[pd.unique(owner[cases]), columns] = scores @ fit.inverse_information
-    scale = np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
-    eigenvalues, vectors = np.linalg.eigh(design.meat(influence / scale, n_free))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
+    return covariance_factor(design.meat(influence, n_free))

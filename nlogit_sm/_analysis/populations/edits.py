@@ -180,6 +180,13 @@ def _without(design_info: DesignInfo, sample: Sample, labels: list[Any]) -> Samp
     )
     if not kept.sets.n_cases:
         raise SpecificationError(f"Removing {listing(labels)} leaves nothing to choose.")
+    if design_info.has_outside and len(
+        empty := sample.case_labels.difference(kept.case_labels, sort=False)
+    ):
+        raise SpecificationError(
+            f"Removing {listing(labels)} leaves no product in the market {listing(empty)}. Pick "
+            "the other markets with case=."
+        )
     if stranded := sample.sets.n_cases - kept.sets.n_cases:
         text = (
             f"Removing {listing(labels)} leaves {count(stranded, 'case')} with no alternative; "
@@ -228,7 +235,7 @@ def _apply(
 ) -> Population:
     choice_data, sample = population.choice_data, population.sample
     labels = (*design_info.alternatives, *(new.label for new in additions))
-    labels += tuple(label for label in sample.alternatives if label not in labels)
+    labels = tuple(dict.fromkeys([*labels, *sample.alternatives]))
     variables = design_info.variables(choice_data)
     if not additions:
         columns = _edited_columns(design_info, variables.column, sample.sets.alt, labels, edits)
@@ -253,7 +260,8 @@ def _apply(
     if choice_data.keys.alt in design_info.features.variables:
         columns[choice_data.keys.alt] = columns["<new alt>"].astype(object).infer_objects()
     table = Table(choice_data.table.long_frame(sample.source[rows])).with_columns(columns)
-    found = design_info.read(table, Keys("<new case>", "<new alt>"), additions, with_outcome=False)
+    held = None if sample.held is None else sample.held[rows]
+    found = design_info.read(table, Keys("<new case>", "<new alt>"), additions, False, held)
     warn(found.notes)
     cases = sample.take(sample.case_labels.get_indexer(found.sample.case_labels))
     sample = replace(
@@ -299,6 +307,11 @@ def _edited_columns(
                 raise SpecificationError(
                     f"In {option}: {unknown('variable of the model', name, variables)} "
                     f"{change_meant(design_info, option, name, amounts)}".strip()
+                )
+            if name in getattr(design_info.quality, "nests", ()):
+                raise SpecificationError(
+                    f"{quote(name)} also says which nest a product is in. To move both, change it "
+                    "in the frame, and pass that as the scenario's data."
                 )
             column = columns[name] if name in columns else original(name)
             if not isinstance(amounts, Mapping):

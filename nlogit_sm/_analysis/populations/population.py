@@ -62,6 +62,10 @@ class Population:
     def with_sample(self, sample: Sample) -> Population:
         return replace(self, choice_data=self.choice_data._replace(sample=sample))
 
+    def take(self, cases: Array) -> Population:
+        factors = {role: (name, values[cases]) for role, (name, values) in self.factors.items()}
+        return replace(self.with_sample(self.sample.take(cases)), factors=factors)
+
     def split(self, by: Any) -> Population:
         if by is None:
             return self

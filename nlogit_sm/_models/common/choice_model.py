@@ -63,6 +63,11 @@ class ChoiceModel(LikelihoodMethods[Results]):
         What a missing value does: drop its case, raise, or make its row unavailable.
     outcome : {"choice", "counts"}
         Whether each case makes one choice, or holds quantities or shares.
+    endogenous, instruments, market : optional
+        These add a control function: the columns that are endogenous, a formula of the excluded
+        instruments as in `MarketLogit`, and the column within which all cases face the same
+        offers. Each first stage's residual enters utility as ``control:<column>``. Errors are then
+        clustered by market, and allow for the first stage.
     **kwargs
         Refused, with the nearest option. In `from_formula`, a subclass's own options.
 

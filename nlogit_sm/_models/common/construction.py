@@ -43,6 +43,7 @@ from ..nested.nested_errors import Nested
 from ..nonlinear.utility_function import UtilityFunction
 from ..scale_formula import ScaledErrors
 from . import presets
+from .control_inputs import check_control_options, learn_control, with_controls
 from .model_inputs import Inputs, array_inputs, as_traits, formula_inputs, texts_of
 from .presets import Options, show_shared_options
 from .wide_inputs import check_wide_options, is_wide
@@ -54,7 +55,8 @@ _PACKAGE = __name__.partition(".")[0]
 # These shape the data. The other options shape the parts, and are saved.
 _DATA_OPTIONS = {
     *Keys._fields, "base", "missing", "outcome", "within", "variables", "offset", "ties",
-    "unranked", "varying", "alternatives",
+    "unranked", "varying", "alternatives", "endogenous", "instruments", "market", "absorb",
+    "size", "nest_columns",
 }  # fmt: skip
 
 _OWN_ATTRIBUTES = {
@@ -83,11 +85,12 @@ class Construction(GenericLikelihoodModel):
     _needs: ClassVar[tuple[str, ...]] = ()  # options that must be given
     _numbers_people: ClassVar[bool] = False
     _nests_overlap: ClassVar[bool] = False
+    _takes_controls: ClassVar[bool] = True
     _loaded: EstimationData | None
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
-        if _is_ours(cls) and "from_formula" in vars(cls):
+        if _is_ours(cls) and "from_formula" in vars(cls) and "shares" not in cls._outcomes:
             show_shared_options(cls.__init__)
             show_shared_options(vars(cls)["from_formula"].__func__)
 
@@ -167,7 +170,7 @@ class Construction(GenericLikelihoodModel):
                 self._read(array_inputs(endog, exog, options), None)
                 return
             table = Table(call.data, call.subset)
-            with _naming_the_slip(call, table, options):
+            with _naming_the_slip(call, table, options, "shares" in self._outcomes):
                 self._read(
                     formula_inputs(call.formula, table, call.namespace, options), call.formula
                 )
@@ -189,10 +192,13 @@ class Construction(GenericLikelihoodModel):
         for option in self._needs:
             if options.get(option) is None:
                 raise SpecificationError(f"{name} needs {option}=.")
+        if "market" in self._signature():
+            check_control_options(name, options, self._takes_controls)
         presets.refuse_idle_options(name, options, self._signature())
 
     def _read(self, inputs: Inputs, formula: str | None) -> None:
-        table, outcome, features, options = inputs
+        inputs = self._prepared(inputs)
+        table, outcome, features, options, _ = inputs
         keys = Keys(*(table.attach(role, options.get(role)) for role in Keys._fields))
         missing = check_option("missing", options.get("missing", "drop"), MISSING_OPTIONS)
         kind = check_option("outcome", options.get("outcome", self._outcomes[0]), self._outcomes)
@@ -200,7 +206,9 @@ class Construction(GenericLikelihoodModel):
         if options.get("offset") is not None:
             offset = table.attach("offset", options["offset"])
             features = features.with_offset(table.column(offset).name)
-        rows = Rows(table, keys, missing, keys.sampling_correction is not None)
+        rows = Rows(
+            table, keys, missing, keys.sampling_correction is not None, features.has_outside
+        )
         design_info = DesignInfo(
             keys,
             outcome or Factor.of_column("choice"),
@@ -215,16 +223,35 @@ class Construction(GenericLikelihoodModel):
             unranked=options.get("unranked"),
             groups=presets.named_groups(options, rows.named_alternatives(), self._nests_overlap),
             wide=table.shape if isinstance(table, WideTable) else None,
+            market=table.attach("market", options.get("market")),
         )
         texts = [] if formula is None else texts_of(formula, options)
         choice_data = _learn(design_info, rows, texts, outcome is not None)
         del rows
-        if formula is not None and not features.is_raw and keys.alt is not None:
+        choice_data = self._with_quality(design_info, choice_data, inputs)
+        if (
+            formula is not None
+            and not (features.is_raw or features.has_outside)
+            and keys.alt is not None
+        ):
             choice_data.notes.extend(check_constants(formula))
         own = {name: plain(value) for name, value in options.items() if name not in _DATA_OPTIONS}
         with naming_the_cause(choice_data):
             self._assemble(design_info, own, choice_data, formula)
         warn([*choice_data.notes, *presets.option_notes(self._spec)])
+
+    def _prepared(self, inputs: Inputs) -> Inputs:
+        return with_controls(inputs)
+
+    def _with_quality(
+        self, design_info: DesignInfo, choice_data: ChoiceData, inputs: Inputs
+    ) -> ChoiceData:
+        """It learns each product's unobserved quality, if the model has one."""
+        return (
+            choice_data
+            if inputs.instruments is None
+            else learn_control(design_info, choice_data, inputs)
+        )
 
     def _assemble(
         self,
@@ -300,7 +327,9 @@ class Construction(GenericLikelihoodModel):
     def _user_objects(self) -> Iterator[tuple[str, Any]]:
         """What a saved model takes from the user's script, each under the user's name for it."""
         design_info = self._spec.design_info
-        for factor in (design_info.outcome, *design_info.features.factors.values()):
+        instruments = design_info.quality and design_info.quality.instruments
+        further = instruments.factors.values() if instruments else ()
+        for factor in (design_info.outcome, *design_info.features.factors.values(), *further):
             yield factor.code, factor.environment
         yield from presets.pick(self._saved_options(), "utility", "errors").items()
         yield from self._user_attributes.items()
@@ -309,7 +338,10 @@ class Construction(GenericLikelihoodModel):
     def _without_data(self: _Model) -> _Model:
         model = type(self).__new__(type(self))
         model.__dict__.update(self._user_attributes)
-        model._assemble(self._spec.design_info, self._options, None, self.formula, self._spec.plan)
+        design_info = self._spec.design_info
+        if design_info.quality is not None:
+            design_info = replace(design_info, quality=design_info.quality.without_data())
+        model._assemble(design_info, self._options, None, self.formula, self._spec.plan)
         return model
 
     def _saved_options(self) -> dict[str, Any]:
@@ -369,12 +401,14 @@ def _learn(
 
 
 @contextmanager
-def _naming_the_slip(call: _FormulaCall, table: Table, options: Options) -> Iterator[None]:
+def _naming_the_slip(
+    call: _FormulaCall, table: Table, options: Options, are_markets: bool
+) -> Iterator[None]:
     """Data in another layout, or a formula in another language, fails in many ways."""
     try:
         yield
     except (DataError, SpecificationError) as error:
-        if not is_wide(options) and has_one_row_a_case(table, options["case"]):
+        if not is_wide(options) and not are_markets and has_one_row_a_case(table, options["case"]):
             raise single_rows(options["case"]) from None
         texts = [
             str(call.formula),

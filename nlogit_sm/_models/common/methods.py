@@ -20,6 +20,7 @@ from ..._data.sampling_design import SamplingDesign
 from ..._data.wide import WideTable
 from ..._fit.fit_options import FitOptions, read_fit_options, read_params
 from ..._fit.given_values import given_estimate
+from ..._fit.two_stages import with_first_stage
 from ..._messages import Note, check_cells, check_flag, warn
 from ..._numerics.arrays import Array, dense
 from ..._numerics.likelihood import Likelihood
@@ -163,7 +164,9 @@ class LikelihoodMethods(Construction, Generic[Results]):
         point = read_params(params, self.exog_names)
         found = require(self._loaded).estimator.estimate_at(point)
         reason = self._estimator_type.objections.sandwich
-        if found is not None and (found.n_free < len(point) or found.on_bound.any()):
+        if self._spec.design_info.control is not None:
+            reason = "this model has a first stage too"
+        elif found is not None and (found.n_free < len(point) or found.on_bound.any()):
             reason = reason or "this fit has constraints, or is on a bound"
         elif found is not None and found.status == "recalibrated":
             reason = reason or "these results were recalibrated"
@@ -341,7 +344,8 @@ class LikelihoodMethods(Construction, Generic[Results]):
         retall : bool
             Keep each iteration's parameters in ``mle_retvals["allvecs"]``.
         cov_type : {"nonrobust", "opg", "HC0", "HC1", "cluster"}, optional
-            By default the observed Hessian, or ``"HC0"`` under sampling weights.
+            By default the observed Hessian, ``"HC0"`` under sampling weights, or clusters by
+            market with a control function.
         cov_kwds : dict, optional
             For clusters: ``groups``, a column name or array, and ``use_correction``.
         bounds : dict or sequence of pairs, optional
@@ -405,6 +409,7 @@ class LikelihoodMethods(Construction, Generic[Results]):
             progress.update("finding starting values")
             with naming_the_cause(loaded.choice_data):
                 estimate = loaded.estimator.estimate(replace(fit_options, report=report))
+            estimate = with_first_stage(loaded.estimator, estimate, fit_options)
         refuse_another_likelihood(self, LikelihoodMethods, estimate.params)
         warn(estimate.notes)
         results: Any = self._results_type(self, fit_options, estimate)

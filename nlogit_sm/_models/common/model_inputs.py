@@ -15,6 +15,7 @@ from ..._data.rows import Keys
 from ..._data.table import Table, as_frame, as_numbers
 from ..._formula.factors import Factor
 from ..._formula.features import Features, reads_traits_only
+from ..._formula.instruments import read_instruments
 from ..._formula.parse import (
     Formula,
     Term,
@@ -37,6 +38,7 @@ class Inputs(NamedTuple):
     outcome: Factor | None
     features: Features
     options: Mapping[str, Any]
+    instruments: Features | None = None
 
 
 def formula_inputs(
@@ -64,7 +66,12 @@ def formula_inputs(
     features = Features.bind(
         {**parsed.parts, **_further_parts(options)}, constants, table, namespace
     )
-    return Inputs(table, outcome, as_traits(features, table) if are_traits else features, options)
+    features, given = (
+        as_traits(features, table) if are_traits else features,
+        options.get("instruments"),
+    )
+    instruments = None if given is None else read_instruments(given, table, namespace)
+    return Inputs(table, outcome, features, options, instruments)
 
 
 def _bind_outcome(code: str, table: Table, namespace: Mapping[str, Any]) -> Factor:
@@ -116,8 +123,8 @@ def _function_variables(table: Table, options: Mapping[str, Any], hidden: Any = 
 
 
 def array_inputs(endog: Any, exog: Any, options: Mapping[str, Any]) -> Inputs:
-    for option in (*_FORMULA_OPTIONS, "varying"):
-        if options.get(option) not in (None, {}):
+    for option in (*_FORMULA_OPTIONS, "varying", "instruments"):
+        if options.get(option) is not None and len(options[option]):
             raise SpecificationError(
                 f"{option} needs a frame to read its variables from. Use from_formula."
             )

@@ -17,7 +17,7 @@ from ..._parts.logit_errors import Logit
 from ..._parts.mixing import Mixing
 from ..._parts.specification import Specification
 from ..._parts.utility import LinearUtility, Utility
-from ..._types import Column, Label, Missing, Outcome
+from ..._types import Column, Label, Labels, Missing, Outcome
 from ...exceptions import SpecificationError
 from ..mixed.mixed_estimator import AdaptiveEstimator, MixedEstimator
 from ..mixed.random_coefficients import RandomCoefficients
@@ -42,6 +42,9 @@ class DataOptions(TypedDict, total=False):
     missing: Missing
     varying: Mapping[str, WideColumns] | None
     alternatives: Sequence[Any] | Mapping[Any, Any] | None
+    endogenous: Labels
+    instruments: str | Sequence[str] | None
+    market: Column
 
 
 class SharedOptions(DataOptions, total=False):
@@ -63,6 +66,9 @@ def with_shared(
     outcome: Outcome = "choice",
     varying: Mapping[str, WideColumns] | None = None,
     alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
+    endogenous: Labels = None,
+    instruments: str | Sequence[str] | None = None,
+    market: Column = None,
     **kwargs: object,
 ) -> dict[str, Any]:
     """A method's ``locals()`` with these, and with only the unknown keywords left in ``kwargs``.

@@ -30,10 +30,11 @@ from ..._numerics.network_likelihood import NetworkBlock, weighted_gradient
 from ..._numerics.newton import SearchResult
 from ..._numerics.restrictions import Restrictions
 from ..._parts.errors import Errors, NestParameter, Probabilities, ProbabilitiesAt
+from ..._parts.lambdas import SECTION, lambda_parameter
 from ..._parts.logit_errors import centred, is_logit
 from ..._parts.part import Parameter
 from ...exceptions import IdentificationError, SpecificationError
-from ..nested.nested_errors import SECTION, Nested, NestedErrors, lambda_parameter
+from ..nested.nested_errors import Nested, NestedErrors
 
 # log(0) has no derivative, so an estimated allocation stops here.
 _LEAST_ALLOCATION = 1e-6

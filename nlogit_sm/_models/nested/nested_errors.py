@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._data.nests import complete, read_nests
 from ..._data.sample import Sample
@@ -22,19 +22,13 @@ from ..._numerics.likelihood import Likelihood
 from ..._numerics.newton import SearchResult
 from ..._numerics.restrictions import free_directions
 from ..._parts.errors import CurvatureAt, Errors, NestParameter, ProbabilitiesAt
+from ..._parts.lambdas import inconsistent_lambdas, lambda_parameter
 from ..._parts.logit_errors import is_logit, tree_curvature, tree_likelihood
-from ..._parts.part import Parameter
 from ..._parts.tree import Tree, grow, level_names, tree_probabilities
 from ..._types import Label
 from ...exceptions import IdentificationError, SpecificationError
 
 _PROBED_ROWS = 3_000
-
-SECTION = "Nest parameters (z tests lambda = 1)"
-
-
-def lambda_parameter(name: str, lower: float = -np.inf, section: str = SECTION) -> Parameter:
-    return Parameter(name, 1.0, 1.0, lower, is_scale=True, section=section)
 
 
 class NestedErrors(Errors):
@@ -85,28 +79,8 @@ class NestedErrors(Errors):
         return rng.uniform(0.6, 0.9, len(self.parameters))
 
     def review_values(self, params: Array) -> list[Note]:
-        faults = dict[int, str]()
-        for nest in self.nests:
-            if nest.agrees_with_utility_maximisation(params):
-                continue
-            fault = f"{self.names[nest.slot]} = {params[nest.slot]:.4g} is "
-            if not nest._replace(parent_slot=-1).agrees_with_utility_maximisation(params):
-                faults[nest.slot] = fault + "outside (0, 1]"
-            elif 0 < params[nest.parent_slot] < params[nest.slot]:
-                faults[nest.slot] = (
-                    fault
-                    + f"above its parent's ({quote(nest.parent)}, {params[nest.parent_slot]:.4g})"
-                )
-        if not faults:
-            return []
-        text = (
-            f"{'; '.join(list(faults.values())[:8])}. The model then does not agree with utility "
-            "maximisation for all values of the variables. Try other nests (search_nests), or "
-            "bounds={'lambda': (0, 1)}."
-        )
-        if np.abs(params[list(faults)]).max() > 10:
-            text += " A lambda this large is not credible: do not report this nesting."
-        return [Note(text, EstimationWarning)]
+        remedy = "Try other nests (search_nests), or bounds={'lambda': (0, 1)}."
+        return inconsistent_lambdas(self, params, remedy)
 
 
 def functional_form_note(sample: Sample) -> list[Note]:

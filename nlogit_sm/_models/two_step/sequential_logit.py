@@ -273,6 +273,7 @@ class SequentialNestedLogit(ChoiceModel[SequentialResults]):
     dtype: float64
     """
 
+    _takes_controls = False
     _title = "Sequential nested logit"
     _needs = ("nests",)
     _estimator_type = StepEstimator

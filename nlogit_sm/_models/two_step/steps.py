@@ -19,12 +19,13 @@ from ..._numerics.network import Network, Topology
 from ..._numerics.restrictions import Restrictions
 from ..._parts.errors import NestParameter, ProbabilitiesAt
 from ..._parts.identification import find_dependence, redundant, triangle_of, within_case_triangle
+from ..._parts.lambdas import lambda_parameter
 from ..._parts.mixing import Mixing
 from ..._parts.specification import Specification
 from ..._parts.tree import Tree, grow, level_names, tree_probabilities
 from ..._parts.utility import LinearRows, LinearUtility, RowUtility
 from ...exceptions import IdentificationError, SpecificationError
-from ..nested.nested_errors import NestedErrors, lambda_parameter, read_tree
+from ..nested.nested_errors import NestedErrors, read_tree
 
 
 class StepErrors(NestedErrors):

@@ -1,0 +1,1 @@
+"""Bertrand pricing: markups, marginal costs and mergers."""

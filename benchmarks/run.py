@@ -1,4 +1,4 @@
-"""Times this package beside larch, xlogit, Biogeme and lcl-choice, for docs/performance.md.
+"""Times this package beside others, for docs/performance.md.
 
 Each other package is installed into an environment of its own under .work/ on the first run.
 """
@@ -21,6 +21,8 @@ PEERS = {
     "xlogit": "xlogit==0.2.7",
     "biogeme": "biogeme==3.3.5",
     "lcl": "lcl-choice==0.1.46",
+    "pyblp": "pyblp==1.3.0",
+    "linearmodels": "linearmodels==7.1 pyhdfe",
 }
 
 # Workload, model, and each peer with its setting.
@@ -57,6 +59,13 @@ AFTER_THE_FIT = [
 ]
 BY_SEGMENT = ["shares", "elasticities", "margins", "diversion", "scenario", "wtp", "surplus"]
 PANELS = ["electricity", "train-lognormal", "train-money", "catsup"]
+MARKET_RACES = {
+    "fit": ["nlogit_sm", "linearmodels", "pyblp"],
+    "markups": ["nlogit_sm", "pyblp"],
+    "markups with errors": ["nlogit_sm"],
+    "merger": ["nlogit_sm", "pyblp"],
+    "merger with errors": ["nlogit_sm"],
+}
 SHAPES = ["100k", "sparse", "sparse-constants", "wide"]
 
 
@@ -73,7 +82,8 @@ def python_for(peer, given):
         )
         subprocess.run([base or sys.executable, "-m", "venv", WORK / peer], check=True)
         subprocess.run(
-            [python, "-m", "pip", "install", "-q", PEERS[peer], "pandas", "pyarrow"], check=True
+            [python, "-m", "pip", "install", "-q", *PEERS[peer].split(), "pandas", "pyarrow"],
+            check=True,
         )
         (WORK / peer / "installed").touch()
     return python
@@ -95,18 +105,16 @@ def measure(contender, name, model, setting="", python=None):
 
 
 def run_script(contender, python, script, name, model, setting):
+    return run_command(contender, python, name, lambda: [*script, workload(name), model, setting])
+
+
+def run_command(contender, python, name, arguments):
     """The figures, or None with the reason on standard error."""
     # Arrow's own allocator would keep a second copy of the frame resident.
     environment = {**os.environ, "ARROW_DEFAULT_MEMORY_POOL": "system"}
     try:
-        command = [
-            python_for(contender, python),
-            HERE / script[0],
-            *script[1:],
-            workload(name),
-            model,
-            setting,
-        ]
+        script, *rest = arguments()
+        command = [python_for(contender, python), HERE / script, *rest]
         run = subprocess.run(
             command, cwd=WORK, env=environment, capture_output=True, text=True, check=True
         )
@@ -231,6 +239,46 @@ def shapes():
         )
 
 
+@cache
+def on_markets(package, task, n_markets=10_000, size=50):
+    arguments = ["markets.py", package, task, str(n_markets), str(size)]
+    return run_command(package, None, "markets", lambda: arguments)
+
+
+def markets():
+    heading("task", "package", "seconds", "peak MB", "figure", "time ratio", "memory ratio")
+    for task, peers in MARKET_RACES.items():
+        ours = on_markets("nlogit_sm", task.removesuffix(" with errors"))
+        for package in peers:
+            if found := on_markets(package, task):
+                ratios = (
+                    "" if found is ours else f"{found[key] / ours[key]:.1f}"
+                    for key in ("seconds", "megabytes")
+                )
+                figures = (
+                    f"{found['seconds']:.3g}",
+                    f"{found['megabytes']:.0f}",
+                    f"{found['figure']:.7g}",
+                )
+                row(task, f"{package} {found['version']}", *figures, *ratios)
+    heading(
+        "task", "100,000 markets", "time ratio", "memory ratio", "100 markets of 5,000 products"
+    )
+    for task in ("fit", "markups with errors", "merger with errors"):
+        small, large, wide = (
+            on_markets("nlogit_sm", task, *shape) for shape in ((), (100_000,), (100, 5_000))
+        )
+        sizes = [
+            f"{found['seconds']:.3g} s, {found['megabytes']:.0f} MB" for found in (large, wide)
+        ]
+        row(
+            task,
+            sizes[0],
+            *(f"{large[key] / small[key]:.1f}" for key in ("seconds", "megabytes")),
+            sizes[1],
+        )
+
+
 def import_seconds():
     code = (
         "import statsmodels.base.model, time; t = time.perf_counter(); import nlogit_sm; "
@@ -244,7 +292,7 @@ def import_seconds():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     names = list(dict.fromkeys(race[0] for race in RACES))
-    parts = ["panels", "analyses", "segments", "growth", "shapes"]
+    parts = ["panels", "analyses", "segments", "growth", "shapes", "markets"]
     parser.add_argument("only", nargs="*", help=f"some of {[*names, *parts]}; by default all")
     parser.add_argument("--biogeme-python", help="a Python of 3.12 or later, if this one is older")
     options = parser.parse_args()
@@ -259,7 +307,7 @@ def main():
     print(f"Importing nlogit_sm after statsmodels takes {import_seconds():.2f} s.")
     if set(wanted) & set(names):
         races(wanted, options.biogeme_python)
-    for part in (panels, analyses, segments, growth, shapes):
+    for part in (panels, analyses, segments, growth, shapes, markets):
         if part.__name__ in wanted:
             part()
 

@@ -98,6 +98,12 @@ class InstrumentedRegression:
         """Of each endogenous variable, a column each, in the orthonormal basis."""
         return self._inside[:, self._own[self.n_exogenous :]]
 
+    @property
+    def has_constant(self) -> bool:
+        """Whether the exogenous variables span one, as a full set of dummies does."""
+        totals = self._columns[: len(self.basis)].sum(axis=1) @ self.basis[:, : self.n_exogenous]
+        return bool(totals @ totals > (1 - 1e-10) * self.n_rows)
+
     def check_identified(self, remedy: str) -> list[Note]:
         """It remarks on the instruments that add nothing."""
         lost = ""

@@ -57,6 +57,11 @@ class ResultsWithPricing(LikelihoodResults):
         Examples
         --------
         >>> demand.markups("price", "firm", case=1).head(3).round(2)
+                        price  markup  marginal_cost  lerner  std_err
+        market product
+        1      A1        4.10    0.77           3.33    0.19     0.02
+               A2        3.36    0.65           2.71    0.19     0.02
+               A3        3.28    0.77           2.51    0.23     0.02
         """
         return markups(
             self._fit, PricingOptions(price, firm, market, case, population, weights, errors)
@@ -112,6 +117,10 @@ class ResultsWithPricing(LikelihoodResults):
         Examples
         --------
         >>> demand.merger({"A": "B"}, "price", "firm").overall.round(4)
+                        estimate  std_err   lower   upper
+        price_rise        0.0347   0.0010  0.0328  0.0367
+        surplus_change   -0.0258   0.0008 -0.0273 -0.0243
+        profit_change     0.0126   0.0006  0.0114  0.0137
         """
         options = PricingOptions(price, firm, market, case, population, weights, errors)
         edits = {"replace": replace, "scale": scale, "shift": shift}

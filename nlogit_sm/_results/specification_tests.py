@@ -225,6 +225,9 @@ class ResultsWithTests(LikelihoodResults):
         Examples
         --------
         >>> demand.first_stage().round(1)
+                             f  f_robust  f_conditional
+        price           1710.7    1661.3          557.3
+        lambda:segment  1669.5    1699.1          554.3
         """
         if not (found := self._first_stage()):
             raise SpecificationError(

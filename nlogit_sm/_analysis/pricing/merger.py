@@ -65,10 +65,7 @@ class Merger(Displayed):
         after = _changed(fit, base, before, options, data, edits, remove, add)
         owners = read_ownership(before, after, mergers, cost_scale, entrants)
         _warn_of_set_prices(before, after, owners.old)
-        steps, enters = (
-            Steps(fit, [before, after], options.errors),
-            _paying_rows(fit, base, options.price),
-        )
+        steps = Steps(fit, [before, after], options.errors)
 
         def observed(block: slice) -> tuple[Array, ...]:
             part = before.take(block)
@@ -79,6 +76,7 @@ class Merger(Displayed):
 
         markup, slope, share = on_blocks(fit, before, observed)
         check_markups(before, markets, markup, slope)
+        enters = _paying_rows(fit, base, options.price)
         cost = owners.costs(before.price - markup, slice(0, None), slice(None))
         if ((cost < 0) & (owners.cost_scale < 1)).any():
             text = (

@@ -100,6 +100,11 @@ class MarketLogit(LikelihoodMethods[MarketResults]):
     ...     endogenous="price", instruments="w + others(1, segment) + others(x, segment)",
     ... )
     >>> model.fit().params.round(2)
+    Intercept         1.11
+    price            -1.02
+    x                 0.96
+    lambda:segment    0.58
+    dtype: float64
     """
 
     _title = "Market logit"
@@ -279,6 +284,11 @@ class MarketLogit(LikelihoodMethods[MarketResults]):
         Examples
         --------
         >>> model.fit(cov_type="cluster", cov_kwds={"groups": "market"}).bse.round(3)
+        Intercept         0.089
+        price             0.035
+        x                 0.037
+        lambda:segment    0.022
+        dtype: float64
         """
         held = Restrictions.none(self.nparams)
         if "_constraints" in kwargs:
@@ -312,5 +322,10 @@ class MarketLogit(LikelihoodMethods[MarketResults]):
         Examples
         --------
         >>> model.fit_constrained("lambda:segment = 0.5").params.round(2)
+        Intercept         0.95
+        price            -0.92
+        x                 0.86
+        lambda:segment    0.50
+        dtype: float64
         """
         return self.fit(_constraints=constraints, **options)

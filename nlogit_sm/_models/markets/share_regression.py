@@ -218,7 +218,7 @@ class ShareRegression:
         # log(s / s0) itself, which is the outcome with every lambda's column put back.
         lambdas = np.where(self._order >= len(spec.design_info.names), 1.0, 0.0)
         outcome = regression.residuals(lambdas)
-        outcome = outcome - outcome.mean() if spec.design_info.features.constants else outcome
+        outcome = outcome - outcome.mean() if regression.has_constant else outcome
         return estimate, {
             "nobs": float(regression.n_rows),
             "n_absorbed": self.n_absorbed,

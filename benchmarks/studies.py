@@ -236,6 +236,69 @@ def money_panel(n_people, rng):
     return {label: covers(ends.loc[name], value) for label, (name, value) in pairs}
 
 
+def pricing_figures(results, **options):
+    """An estimate and its error, for one product or for five markets."""
+    own = results.elasticities("price", **options)
+    markup, merger = (
+        results.markups(market="market", case=1).iloc[0],
+        results.merger({"A": "B"}, market="market", case=range(1, 6)).overall,
+    )
+    return {
+        "elasticity": (own.mean.iloc[0, 0], own.bse.iloc[0, 0]),
+        "markup": markup[["markup", "std_err"]].tolist(),
+        "price rise": merger.loc["price_rise"].iloc[:2].tolist(),
+        "surplus": merger.loc["surplus_change"].iloc[:2].tolist(),
+    }
+
+
+def coverage(results, truth, at_truth, **options):
+    ends = results.conf_int()
+    reach = (ends.loc["price", 1] - results.params["price"]) / results.bse["price"]
+    found = {"price": covers(ends.loc["price"], -1)}
+    if "lambda:segment" in truth:
+        found["lambda"] = covers(ends.loc["lambda:segment"], truth["lambda:segment"])
+    true = pricing_figures(at_truth, **options)
+    for name, (value, error) in pricing_figures(results, **options).items():
+        found[name] = float(abs(value - true[name][0]) <= reach * error)
+    return found
+
+
+def market_shares(n_markets, options, how, rng):
+    model = nl.MarketLogit.from_formula(
+        "share ~ price + x",
+        nl.datasets.simulated_markets(n_markets, rng.integers(2**31)),
+        case="market",
+        alt="product",
+        nests="segment",
+        endogenous="price",
+        instruments="w + others(1, segment) + others(x, segment) + others(w, segment)",
+        **options,
+    )
+    values = {"Intercept": 1, "price": -1, "x": 1, "lambda:segment": 0.6}
+    results, truth = model.fit(**how), {name: values[name] for name in model.exog_names}
+    found = coverage(results, truth, model.with_params(truth), case=1)
+    return {**found, "J keeps": 1 - rejects(results.overid_test())}
+
+
+def control_function(n_markets, is_naive, rng):
+    """Forty people in each market choose one of three products, or none."""
+    market, product = np.divmod(np.arange(4 * n_markets), 4)
+    x, w, v = rng.normal(size=(3, len(market))) * (product > 0)
+    offers = pd.DataFrame({"market": market, "alt": np.array(["none", *"ABC"])[product], "v": v})
+    offers = offers.assign(x=x, w=w, price=3 * (product > 0) + 0.5 * (w + v), firm=offers["alt"])
+    frame = offers.merge(pd.DataFrame({"n": range(40)}), how="cross").eval("case = 40 * market + n")
+    truth = {**{f"Intercept:{j}": 2.5 for j in "ABC"}, "price": -1, "x": 0.5, "v": 0.5}
+    keys = {**KEYS, "base": "none"}
+    known = nl.MultinomialLogit.from_formula("~ price + x + v", frame, **keys)
+    frame["choice"] = known.simulate(truth, rng)
+    control = {"endogenous": "price", "instruments": "w", "market": "market"}
+    model = nl.MultinomialLogit.from_formula("choice ~ price + x", frame, **keys, **control)
+    if is_naive:
+        frame = model.data.frame.rename(columns={"control:price": "residual"})
+        model = nl.MultinomialLogit.from_formula("choice ~ price + x + residual", frame, **keys)
+    return coverage(model.fit(), truth, known.with_params(truth))
+
+
 def one_run(work, seed):
     warnings.simplefilter("ignore")  # under the null, half of the lambdas exceed 1
     try:
@@ -303,8 +366,26 @@ def money():
     return {"100 people": (partial(money_panel, 100), 300)}
 
 
+def markets():
+    effects = {"absorb": ["product", "market"]}
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "market"}}
+    shares = {
+        "2SLS, 20 markets": (20, {}, {}),
+        "2SLS, 200 markets": (200, {}, {}),
+        "GMM, 200 markets": (200, {}, {"method": "gmm"}),
+        "two effects, HC0": (60, effects, {}),
+        "two effects, HC1": (60, effects, {"cov_type": "HC1"}),
+        "two effects, clusters": (60, effects, clusters),
+    }
+    return {
+        **{name: (partial(market_shares, *own), 600) for name, own in shares.items()},
+        "control function, 60 markets": (partial(control_function, 60, False), 400),
+        "the same by hand, Hessian errors": (partial(control_function, 60, True), 400),
+    }
+
+
 def main():
-    parts = {part.__name__: part for part in (hard_cases, tests, models, money)}
+    parts = {part.__name__: part for part in (hard_cases, tests, models, money, markets)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"some of {list(parts)}; by default all")
     parser.add_argument("--scale", type=float, default=1, help="multiplies the numbers of runs")

@@ -177,6 +177,10 @@ def simulated_markets(markets: int = 200, seed: int = 0) -> pd.DataFrame:
     --------
     >>> import nlogit_sm as nl
     >>> nl.datasets.simulated_markets().head(3).round(3)
+       market product firm  segment  share  price      x      w
+    0       1      A1    A   budget  0.029  4.097  0.400  0.870
+    1       1      A2    A  premium  0.029  3.362  0.145  0.555
+    2       1      A3    A   budget  0.056  3.281  0.612  0.258
     """
     rng, lam = np.random.default_rng(seed), 0.6
     market, product = np.nonzero(rng.random((check_count("markets", markets), 12)) < 0.75)

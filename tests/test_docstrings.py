@@ -14,6 +14,7 @@ from nlogit_sm._models.common.presets import SharedOptions
 RESULTS = [
     nl.ChoiceResults,
     nl.LatentClassLogit._results_type,
+    nl.MarketLogit._results_type,
     nl.SequentialNestedLogit._results_type,
 ]
 PUBLIC = list(dict.fromkeys([*(getattr(nl, name) for name in nl.__all__), *RESULTS]))
@@ -102,7 +103,14 @@ def test_pythons_own_errors_name_a_public_class(owner):
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
 def test_help_and_editors_show_the_shared_options(model):
     shared = {"case", "alt", "base", "available", "freq_weights", "weights", "offset", "missing"}
-    assert SharedOptions.__optional_keys__ == shared | {"outcome", "varying", "alternatives"}
+    assert SharedOptions.__optional_keys__ == shared | {
+        "outcome",
+        "varying",
+        "alternatives",
+        "endogenous",
+        "instruments",
+        "market",
+    }
     for method in (model, model.from_formula):
         assert set(inspect.signature(method).parameters) > shared | {"outcome"}
     jedi = pytest.importorskip("jedi")

@@ -45,6 +45,8 @@ class RankOrderedLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    endogenous, instruments, market : optional
+        A control function, as in `ChoiceModel`.
     varying, alternatives : optional
         As in `ChoiceModel`, for single choices with one row for each case.
     ties : {"refuse", "exact"}
@@ -140,6 +142,8 @@ class BestWorstLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    endogenous, instruments, market : optional
+        A control function, as in `ChoiceModel`.
     varying, alternatives : optional
         As in `ChoiceModel`, for single choices with one row for each case.
     remove_best : bool

@@ -236,7 +236,12 @@ def test_statsmodels_surface():
     assert f"{results.params['price']:.4f}" in str(summary_col([results]))
     assert nl.compare([results]).table.loc["Markets", "(1)"] == "60"
     assert not hasattr(results, "aic")
-    calls = (results.lr_test, results.bootstrap, results.simulate, lambda: results.llf)
+    calls = (
+        lambda: results.lr_test(),
+        lambda: results.bootstrap(),
+        results.simulate,
+        lambda: results.llf,
+    )
     for call in (
         *calls,
         lambda: results.model.loglike(results.params),

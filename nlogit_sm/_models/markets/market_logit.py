@@ -245,6 +245,20 @@ class MarketLogit(LikelihoodMethods[MarketResults]):
         """Not available: the model does not say how unobserved quality is distributed."""
         raise SpecificationError(NO_LIKELIHOOD)
 
+    def with_params(self, params: Params, cov_params: ArrayLike | None = None) -> MarketResults:
+        """Results at given values, with the quality that makes them fit these shares.
+
+        One market is enough, as for a merger from a published demand. The arguments are those of
+        `ChoiceModel.with_params`.
+
+        Examples
+        --------
+        >>> given = model.with_params({"Intercept": 1, "price": -1, "x": 1, "lambda:segment": 0.6})
+        >>> round(float(given.markups()["lerner"].mean()), 3)
+        0.217
+        """
+        return super().with_params(params, cov_params)
+
     def fit(  # type: ignore[override]
         self,
         method: Literal["2sls", "gmm"] = "2sls",

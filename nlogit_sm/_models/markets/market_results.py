@@ -21,11 +21,8 @@ from ...exceptions import SpecificationError
 _SHARED_FACTS = ("scale_centre", "pooled_terms", "simulation_error")
 _NEED_A_LIKELIHOOD = (
     "lr_test segment_test hausman_mcfadden small_hsiao score_test cross_validate bootstrap "
-    "pred_table recalibrate conditional_means"
-)
-_OF_A_LIKELIHOOD = (
-    "llf llnull llzero llr llr_pvalue prsquared prsquared_adj aic bic hit_rate local_maxima covjac "
-    "covjhj bsejac bsejhj score_obsv hessv"
+    "pred_table recalibrate conditional_means llf llnull llzero llr llr_pvalue prsquared "
+    "prsquared_adj aic bic hit_rate local_maxima covjac covjhj bsejac bsejhj score_obsv hessv"
 )
 
 
@@ -33,7 +30,7 @@ class _NoLikelihoodError(SpecificationError, AttributeError):
     """So that hasattr says no, as statsmodels' tables ask it."""
 
 
-def _refuse(*arguments: object, **options: object) -> NoReturn:
+def _refuse(results: ChoiceResults) -> NoReturn:
     """Not available: the model has no likelihood."""
     raise _NoLikelihoodError(NO_LIKELIHOOD)
 
@@ -43,7 +40,13 @@ class MarketResults(ChoiceResults):
 
     Examples
     --------
+    >>> import nlogit_sm as nl
+    >>> demand = nl.MarketLogit.from_formula(
+    ...     "share ~ price + x", nl.datasets.simulated_markets(), case="market", alt="product",
+    ...     nests="segment", endogenous="price", instruments="w + others(1, segment) + others(x)",
+    ... ).fit()
     >>> demand
+    <MarketLogit results: 1,799 rows in 200 markets, 2SLS>
     """
 
     # A fit sets the last four. These are for given parameters.
@@ -118,6 +121,7 @@ class MarketResults(ChoiceResults):
         --------
         >>> test = demand.overid_test()
         >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
+        (3.92, 1, 0.05)
         """
         self._fit.refuse_if_given("test of the instruments")
         if not self._first_stage():
@@ -147,6 +151,4 @@ class MarketResults(ChoiceResults):
 
 
 for _name in _NEED_A_LIKELIHOOD.split():
-    setattr(MarketResults, _name, _refuse)
-for _name in _OF_A_LIKELIHOOD.split():
     setattr(MarketResults, _name, property(_refuse))

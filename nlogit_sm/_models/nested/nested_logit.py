@@ -30,6 +30,8 @@ class NestedLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    endogenous, instruments, market : optional
+        A control function, as in `ChoiceModel`.
     varying, alternatives : optional
         As in `ChoiceModel`, for single choices with one row for each case.
     sampling_correction : column name or array, optional

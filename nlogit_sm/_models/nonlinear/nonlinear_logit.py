@@ -33,6 +33,8 @@ class NonlinearLogit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`, with `exog` holding the function's variables.
+    endogenous, instruments, market : optional
+        Refused: a control function needs a formula and one likelihood.
     varying, alternatives : optional
         As in `ChoiceModel`, for single choices with one row for each case.
     utility : callable

@@ -52,6 +52,8 @@ class MultinomialProbit(ChoiceModel):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    endogenous, instruments, market : optional
+        A control function, as in `ChoiceModel`.
     varying, alternatives : optional
         As in `ChoiceModel`, for single choices with one row for each case.
     covariance : {"full", "heteroscedastic", "independent", "cholesky"}

@@ -232,6 +232,8 @@ class SequentialNestedLogit(ChoiceModel[SequentialResults]):
     ----------
     endog, exog, case, alt, base, available, freq_weights, weights, offset, missing, outcome
         As in `ChoiceModel`.
+    endogenous, instruments, market : optional
+        Refused: a control function needs a formula and one likelihood.
     varying, alternatives : optional
         As in `ChoiceModel`, for single choices with one row for each case.
     nests : dict

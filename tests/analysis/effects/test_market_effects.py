@@ -9,6 +9,7 @@ from helpers import quietly
 from market_helpers import IV, Market, delta_errors, make_markets, market_logit, slopes
 from numpy.testing import assert_allclose
 
+import nlogit_sm as nl
 from nlogit_sm._analysis.effects import own_effects
 from nlogit_sm.exceptions import DataError, SpecificationError
 
@@ -130,3 +131,11 @@ def test_some_cases_of_individual_choices(mnl, travel):
     some = travel[travel["individual"].isin([3, 8])]
     expected = mnl.elasticities("gc", population=some).bse
     pd.testing.assert_frame_equal(mnl.elasticities("gc", case=[3, 8]).bse, expected)
+
+
+def test_some_cases_of_wide_data(travel):
+    wide = travel.pivot(index="individual", columns="mode", values="gc").add_prefix("gc.")
+    wide["took"] = travel[travel["choice"] == 1].set_index("individual")["mode"]
+    results = nl.MultinomialLogit.from_formula("took ~ gc", wide, varying={"gc": "gc.{alt}"}).fit()
+    expected = results.elasticities("gc", population=wide.loc[[5, 9]]).mean
+    pd.testing.assert_frame_equal(results.elasticities("gc", case=[5, 9]).mean, expected)

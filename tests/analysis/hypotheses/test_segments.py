@@ -118,3 +118,12 @@ def test_the_table_of_small_hsiao_has_each_test_on_one_split():
     for label, row in table.iterrows():
         test = fit.small_hsiao(label, seed=4)
         assert row[["statistic", "df", "pvalue"]].tolist() == [test.statistic, test.df, test.pvalue]
+
+
+def test_a_constraint_between_terms_of_other_sizes_is_their_sum():
+    frame = FRAME.assign(cents=100 * FRAME["price"])
+    tied = nlf.mnlogit("choice ~ x + cents", frame, **OPTIONS).fit_constrained(
+        "x = -100 * cents", **CLUSTERS
+    )
+    summed = nlf.mnlogit("choice ~ I(x - price)", frame, **OPTIONS).fit(**CLUSTERS)
+    assert tied.segment_test("old").pvalue == pytest.approx(summed.segment_test("old").pvalue, 1e-5)

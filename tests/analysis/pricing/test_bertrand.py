@@ -198,7 +198,8 @@ def test_warnings_and_refusals(results):
 def test_a_market_without_an_equilibrium_is_named():
     frame = make_choices(2, 30).query("product != 'none' or market == 0")
     model = nl.MultinomialLogit.from_formula("~ 0 + price + x", frame, case="person", alt="product")
-    with pytest.warns(ConvergenceWarning, match="1 market, whose figures are NaN: 1"):
+    named = pytest.warns(ConvergenceWarning, match="1 market, whose figures are NaN: 1")
+    with pytest.warns(EstimationWarning, match="costs are negative"), named:
         found = model.with_params([-2, 0.5]).merger({"a": "c", "b": "c"}, market="market")
     assert found.markets["converged"].tolist() == [True, False]
     assert found.products.loc[1, "new_price"].isna().all()

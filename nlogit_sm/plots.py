@@ -197,7 +197,8 @@ def tree(results: ChoiceResults, ax: Axes | None = None) -> Figure:
     fit = results._fit
     if fit.spec.errors.tree is None:
         raise SpecificationError(
-            "This model has no tree to draw. That needs nests that do not overlap."
+            "This model has no tree to draw. That needs nests that do not overlap, and that are "
+            "the same in every case or market."
         )
     root, lambdas = fit.spec.errors.tree, results.nest_parameters()
     share = results.get_prediction(average=True).predicted.to_dict()

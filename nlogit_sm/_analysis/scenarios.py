@@ -12,6 +12,7 @@ import pandas as pd
 from .._data.labels import label_index
 from .._data.sample import Sample
 from .._data.table import as_numbers
+from .._formula.quality import ObservedShares
 from .._messages import listing, quote, warn
 from .._numerics import dual
 from .._numerics.arrays import Array
@@ -82,6 +83,13 @@ def _observed_counts(spec: Specification, population: Population) -> Array:
         return np.full(sample.n_cells, np.nan)
     segment = sample.segments[sample.case_labels.get_indexer(seen.case_labels)]
     seen = replace(seen, segment=segment, n_segments=sample.n_segments)
+    if isinstance(quality := spec.design_info.quality, ObservedShares):
+        odds = np.exp(quality.split(np.asarray(seen.held))[1])
+        return np.bincount(
+            seen.cell,
+            odds * seen.sets.spread(seen.weight / (1 + seen.sets.total(odds))),
+            seen.n_cells,
+        )
     chosen = spec.logit_errors.first_choices(seen)
     # A market's size is in its weight already.
     each = seen.weight / np.maximum(seen.sets.total(chosen), 1e-300)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from .._formula.design_info import DesignInfo
 from .._messages import Note, listing, quote
 from .._names import by_names
 from .._numerics.arrays import Array
@@ -40,9 +42,25 @@ def given_estimate(spec: Specification, params: Any, cov_params: Any) -> Estimat
         n_free=size - int(fixed.sum()),
         fixed=fixed,
         on_bound=np.zeros(size, dtype=bool),
-        notes=[Note(text)],
+        notes=[Note(text), *_learnt_from_this_data(spec.design_info)],
         maxima=[],
     )
+
+
+def _learnt_from_this_data(design_info: DesignInfo) -> Iterator[Note]:
+    """The given values may rest on other data, from which these were learnt otherwise."""
+    if codes := [factor.code for factor in design_info.features.factors.values() if factor.memory]:
+        text = (
+            f"{listing(codes)} takes its centre, scale or knots from this data. If the values were "
+            "estimated on other data, write that data's into the term, as in I((x - 3.5) / 2)."
+        )
+        yield Note(text, SpecificationWarning)
+    if design_info.control is not None:
+        text = (
+            "The controls come from a first stage on this data, and errors take them as known. "
+            "For other people or markets, pass them to the fit's own results as population=."
+        )
+        yield Note(text, SpecificationWarning)
 
 
 def _read_values(spec: Specification, params: Any) -> Array:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.choice_data import ChoiceData
 from .._data.labels import label_index
 from .._data.products import Products, read_markets
 from .._data.sample import Sample
-from .._data.table import Table
-from .._messages import quote, unknown
+from .._data.table import Table, is_missing
+from .._messages import Note, listing, quote, unknown, warn
 from .._numerics.arrays import Array
 from ..exceptions import DataError
 from .features import Features
@@ -149,6 +150,10 @@ class ControlFunction(Quality):
         """Of these rows of the first stage."""
         return self.cells[self.table[:, 0] >= 0][numbers] // len(self.products)
 
+    def has_controls_of(self, other: ControlFunction) -> bool:
+        ours, theirs = (np.sort(each.split(each.table)[1], axis=0) for each in (self, other))
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, 1e-8 * ours.std())
+
     def prepared(self, table: Table) -> Table:
         return with_placeholders(table, self.names)
 
@@ -162,6 +167,15 @@ class ControlFunction(Quality):
         if (rows >= 0).all():
             return self.table[rows]
         held = self._of_new_markets(design_info, choice_data, codes)
+        new = labels[
+            np.unique(codes[sample.sets.case[(rows < 0) & sample.sets.spread(sample.weight > 0)]])
+        ]
+        text = (
+            f"These results have no controls for some products in the market {listing(new)}. They "
+            "come from the first stage at this frame's prices, which must be the observed ones. "
+            "To change a price, pass these rows as population= and use scale= or replace=."
+        )
+        warn([Note(text, ValueWarning)] if len(new) else [])
         held[rows >= 0] = self.table[rows[rows >= 0]]
         return held
 
@@ -229,15 +243,23 @@ def first_stage_columns(
         )
     terms = [sample.design.column(design_info.names.index(name))[rows] for name in exogenous]
     for name in instruments.variables:
+        is_blank = is_missing(choice_data.table.column(name).take(sample.source)) & (
+            products.of_row >= 0
+        )
+        _refuse_gaps(sample, np.flatnonzero(is_blank))
         products.values(choice_data, name, "instrument")
     instruments, values = instrument_values(
         instruments, design_info, choice_data, rows, products.market
     )
-    if (gaps := np.isnan(values).any(axis=1)).any():
-        raise DataError(
-            "An instrument is missing for "
-            f"{quote(sample.alternatives[products.alt[gaps.argmax()]])} "
-            f"in the case {quote(sample.case_labels[sample.sets.case[rows[gaps.argmax()]]])}, so "
-            "it has no control. Fill it in, or leave that market out."
-        )
+    _refuse_gaps(sample, rows[np.isnan(values.sum(axis=1))])
     return instruments, np.column_stack([constants, *terms, values])
+
+
+def _refuse_gaps(sample: Sample, rows: Array) -> None:
+    if len(rows):
+        product, case = sample.sets.alt[rows[0]], sample.sets.case[rows[0]]
+        raise DataError(
+            f"An instrument is missing for {quote(sample.alternatives[product])} in the case "
+            f"{quote(sample.case_labels[case])}, so it has no control. Fill it in, or leave "
+            "that market out."
+        )

@@ -22,7 +22,7 @@ class ResultsWithPricing(LikelihoodResults):
     def markups(
         self,
         price: Label = "price",
-        firm: Column = "firm",
+        firm: Column | Mapping[Any, Any] = "firm",
         *,
         market: Column = None,
         case: Labels = None,
@@ -36,8 +36,9 @@ class ResultsWithPricing(LikelihoodResults):
         ----------
         price : column name
             It may enter any terms. An alternative with a blank or 0 throughout has no price.
-        firm : column name or array
-            The owner of each product. One whose firm is blank keeps its price, and has no row.
+        firm : column name, array or dict
+            The owner of each row, or in a dict of each alternative. A product without one keeps its
+            price, and has no row.
         market : column name, optional
             For individual choices, the column within which all face the same prices. By default,
             that of a control function, or else one market.
@@ -72,7 +73,7 @@ class ResultsWithPricing(LikelihoodResults):
         self,
         mergers: Mapping[Any, Any] | Column = None,
         price: Label = "price",
-        firm: Column = "firm",
+        firm: Column | Mapping[Any, Any] = "firm",
         *,
         market: Column = None,
         case: Labels = None,
@@ -97,8 +98,8 @@ class ResultsWithPricing(LikelihoodResults):
         price, firm, market, case, errors, population, weights
             As in `markups`.
         cost_scale : float or dict, optional
-            Multiplies the merging firms' marginal costs, so 0.95 saves 5%. A dict names firms as
-            they were before.
+            Multiplies the merging firms' marginal costs, so 0.95 saves 5%, in every market, also
+            where only one of them sells. A dict names firms as they were before.
         data, replace, scale, shift, remove, add
             As in `scenario`, on top of the merger. A new product has the quality, firm and cost of
             the one that it is ``"like"``, unless it has its own ``"firm"`` or ``"cost"``.

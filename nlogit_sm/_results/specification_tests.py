@@ -49,6 +49,13 @@ class ResultsWithTests(LikelihoodResults):
             raise SpecificationError(
                 "restricted must be the results of a fit, as from model.fit()."
             )
+        one, other = (each.model._spec.design_info.control for each in (self, restricted))
+        if one and other and not one.has_controls_of(other):
+            raise SpecificationError(
+                "The two fits have different first stages, and so different controls: a term that "
+                "is left out of utility leaves the first stage too. Restrict the larger model "
+                "with fit_constrained, as in fit_constrained('x = 0')."
+            )
         return likelihood_ratio.between(self._fit, restricted._fit)
 
     @shows_progress("Test of the segments")

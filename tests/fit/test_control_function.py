@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from helpers import quietly
 from market_helpers import delta_errors, make_choices
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning, ValueWarning
 
 import nlogit_sm as nl
 from nlogit_sm.exceptions import DataError, SpecificationError
@@ -133,7 +133,14 @@ def test_new_markets_and_saved_results(results):
     expected = by_hand(nl.MultinomialLogit, {}).predict(
         results.params.to_numpy(), with_control(STAGE.params, new)
     )
-    assert_allclose(results.predict(new), expected)
+    with pytest.warns(ValueWarning, match="no controls for some products in the market 100"):
+        assert_allclose(results.predict(new), expected)
+    change, added = new.eval("price = 1.2 * price"), {"D": "A"}
+    change = pd.concat([change, change[change["product"] == "A"].assign(product="D")])
+    by_frame = quietly(results.scenario, change, population=new, add=added).table
+    pd.testing.assert_frame_equal(
+        by_frame, quietly(results.scenario, scale={"price": 1.2}, population=new, add=added).table
+    )
     dearer = FRAME.eval("price = 1.2 * price")
     pd.testing.assert_frame_equal(
         results.scenario(dearer).table, results.scenario(scale={"price": 1.2}).table
@@ -143,7 +150,20 @@ def test_new_markets_and_saved_results(results):
         loaded.merger({"a": "b"}, case=1).markets, results.merger({"a": "b"}, case=1).markets
     )
     loaded.remove_data()
-    assert_allclose(loaded.get_prediction(new).se, results.get_prediction(new).se)
+    assert_allclose(loaded.get_prediction(dearer).se, results.get_prediction(dearer).se)
+    with pytest.warns(SpecificationWarning, match="take them as known"):
+        results.model.with_params(results.params)
+
+
+def test_a_likelihood_ratio_needs_the_same_controls(results):
+    test = results.lr_test(results.model.fit_constrained("income = 0"))
+    shorter = nl.MultinomialLogit.from_formula(
+        "choice ~ price + x", FRAME.iloc[::-1], **KEYS, **CONTROL
+    )
+    assert results.lr_test(shorter.fit()).statistic == pytest.approx(test.statistic)
+    other = nl.MultinomialLogit.from_formula("choice ~ price + income", FRAME, **KEYS, **CONTROL)
+    with pytest.raises(SpecificationError, match="different first stages"):
+        results.lr_test(other.fit())
 
 
 def test_other_intervals_allow_for_the_first_stage(results):

@@ -64,6 +64,7 @@ class Sensitivity:
         self._fit, self._design_info, self._rows = fit, fit.spec.design_info, population.sample
         self._variables = self._design_info.variables(population.choice_data)
         is_fitted = fit.loaded is not None and population.choice_data.table is fit.choice_data.table
+        is_fitted = is_fitted and population.sample.sets is fit.sample.sets
         self.kinds = Kinds(fit, population.observed, self._variables if is_fitted else None)
         self._held: dict[Any, Array] = {}
         self._centre, self.sample = centre, population.sample

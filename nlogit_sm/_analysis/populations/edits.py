@@ -22,6 +22,7 @@ from ..._data.table import Table, tidy
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_keywords, count, listing, quote, unknown, warn
 from ..._numerics.arrays import Array
+from ..._numerics.choice_sets import ChoiceSets
 from ...exceptions import DataError, SpecificationError
 from ..fitted import FittedModel
 from .near_misses import change_meant, refuse_amounts_as_additions, refuse_changes_as_data
@@ -50,7 +51,9 @@ def in_scenario(
         new = read_cases(fit, data, additions)
         if design_info.wide is not None and not design_info.wide.has_ids:
             _refuse_renumbered_rows(base.observed, new)
-        changed = _beside(base, of_cases(fit, new, base))
+        changed = _beside(
+            base, of_cases(fit, _with_the_bases_controls(design_info, base.sample, new), base)
+        )
         changed = replace(changed, notes=_differences(base.sample, changed.sample))
         changed = edited(fit, changed, {"at": base.at})
         if base.at:
@@ -59,6 +62,20 @@ def in_scenario(
     if remove is None:
         return changed
     return changed.with_sample(_without(design_info, changed.sample, as_list(remove)))
+
+
+def _with_the_bases_controls(design_info: DesignInfo, base: Sample, new: ChoiceData) -> ChoiceData:
+    """In a market that the fit never saw, they would otherwise follow the changed prices."""
+    if design_info.control is None or base.held is None:
+        return new
+    sample = new.sample
+    like = np.where(sample.like < 0, np.arange(len(sample.like)), sample.like)
+    rows = row_matches(
+        replace(sample, sets=ChoiceSets(sample.sets.offsets, like[sample.sets.alt])), base
+    )
+    return design_info.with_quality(
+        new, np.where(rows[:, None] < 0, np.asarray(sample.held), base.held[rows])
+    )
 
 
 def _refuse_renumbered_rows(base: ChoiceData, changed: ChoiceData) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from ..._data.labels import as_list, label_index
 from ..._data.table import as_frame
@@ -22,16 +23,16 @@ from .variable_kinds import Kinds
 
 
 def find_cases(labels: pd.Index, wanted: Any, noun: str) -> Array:
-    """Their places, in rising order. A tuple is one label, made of several columns."""
-    listed = (
-        [wanted] if isinstance(wanted, tuple) and isinstance(labels[0], tuple) else as_list(wanted)
-    )
+    """Their places, in rising order. A tuple may be one label, made of several columns."""
+    is_one = isinstance(wanted, tuple) and str(wanted) in labels
+    listed = [
+        str(tuple(each)) if is_list_like(each) else each
+        for each in ([wanted] if is_one else as_list(wanted))
+    ]
     places = labels.get_indexer(label_index(listed))
     if not len(places) or (places < 0).any():
-        raise SpecificationError(
-            "In case: "
-            f"{unknown(noun, listed[places.argmin()] if listed else wanted, labels.tolist())}"
-        )
+        absent = listed[places.argmin()] if listed else wanted
+        raise SpecificationError(f"In case: {unknown(noun, absent, labels.tolist())}")
     return np.unique(places)
 
 

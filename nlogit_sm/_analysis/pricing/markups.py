@@ -58,6 +58,8 @@ class Steps:
             matters = ~fit.spec.is_mixing
             matters[sides[0].change.columns] = True
             for sample in (offers.sample for offers in sides):
+                if sample.stored is fit.sample.stored and sample.edits is None:
+                    continue
                 observed = quality.split(np.asarray(sample.held))[3]
                 matters[: sample.n_columns] |= (
                     sample.columns(np.arange(sample.n_columns)) != observed
@@ -129,4 +131,4 @@ def markups(fit: FittedModel, options: PricingOptions) -> pd.DataFrame:
     price = offers.price
     columns = {"price": price, "markup": markup, "marginal_cost": price - markup}
     columns.update(lerner=markup / np.where(price != 0, price, np.nan), std_err=error)
-    return WideFrame(columns, labels_of(fit, offers, markets, options.market))
+    return WideFrame(columns, labels_of(fit, offers, markets, options.market), copy=False)

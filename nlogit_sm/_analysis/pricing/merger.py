@@ -62,6 +62,12 @@ class Merger(Displayed):
         base, markets = options.read(fit)
         before = Offers.read(fit, base, options.price, options.firm)
         add, entrants = split_additions(add)
+        if isinstance(mergers, pd.Series) and not before.choice_data.table.given.fits(mergers):
+            mergers = mergers.to_dict()
+        if (data is not None or add is not None) and any(map(_is_by_row, (mergers, options.firm))):
+            raise SpecificationError(
+                "With data= or add=, the owners must be a column of the frame, and not an array."
+            )
         after = _changed(fit, base, before, options, data, edits, remove, add)
         owners = read_ownership(before, after, mergers, cost_scale, entrants)
         _warn_of_set_prices(before, after, owners.old)
@@ -233,8 +239,6 @@ def _changed(
 ) -> Offers:
     if all(each is None for each in (data, remove, add, *edits.values())):
         return before
-    if pd.api.types.is_list_like(options.firm) and (data is not None or add is not None):
-        raise SpecificationError("With data= or add=, firm= must be the name of a column.")
     labels = base.sample.case_labels
     changed = in_scenario(
         fit, base, rows_of_cases(fit.spec.design_info, data, labels), edits, remove, add
@@ -249,6 +253,10 @@ def _changed(
         changed.sample.take(order), segment=base.sample.segment, n_segments=base.sample.n_segments
     )
     return Offers.read(fit, changed.with_sample(sample), options.price, options.firm)
+
+
+def _is_by_row(given: Any) -> bool:
+    return pd.api.types.is_list_like(given) and not isinstance(given, Mapping)
 
 
 def _warn_of_set_prices(before: Offers, after: Offers, old: Array) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._data.choice_data import ChoiceData
-from ..._data.labels import encode
+from ..._data.labels import encode, position
 from ..._data.products import Products, has_price, read_markets
 from ..._data.sample import Sample
 from ..._data.table import as_numbers
@@ -40,7 +41,11 @@ class PricingOptions(NamedTuple):
     def read(self, fit: FittedModel) -> tuple[Population, pd.Index]:
         """The cases market by market, with their markets as segments, and the markets' labels."""
         design_info = fit.spec.design_info
-        if design_info.has_outside and self.market not in (None, design_info.keys.case):
+        is_own = pd.api.types.is_hashable(self.market) and self.market in (
+            None,
+            design_info.keys.case,
+        )
+        if design_info.has_outside and not is_own:
             raise SpecificationError(
                 "The markets are the fit's own, so leave market= out. case= picks some."
             )
@@ -88,7 +93,13 @@ class Offers:
         products = Products(
             sample, sample.segments, has_price(sample, as_numbers(column, "a price"))
         )
-        firms = products.values(choice_data, firm, "firm")
+        if isinstance(firm, Mapping):
+            owners = np.full(len(sample.alternatives), None, dtype=object)
+            for label, owner in firm.items():
+                owners[position(label, sample.alternatives)] = owner
+            firms = pd.Series(owners[products.alt])
+        else:
+            firms = products.values(choice_data, firm, "firm")
         if (is_blank := encode(firms)[0] < 0).all():
             raise DataError(
                 f"No product has both a price {quote(name)} and a firm, so no price is set."

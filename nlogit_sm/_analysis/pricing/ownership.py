@@ -93,8 +93,8 @@ def read_ownership(
             "price or firm before, so its cost is not known. Make it a new product in add=, "
             "with a 'cost'."
         )
-    if isinstance(mergers, (Mapping, pd.Series)) and not _is_by_row(mergers, after):
-        firms, joined, is_party = _joined(firms, dict(mergers.items()))
+    if isinstance(mergers, Mapping):
+        firms, joined, is_party = _joined(firms, dict(mergers))
         new, is_merging = joined[own], is_party[own]
     else:
         new = own
@@ -111,11 +111,9 @@ def read_ownership(
     return Ownership(firms, first, new, is_merging, old, source, scale, own_cost)
 
 
-def _is_by_row(given: Any, offers: Offers) -> bool:
-    return isinstance(given, pd.Series) and offers.choice_data.table.given.fits(given)
-
-
 def _with_labels(firms: pd.Index, labels: Any) -> pd.Index:
+    if any(pd.api.types.is_scalar(label) and pd.isna(label) for label in labels):
+        raise SpecificationError("A new owner is blank. Give it a name.")
     return label_index(dict.fromkeys([*firms.tolist(), *labels]))
 
 

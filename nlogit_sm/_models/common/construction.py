@@ -339,7 +339,8 @@ class Construction(GenericLikelihoodModel):
         model = type(self).__new__(type(self))
         model.__dict__.update(self._user_attributes)
         design_info = self._spec.design_info
-        if design_info.quality is not None:
+        # Controls belong to the fit, unless each case has its own.
+        if design_info.quality is not None and design_info.market in (None, design_info.keys.case):
             design_info = replace(design_info, quality=design_info.quality.without_data())
         model._assemble(design_info, self._options, None, self.formula, self._spec.plan)
         return model

@@ -8,6 +8,7 @@ import pytest
 from helpers import quietly
 from market_helpers import IV, Market, delta_errors, make_markets, market_logit, slopes
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import nlogit_sm as nl
 from nlogit_sm._analysis.effects import own_effects
@@ -139,3 +140,23 @@ def test_some_cases_of_wide_data(travel):
     results = nl.MultinomialLogit.from_formula("took ~ gc", wide, varying={"gc": "gc.{alt}"}).fit()
     expected = results.elasticities("gc", population=wide.loc[[5, 9]]).mean
     pd.testing.assert_frame_equal(results.elasticities("gc", case=[5, 9]).mean, expected)
+
+
+def test_observed_shares_are_of_all_potential_buyers(results):
+    table, sales = results.shares(), FRAME.groupby("product")["quantity"].sum()
+    assert_allclose(table["observed_count"], sales[table.index])
+    assert_allclose(table["observed"], table["predicted"])
+
+
+def test_a_market_of_several_columns_and_given_transforms():
+    model = market_logit(
+        FRAME.assign(place=FRAME["market"] // 5),
+        "share ~ price + center(x)",
+        case=["place", "year"],
+    )
+    results = model.fit()
+    expected = market_logit(FRAME).fit().elasticities("price", case=7).mean
+    for case in ((1, 2), [(1, 2)]):
+        pd.testing.assert_frame_equal(results.elasticities("price", case=case).mean, expected)
+    with pytest.warns(SpecificationWarning, match="centre, scale or knots"):
+        model.with_params(results.params)

@@ -278,3 +278,23 @@ def test_individual_choices(name):
     change = {"price": dict(zip("ABC", expected[3:6], strict=True))}
     gain = quietly(results.consumer_surplus, cost="price", replace=change, by="market")
     assert totals["surplus_change"] == pytest.approx(gain.loc[(3, "mean"), "estimate"], rel=1e-5)
+
+
+def test_one_market_does_not_say_what_kind_of_variable_the_price_is():
+    frame = FRAME.assign(price=FRAME["price"].mask(FRAME["market"] == 2, FRAME.index % 2))
+    model = market_logit(frame, "share ~ price + x")
+    fresh, used = (model.with_params([1, -1, 0.4, 0.7, 0.5]) for _ in range(2))
+    quietly(used.markups, case=2)
+    assert_allclose(*(each.get_margeff(variables="price").margeff for each in (used, fresh)))
+    ratio = market_logit(FRAME.eval("income = 1 + year"), "share ~ I(price / income)")
+    given = ratio.with_params([1, -5, 0.7, 0.5])
+    assert_allclose(given.markups(case=3)["markup"], given.markups().loc[3, "markup"])
+
+
+def test_firms_by_alternative(results):
+    owners = dict(zip(FRAME["product"], FRAME["firm"], strict=True))
+    pd.testing.assert_frame_equal(results.markups(firm=owners), results.markups())
+    with pytest.raises(SpecificationError, match="not an array"):
+        results.merger(FRAME["firm"].to_numpy(), data=FRAME.iloc[::-1])
+    with pytest.raises(SpecificationError, match="blank"):
+        results.merger({"A": None, "B": None})

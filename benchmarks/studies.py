@@ -239,12 +239,13 @@ def money_panel(n_people, rng):
 def pricing_figures(results, **options):
     """An estimate and its error, for one product or for five markets."""
     own = results.elasticities("price", **options)
+    first = own.mean.index.drop("none", errors="ignore")[0]
     markup, merger = (
         results.markups(market="market", case=1).iloc[0],
         results.merger({"A": "B"}, market="market", case=range(1, 6)).overall,
     )
     return {
-        "elasticity": (own.mean.iloc[0, 0], own.bse.iloc[0, 0]),
+        "elasticity": (own.mean.loc[first, first], own.bse.loc[first, first]),
         "markup": markup[["markup", "std_err"]].tolist(),
         "price rise": merger.loc["price_rise"].iloc[:2].tolist(),
         "surplus": merger.loc["surplus_change"].iloc[:2].tolist(),

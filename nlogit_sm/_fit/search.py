@@ -8,11 +8,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from .._data.sample import Sample
 from .._messages import Note
 from .._numerics.arrays import Array
-from .._numerics.newton import Problem, Report, SearchResult, maximise
+from .._numerics.likelihood import Likelihood
+from .._numerics.newton import MANY_PARAMETERS, Problem, Report, SearchResult, maximise
 from .._numerics.restrictions import Restrictions
 from .._parts.identification import refuse_separation, refuse_unchosen
 from .._parts.logit_errors import logit_likelihood
@@ -213,6 +215,8 @@ class Search:
         if is_logit or not self._n_coefficients:
             return zeros
         stages = self._stages
+        if len(zeros) > MANY_PARAMETERS and spec.is_on_design:
+            return _without_a_hessian(logit_likelihood(stages), units, stages.weight.sum())
         few = stages.thinned(_LOGIT_START_ROWS)
         is_enough = few.sets.n_cases >= 10 * _CASES_PER_PARAMETER * len(zeros) and self._can_thin
         # A maximum that is finite on some of the cases is finite on all.
@@ -285,6 +289,19 @@ class Search:
             refuse_separation(
                 self._stages, conditioning.units, self._on_design, utility.coefficients, to_params
             )
+
+
+def _without_a_hessian(likelihood: Likelihood, units: Array, total: float) -> Array:
+    """A rough maximum. Any separation shows in the climb that starts from it."""
+
+    def loss(point: Array) -> tuple[float, Array]:
+        value, gradient, _ = likelihood.evaluate(point * units, 1)
+        return -value / total, -gradient * units / total
+
+    options = {"maxiter": 30, "ftol": 1e-4}
+    return (
+        units * optimize.minimize(loss, 0 * units, jac=True, method="L-BFGS-B", options=options).x
+    )
 
 
 def _default_iterations(method: str) -> int:

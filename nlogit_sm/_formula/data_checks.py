@@ -68,19 +68,8 @@ def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> 
     if not table.is_wide:
         yield from _stray_labels(sample)
     yield from stray_values(sample, table, features)
-    if sample.outcome is None:
-        yield from _learnt_transforms(features)
-    elif keys.available is None:
+    if sample.outcome is not None and keys.available is None:
         yield from _unused_availability(sample, table, [*keys, *features.variables])
-
-
-def _learnt_transforms(features: Features) -> Iterator[Note]:
-    if codes := [code for code, factor in features.factors.items() if factor.memory]:
-        yield Note(
-            f"{listing(codes)} takes its centre, scale or knots from these cases. Coefficients "
-            "from another sample need that sample's: write them out, as in I(x - 35).",
-            SpecificationWarning,
-        )
 
 
 def each_column(sample: Sample, features: Features) -> Iterator[tuple[FormulaColumn, Array, bool]]:

@@ -18,11 +18,13 @@ from .._data.labels import as_list
 from .._data.table import Table, is_missing
 from .._messages import check_cells, check_parameters, listing, quote, unknown
 from .._numerics.arrays import Array
+from .._numerics.threads import map_blocks
 from ..exceptions import DataError, SpecificationError
 from .factors import CaseScope, Factor, Scope
 from .parse import Term
 
 _CACHED_ROWS = 8_192
+_THREAD_ROWS = 16 * _CACHED_ROWS
 
 
 class FormulaColumn(NamedTuple):
@@ -306,12 +308,13 @@ class Features:
         n_rows, by_case = len(scope.index), scope.by_case
         matrix = np.empty((n_rows, len(self.columns)))
         limits = {code for code, factor in self.factors.items() if factor.is_among}
-        with np.errstate(all="ignore"):
+
+        def fill(first: int) -> None:
             # Writing whole columns of a row-major matrix would miss the cache on every row.
-            for start in range(0, n_rows, _CACHED_ROWS):
+            for start in range(first, min(first + _THREAD_ROWS, n_rows), _CACHED_ROWS):
                 rows = slice(start, start + _CACHED_ROWS)
-                for out, column in zip(matrix[rows].T, self.columns, strict=True):
-                    out[:] = 1.0
+                lines = np.ones(matrix[rows].T.shape)
+                for out, column in zip(lines, self.columns, strict=True):
                     for code, which in column.pieces:
                         own = by_case.owner[rows] if by_case and code in by_case.codes else rows
                         value = factors[code][own]
@@ -322,6 +325,9 @@ class Features:
                         )
                     for code in limits.intersection(code for code, _ in column.pieces):
                         out[factors[code][rows, 0] == 0] = 0.0
+                matrix[rows] = lines.T
+
+        map_blocks(fill, range(0, n_rows, _THREAD_ROWS))
         return matrix
 
     def _code_part(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import patsy
@@ -52,6 +53,12 @@ def parse_outcome(text: str) -> str | None:
 
 def parse_terms(text: str) -> tuple[bool, list[Term]]:
     """Whether one part keeps the intercept, and its other terms."""
+    has_intercept, terms = _parsed(text)
+    return has_intercept, list(terms)
+
+
+@lru_cache(256)  # the checks read a formula several times, and a simulation fits it many times
+def _parsed(text: str) -> tuple[bool, tuple[Term, ...]]:
     try:
         # patsy cannot read a letter with a separate accent, which macOS may type.
         text = unicodedata.normalize("NFC", " ".join(text.splitlines()).strip())
@@ -61,7 +68,7 @@ def parse_terms(text: str) -> tuple[bool, list[Term]]:
     if description.lhs_termlist:
         raise SpecificationError(f"{text!r} must have no outcome on the left of ~.")
     terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
-    return () in terms, [term for term in terms if term]
+    return () in terms, tuple(term for term in terms if term)
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:

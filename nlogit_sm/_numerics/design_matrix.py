@@ -109,6 +109,15 @@ class Design:
             total += np.bincount(slots[slots >= 0], by_alt[slots >= 0], width)
         return total
 
+    def totals(self, weights: Array, width: int) -> Array:
+        """As ``total``, with a row for each column of the weights."""
+        layout, totals = self.layout, np.zeros((width + 1, weights.shape[1]))
+        totals[layout.generic_slots] = np.dot(self.values[:, layout.generic].T, weights)
+        for column in layout.specific:
+            sums = sum_by(weights, self.alt, layout.slots.shape[1], self.values[:, column])
+            np.add.at(totals, layout.slots[column], sums)
+        return totals[:-1].T
+
     def sum_by(self, group: Array, n_groups: int, weight: Array, width: int) -> Matrix:
         """The weighted sum of each group's rows, padded with zeros to the given width."""
         layout, entries = self.layout, self._entries()

@@ -254,18 +254,33 @@ class NetworkBlock:
         nests = self._nests()
         mixing = _PathCovariance(network, chosen, width)
         children: Design | LeafDesign | _Gradients = self._design
+        carried: Array | float = 0.0
         for level, share, own in zip(network.levels, shares, local, strict=True):
             mean = children.sum_by(level.parent, len(level.starts), dual.value_of(share.q), width)
-            hessian += children.gram(level.spread(own.curvature) * share.q, width)
-            hessian -= gram(mean, own.curvature)
+            hessian += children.gram(level.spread(own.curvature) * share.q - carried, width)
+            if network.divides(level) and level.attributes is None:
+                # The nodes' gradients are these means but for a slope, so one product serves both.
+                carried, tilt = own.curvature, own.curvature * own.slope
+                own = own._replace(
+                    cross=own.cross + level.spread(tilt) * share.q,
+                    second=own.second + tilt * own.slope,
+                )
+            else:
+                hessian, carried = hessian - gram(mean, own.curvature), 0.0
             mixing.add_level(level, share, own.slope, children, mean)
             if level.nest is None:
                 break
             _, _, nodes, slots = next(nests)
             # Fixed lambdas are summed into a spare last row.
             group = level.spread(network.topology.slot.take(level.nest) % (width + 1))
-            cross = dense(children.sum_by(group, width + 1, own.cross, width))[:-1]
-            hessian += cross + cross.T + np.diag(np.bincount(slots, own.second[nodes], width))
+            cross, used = (
+                children.sum_by(group, width + 1, own.cross, width),
+                np.flatnonzero(np.bincount(slots)),
+            )
+            cross = dense(cross[used])
+            hessian[used] += cross
+            hessian[:, used] += cross.T
+            hessian[used, used] += np.bincount(slots, own.second[nodes])[used]
             if not network.topology.normalised:
                 mean = scale_rows(mean, dual.value_of(share.lam))
             if level.attributes is not None:

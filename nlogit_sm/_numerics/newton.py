@@ -24,6 +24,7 @@ _NEARLY_DONE = 1e-10
 _DRIFT = 1e-3
 
 _PATIENCE = 4
+MANY_PARAMETERS = 300  # beyond these, one Hessian costs as much as a dozen gradients
 
 _MOST_NOISY_STEPS = 60
 
@@ -86,7 +87,7 @@ def maximise(
         nothing = np.zeros(len(problem.restrictions.floor), dtype=bool)
         return SearchResult(params, here, "undefined", 0, nothing, np.zeros(len(params)))
     if exact:
-        curvature = -here.hessian
+        curvature, exact = -here.hessian, maxiter == 0 or len(params) <= MANY_PARAMETERS
     elif curvature is None:
         curvature = _outer_product(problem, params, here.value)
     least_size = max(1e-6 * abs(here.value), 1e-300)

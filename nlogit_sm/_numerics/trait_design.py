@@ -75,6 +75,16 @@ class TraitDesign(Design):
         total[self.slots[is_used]] += np.dot(self.traits.T, self._table(weight))[is_used]
         return total
 
+    def totals(self, weights: Array, width: int) -> Array:
+        totals, table, is_used = (
+            super().totals(weights, width),
+            self._table(weights),
+            self.slots >= 0,
+        )
+        sums = np.dot(self.traits.T, table.reshape(len(table), -1)).reshape(*self.slots.shape, -1)
+        totals[:, self.slots[is_used]] += sums[is_used].T
+        return totals
+
     def sum_by(self, group: Array, n_groups: int, weight: Array, width: int) -> Matrix:
         size = self.slots.shape[1]
         if n_groups * size > SPARSE_RATIO * len(group):

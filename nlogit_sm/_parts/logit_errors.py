@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from .._data.sample import Sample
 from .._numerics import dual
 from .._numerics.arrays import Array
 from .._numerics.choice_sets import BLOCK_ROWS
-from .._numerics.likelihood import BlockSum, Likelihood, Regrouped
+from .._numerics.likelihood import Block, BlockSum, Likelihood, Regrouped
 from .._numerics.network import Network, Topology
 from .._numerics.network_likelihood import LeafDesign, NetworkBlock, weighted_curvature
+from .._numerics.table_likelihood import TableBlock, table_columns
 from .._numerics.threads import map_blocks
 from .errors import CurvatureAt, Errors, Probabilities, ProbabilitiesAt
 from .tree import Tree, grow, tree_probabilities
@@ -87,7 +89,7 @@ def centred(sample: Sample) -> Sample:
     values, is_generic = sample.stored, np.isin(sample.stored_columns, sample.layout.generic)
     probe, rows = sample.sets.take(slice(0, min(sample.sets.n_cases, _PROBED_CASES)))
     spread = np.abs(probe.differences(values[rows])).mean(axis=0)
-    level = values[sample.sets.starts]
+    level = values.take(sample.sets.starts, axis=0)
     if (np.abs(level).max(axis=0) <= _HARMLESS_LEVEL * spread)[is_generic].all():
         return sample  # a copy would cost memory and gain nothing
     level[:, ~is_generic] = 0.0
@@ -103,10 +105,21 @@ def tree_block(sample: Sample, topology: Topology) -> NetworkBlock:
     return NetworkBlock(network, design, sample.weighted_outcome, shift)
 
 
+def _fastest_block(sample: Sample, topology: Topology) -> Block:
+    columns, n_cases = None, sample.sets.n_cases
+    if sample.correction is None and sample.sets.n_rows == n_cases * len(topology.leaf_alt):
+        columns = table_columns(centred(sample).design, topology, n_cases)
+    if columns is None:
+        return tree_block(sample, topology)
+    return TableBlock(
+        columns, topology, sample.weighted_outcome, partial(tree_block, sample, topology)
+    )
+
+
 def tree_likelihood(sample: Sample, topology: Topology) -> BlockSum:
     # Each block fills a whole Hessian, so a model with very many parameters needs fewer blocks.
     cuts = sample.sets.blocks(max(BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
-    blocks = map_blocks(lambda cases: tree_block(sample.take(cases), topology), cuts)
+    blocks = map_blocks(lambda cases: _fastest_block(sample.take(cases), topology), cuts)
     return BlockSum(blocks)
 
 

@@ -23,6 +23,7 @@ from ..fitted import FittedModel, in_order, interval_headings, wald_table, z_tes
 from ..populations.edits import edited
 from ..populations.population import Population, labelled
 from .case_effects import CaseEffects
+from .logit_margins import has_closed_form, mean_margins
 from .responses import Move, Responses, cell_index, ratio
 from .sensitivity import Sensitivity
 
@@ -185,6 +186,8 @@ class MarginalEffects(Displayed):
 
     def _mean(self, moves: list[Move], params: Quantity) -> Quantity:
         """By segment, and within each by variable."""
+        if self._options.times_prob and has_closed_form(self._fit.spec, moves):
+            return mean_margins(moves, params)
         sample, sizes = moves[0].sample, [np.prod(move.shape) for move in moves]
 
         def work(block: Predictor) -> Quantity:

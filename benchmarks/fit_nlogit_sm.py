@@ -10,6 +10,10 @@ def fit(frame, spec, model, setting):
 
 
 def results_of(frame, spec, model, setting=""):
+    if "formula" in spec:
+        results = nl.MultinomialLogit.from_formula(spec["formula"], frame).fit()
+        assert results.converged and (results.bse > 0).all()
+        return results
     label = spec["label"].format if "label" in spec else int
     formula = "chosen ~ " + " + ".join([*spec["variables"], "1" if spec["constants"] else "0"])
     options = {"case": "case", "alt": "alt", "available": "avail"}

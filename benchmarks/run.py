@@ -14,6 +14,11 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import pandas as pd
+import pyarrow
+from pyarrow import csv
+from timing import REPEAT_SECONDS
+
 HERE = Path(__file__).resolve().parent
 WORK = HERE / ".work"
 PEERS = {
@@ -28,17 +33,16 @@ PEERS = {
 # Workload, model, and each peer with its setting.
 RACES = [
     ("travel", "nested", ["larch unbounded", "biogeme unbounded"]),
-    ("swissmetro", "nested", ["larch", "larch bhhh", "biogeme"]),
+    ("swissmetro", "nested", ["choicer", "larch bhhh", "biogeme"]),
     ("swissmetro", "cross-nested", ["biogeme"]),
     ("electricity", "mixed", ["xlogit opg"]),
     ("electricity", "3 classes", ["lcl"]),
-    ("100k", "mnl", ["larch", "larch bhhh", "xlogit", "xlogit opg", "biogeme"]),
-    ("100k", "nested", ["larch", "larch bhhh", "biogeme"]),
-    ("100k-text", "mnl", ["xlogit opg"]),
-    ("100k-text", "nested", ["larch bhhh"]),
-    ("1m", "mnl", ["larch bhhh", "xlogit", "xlogit opg"]),
-    ("1m", "nested", ["larch bhhh"]),
-    ("1m-text", "nested", ["larch bhhh"]),
+    ("500-people", "mnl", ["statsmodels"]),
+    ("200k-people", "mnl", ["statsmodels"]),
+    ("100k", "mnl", ["choicer", "larch bhhh", "xlogit", "xlogit opg", "biogeme"]),
+    ("100k", "nested", ["choicer", "larch bhhh", "biogeme"]),
+    ("1m", "mnl", ["xlogit opg"]),
+    ("1m", "nested", ["choicer"]),
 ]
 # The best known log likelihood, where a package may stop short of it.
 MAXIMA = {("electricity", "mixed"): -3878.86, ("electricity", "3 classes"): -4298.028}
@@ -51,8 +55,9 @@ GROWTH = [
 AFTER_THE_FIT = [
     *(
         (name, "nested", ["predict", "elasticities", "scenario", "margins"])
-        for name in ("50k", "100k", "1m")
+        for name in ("100k", "1m")
     ),
+    ("200k-people", "mnl", ["margins"]),
     ("electricity", "mixed", ["elasticities", "scenario", "summary"]),
     ("2k-of-6", "probit", ["summary"]),
     ("zones", "nested", ["mean elasticities"]),
@@ -70,7 +75,7 @@ SHAPES = ["100k", "sparse", "sparse-constants", "wide"]
 
 
 def python_for(peer, given):
-    if peer == "nlogit_sm":
+    if peer in ("nlogit_sm", "statsmodels"):
         return sys.executable
     python = WORK / peer / "bin" / "python"
     if not (WORK / peer / "installed").exists():
@@ -101,7 +106,31 @@ def workload(name):
 
 @cache
 def measure(contender, name, model, setting="", python=None):
+    if contender == "choicer":
+        return run_choicer(name, model)
     return run_script(contender, python, ["timing.py", contender], name, model, setting)
+
+
+def run_choicer(name, model):
+    """It runs where the Rscript on the path has the package."""
+    try:
+        subprocess.run(["Rscript", "-e", "library(choicer)"], check=True, capture_output=True)
+        frame = pd.read_parquet(workload(name)).query("avail == 1").drop(columns="avail")
+    except (OSError, subprocess.CalledProcessError):
+        print(
+            f"Skipped choicer on {name}: it needs R with that package, and the data.",
+            file=sys.stderr,
+        )
+        return None
+    nests = json.loads(workload(name).with_suffix(".json").read_text())["nests"]
+    nest_of = {alt: i for i, nest in enumerate(nests, 1) for alt in nest}
+    frame["nest"] = frame["alt"].map(nest_of).fillna(frame["alt"] + len(nests)).astype(int)
+    csv.write_csv(pyarrow.Table.from_pandas(frame, preserve_index=False), WORK / "rows.csv")
+    del frame
+    command = ["Rscript", HERE / "fit_choicer.R", WORK / "rows.csv", model, str(REPEAT_SECONDS)]
+    environment = {"OMP_NUM_THREADS": str(os.cpu_count()), **os.environ}
+    printed = subprocess.check_output(command, env=environment, text=True)
+    return json.loads(printed.splitlines()[-1])
 
 
 def run_script(contender, python, script, name, model, setting):

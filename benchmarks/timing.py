@@ -18,7 +18,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow
 
-REPEATS, REPEAT_SECONDS = 9, 40
+REPEATS, REPEAT_SECONDS = 25, 15
 
 
 def peak_megabytes():

@@ -125,6 +125,15 @@ def panel(n_people):
     return _described(frame.assign(chosen=chosen.ravel() * 1, **keys), list(frame), [])
 
 
+def people(n_people):
+    """One row each, with 10 normal traits and 6 outcomes."""
+    rng = np.random.default_rng(12345)
+    frame = pd.DataFrame(rng.standard_normal((n_people, 10)), columns=[f"x{i}" for i in range(10)])
+    utility = frame.to_numpy() @ rng.normal(0, 0.3, (10, 6)) + rng.gumbel(size=(n_people, 6))
+    spec = {"variables": list(frame), "formula": "outcome ~ " + " + ".join(frame)}
+    return frame.assign(outcome=utility.argmax(axis=1)), spec
+
+
 def untidy(n_cases):
     """The synthetic data with text labels and shuffled rows."""
     frame, spec = synthetic(n_cases)
@@ -146,7 +155,8 @@ WORKLOADS = {
     "20k-people": lambda: panel(20_000),
     "2k-of-6": lambda: synthetic(2_000, 6, 6),
     "zones": lambda: synthetic(2_000, 500, 500, constants=False),
-    "50k": lambda: synthetic(50_000),
+    "500-people": lambda: people(500),
+    "200k-people": lambda: people(200_000),
     "100k": lambda: synthetic(100_000),
     "1m": lambda: synthetic(1_000_000),
     "100k-text": lambda: untidy(100_000),

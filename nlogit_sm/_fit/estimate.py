@@ -11,6 +11,7 @@ import numpy as np
 from .._data.sampling_design import SamplingDesign
 from .._messages import Note
 from .._numerics.arrays import Array, Matrix
+from .._numerics.newton import clear_root
 
 COV_TYPES = ("nonrobust", "opg", "HC0", "HC1", "cluster")
 
@@ -70,13 +71,21 @@ def covariance(
     information = basis.T @ (bread * same_step) @ basis
     diagonal = np.abs(np.diag(information))
     scale = np.sqrt(np.maximum(diagonal, max(1e-18 * diagonal.max(), 1e-100)))
-    eigenvalues, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    if eigenvalues[0] < -max(1e-6, 100 * flat):
-        return Sandwich(basis[:, :0], basis[:, :0], basis)
-    usable = eigenvalues > flat
-    directions = (basis / scale) @ vectors
-    whiten = directions[:, usable] / np.sqrt(eigenvalues[usable])
-    root = plain = np.eye(whiten.shape[1]) * np.sqrt(design.mean_sampling_weight)
+    if (inverse := clear_root(information := information / scale / scale[:, None])) is not None:
+        whiten, unusable = (basis / scale) @ inverse, basis[:, :0]
+    else:
+        eigenvalues, vectors = np.linalg.eigh(information)
+        if eigenvalues[0] < -max(1e-6, 100 * flat):
+            return Sandwich(basis[:, :0], basis[:, :0], basis)
+        usable, directions = eigenvalues > flat, (basis / scale) @ vectors
+        whiten, unusable = (
+            directions[:, usable] / np.sqrt(eigenvalues[usable]),
+            directions[:, ~usable],
+        )
+    plain = whiten * np.sqrt(design.mean_sampling_weight)
+    if not design.is_robust and step is None:
+        return Sandwich(plain, plain.copy(), unusable)
+    root = np.eye(whiten.shape[1]) * np.sqrt(design.mean_sampling_weight)
     if design.is_robust:
         eigenvalues, vectors = np.linalg.eigh(
             whiten.T @ design.meat(scores(), basis.shape[1]) @ whiten
@@ -84,7 +93,7 @@ def covariance(
         root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
     if step is not None:
         root = np.linalg.solve(whiten.T @ bread @ whiten, root)
-    return Sandwich(whiten @ root, whiten @ plain, directions[:, ~usable])
+    return Sandwich(whiten @ root, plain, unusable)
 
 
 class Peak(NamedTuple):

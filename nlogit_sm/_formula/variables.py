@@ -13,6 +13,7 @@ from .._data.labels import renumber
 from .._data.table import Table, exact, tidy
 from .._numerics.arrays import Array, run_starts
 from .._numerics.choice_sets import ChoiceSets
+from .._numerics.threads import take_rows
 from .._numerics.trait_design import Traits
 from .factors import Scope
 from .features import Among, Features
@@ -99,7 +100,7 @@ class Variables:
         )
 
     def _sorted(self, values: Array) -> Array:
-        return values if self._order is None else values.take(self._order, axis=0)
+        return values if self._order is None else take_rows(values, self._order)
 
     def learn(self, sets: ChoiceSets) -> tuple[Array, Traits | None, list[Term]]:
         """Fix the columns. Returns them as ``stored``, and the terms that are left out."""

@@ -24,6 +24,7 @@ _NEARLY_DONE = 1e-10
 _DRIFT = 1e-3
 
 _PATIENCE = 4
+_CLEAR = 1e7  # the trace of an inverse, which bounds its greatest eigenvalue
 MANY_PARAMETERS = 300  # beyond these, one Hessian costs as much as a dozen gradients
 
 _MOST_NOISY_STEPS = 60
@@ -101,6 +102,7 @@ def maximise(
         if not status:
             # If the gains keep shrinking at this rate, the next point is the last.
             finishing = likelihood.exact_hessian and step.gain**2 <= enough * last_gain
+            finishing = finishing and len(params) <= MANY_PARAMETERS
             found = _search_line(problem, params, here, step, 2 if exact or finishing else 1, size)
             if found is not None:
                 exact = exact or finishing
@@ -281,3 +283,17 @@ def _search_line(
         if length * reach < 1e-11:
             break
     return None
+
+
+def clear_root(matrix: Array) -> Array | None:
+    """Times its transpose, the inverse of a large scaled matrix, if that is far from singular.
+
+    It spares the eigenvalues, which take ten times as long.
+    """
+    if len(matrix) <= MANY_PARAMETERS:
+        return None
+    root, failed = linalg.lapack.dpotrf(matrix)
+    if failed:
+        return None
+    inverse = linalg.lapack.dtrtri(root)[0]
+    return inverse if np.vdot(inverse, inverse) < _CLEAR else None

@@ -128,7 +128,8 @@ def test_errors_without_clusters(results):
     assert_allclose(found.bse, np.hypot(model.fit(cov_type="HC0").bse, through), rtol=1e-3)
 
 
-def test_new_markets_and_saved_results(results):
+def test_new_markets_and_saved_results():
+    results = nl.MultinomialLogit.from_formula(FORMULA, FRAME, **KEYS, **CONTROL).fit()
     new = make_choices(3, 2, seed=1).eval("market = market + 100")
     expected = by_hand(nl.MultinomialLogit, {}).predict(
         results.params.to_numpy(), with_control(STAGE.params, new)

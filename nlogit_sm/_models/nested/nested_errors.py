@@ -19,7 +19,7 @@ from ..._messages import Note, check_flag, check_option, listing, quote
 from ..._numerics import dual
 from ..._numerics.arrays import Array
 from ..._numerics.likelihood import Likelihood
-from ..._numerics.newton import SearchResult
+from ..._numerics.newton import SearchResult, clear_root
 from ..._numerics.restrictions import free_directions
 from ..._parts.errors import CurvatureAt, Errors, NestParameter, ProbabilitiesAt
 from ..._parts.lambdas import inconsistent_lambdas, lambda_parameter
@@ -61,7 +61,9 @@ class NestedErrors(Errors):
             hessian = likelihood.evaluate(point, 2).hessian
             information = -basis.T @ (hessian * sizes * sizes[:, None]) @ basis
             scale = np.sqrt(np.maximum(np.diag(information), 1e-6 * np.diag(information).max()))
-            eigenvalues, vectors = np.linalg.eigh(information / scale / scale[:, None])
+            if clear_root(information := information / scale / scale[:, None]) is not None:
+                return functional_form_note(sample)
+            eigenvalues, vectors = np.linalg.eigh(information)
             if not (flat := eigenvalues < 1e-10).any():
                 return functional_form_note(sample)
         involved = np.abs(basis @ vectors[:, flat]).max(axis=1) > 1e-3

@@ -223,6 +223,8 @@ def test_warnings():
         market_logit(noise, nests=None, instruments="w").fit()
     with pytest.warns(EstimationWarning, match="above its parent's"):
         market_logit(FRAME).fit_constrained("lambda:group = 0.3, lambda:kind = 0.5")
+    with pytest.warns(ValueWarning, match="slip for 'g'"):
+        market_logit(FRAME.assign(group=FRAME["group"].mask(FIRST, "g.")))
     with pytest.warns(SpecificationWarning, match="'x' is left out"):
         market_logit(FRAME, instruments=[*EXCLUDED, "x"]).fit()
 

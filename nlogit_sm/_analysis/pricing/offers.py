@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._data.choice_data import ChoiceData
-from ..._data.labels import encode, position
+from ..._data.labels import encode, position, refuse_lookalikes
 from ..._data.products import Products, has_price, read_markets
 from ..._data.sample import Sample
 from ..._data.table import as_numbers
@@ -100,7 +100,9 @@ class Offers:
             firms = pd.Series(owners[products.alt])
         else:
             firms = products.values(choice_data, firm, "firm")
-        if (is_blank := encode(firms)[0] < 0).all():
+        codes, names = encode(firms)
+        refuse_lookalikes(firms.name, names)
+        if (is_blank := codes < 0).all():
             raise DataError(
                 f"No product has both a price {quote(name)} and a firm, so no price is set."
             )

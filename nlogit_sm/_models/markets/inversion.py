@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._data.choice_data import ChoiceData
-from ..._data.labels import encode, refuse_lookalikes, renumber, sort_labels
-from ..._messages import Note, count, listing, quote
+from ..._data.labels import encode, fold, refuse_lookalikes, renumber, sort_labels
+from ..._messages import Note, count, listing, near_match, quote
 from ..._numerics.arrays import Array
 from ..._parts.market_errors import OUTSIDE
 from ...exceptions import DataError
+
+_COMMON = 20  # rows
 
 
 def invert_shares(
@@ -59,12 +62,29 @@ def read_groups(
     if not in_order:
         return renumber(used, len(labels))[codes], []
     refuse_lookalikes(column.name, labels[used])
+    choice_data.notes.extend(_stray_nests(column.name, labels, np.bincount(codes)))
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
     order = labels.get_indexer(
         column.dtype.categories if is_ordered else sort_labels(labels.tolist())
     )
     order = order[np.isin(order, used)]
     return renumber(order, len(labels))[codes], labels[order].tolist()
+
+
+def _stray_nests(name: Any, labels: pd.Index, counts: Array) -> Iterator[Note]:
+    """A slip on one row would make that product a nest of its own."""
+    common = [
+        label for label in labels[np.flatnonzero(counts >= _COMMON)] if isinstance(label, str)
+    ]
+    for label in labels[np.flatnonzero(counts == 1)][:_COMMON]:
+        if alike := [
+            each for each in common if fold(each) in fold(label) or near_match(label, [each])
+        ]:
+            text = (
+                f"{quote(name)} is {quote(label)} on one row only, which makes a nest of its own. "
+                f"If it is a slip for {quote(alike[0])}, correct it."
+            )
+            yield Note(text, ValueWarning)
 
 
 def _is_whole(source: Array, size: int) -> bool:

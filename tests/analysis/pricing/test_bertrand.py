@@ -296,5 +296,7 @@ def test_firms_by_alternative(results):
     pd.testing.assert_frame_equal(results.markups(firm=owners), results.markups())
     with pytest.raises(SpecificationError, match="not an array"):
         results.merger(FRAME["firm"].to_numpy(), data=FRAME.iloc[::-1])
+    with pytest.raises(DataError, match="differ only by case"):
+        results.markups(firm={**owners, "p0": "a"})
     with pytest.raises(SpecificationError, match="blank"):
         results.merger({"A": None, "B": None})

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEYS, quietly
+from helpers import KEYS, assert_same_fit, quietly
 from numpy.testing import assert_allclose
 
 import nlogit_sm as nl
@@ -65,7 +65,7 @@ def test_a_search_with_few_hessians(monkeypatch):
     for module in (search, newton):
         monkeypatch.setattr(module, "MANY_PARAMETERS", 2)
     found = quietly(MODELS["nested"]().fit)
-    assert_allclose([found.params, found.bse], [expected.params, expected.bse], rtol=1e-6)
+    assert_same_fit(found, expected)
     model = nl.NestedLogit.from_formula("choice ~ x + draw", FRAME, **KEYS, nests=NESTS)
     with pytest.raises(IdentificationError, match="'draw'"):
         quietly(model.fit)

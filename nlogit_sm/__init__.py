@@ -21,7 +21,7 @@ from ._parts.part import Parameter
 from ._results.choice_results import ChoiceResults, load
 from ._results.comparison import compare, vuong_test
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _keep_former_modules()
 

@@ -117,8 +117,9 @@ def _fastest_block(sample: Sample, topology: Topology) -> Block:
 
 
 def tree_likelihood(sample: Sample, topology: Topology) -> BlockSum:
-    # Each block fills a whole Hessian, so a model with very many parameters needs fewer blocks.
-    cuts = sample.sets.blocks(max(BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
+    # Longer calls let the threads overlap. Each block fills a whole Hessian, so a model with very
+    # many parameters needs still fewer blocks.
+    cuts = sample.sets.blocks(max(2 * BLOCK_ROWS, sample.layout.n_coefficients**2 // 8))
     blocks = map_blocks(lambda cases: _fastest_block(sample.take(cases), topology), cuts)
     return BlockSum(blocks)
 

@@ -20,7 +20,7 @@ timed <- function() {
 first <- timed()
 peak <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
 repeats <- c()
-while (length(repeats) < 25 && sum(repeats) + first[1] <= as.numeric(arguments[3])) {
+while (first[1] < 30 && length(repeats) < 25 && sum(repeats) < as.numeric(arguments[3])) {
   repeats <- c(repeats, timed()[1])
 }
 cat(sprintf(

@@ -39,7 +39,7 @@ RACES = [
     ("electricity", "3 classes", ["lcl"]),
     ("500-people", "mnl", ["statsmodels"]),
     ("200k-people", "mnl", ["statsmodels"]),
-    ("100k", "mnl", ["choicer", "larch bhhh", "xlogit", "xlogit opg", "biogeme"]),
+    ("100k", "mnl", ["choicer", "larch bhhh", "xlogit", "xlogit opg"]),
     ("100k", "nested", ["choicer", "larch bhhh", "biogeme"]),
     ("1m", "mnl", ["xlogit opg"]),
     ("1m", "nested", ["choicer"]),

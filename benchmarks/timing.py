@@ -18,7 +18,8 @@ from pathlib import Path
 import pandas as pd
 import pyarrow
 
-REPEATS, REPEAT_SECONDS = 25, 15
+REPEATS, REPEAT_SECONDS = 25, 10
+LONGEST_REPEATED = 30
 
 
 def peak_megabytes():
@@ -52,7 +53,7 @@ def main(contender, path, model, setting=""):
 
     first, llf = timed()
     megabytes, repeats = peak_megabytes(), []
-    while len(repeats) < REPEATS and sum(repeats) + (repeats or [first])[-1] <= REPEAT_SECONDS:
+    while first < LONGEST_REPEATED and len(repeats) < REPEATS and sum(repeats) < REPEAT_SECONDS:
         repeats.append(timed()[0])
     seconds = statistics.median(repeats or [first])
     print(

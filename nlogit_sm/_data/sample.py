@@ -184,7 +184,7 @@ class Sample:
         part = replace(
             self,
             sets=sets,
-            stored=self.stored[rows],
+            stored=self.stored[rows] if isinstance(rows, slice) else self.stored.take(rows, axis=0),
             traits=self.traits and self.traits._replace(values=self.traits.values[cases]),
             edits=None,
             case_labels=self.case_labels[cases],

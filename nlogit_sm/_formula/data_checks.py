@@ -144,7 +144,9 @@ def stray_values(sample: Sample, table: Table, features: Features) -> Iterator[N
 def _codes(values: Array, probe: Array) -> Array:
     """The few values at either end that stand apart from the others, of which these are some."""
     probe, counts = np.unique(probe[np.isfinite(probe)], return_counts=True)
-    ends, repeated = np.array([np.fmin.reduce(values), np.fmax.reduce(values)]), probe[counts > 1]
+    ends, repeated = np.array([values.min(), values.max()]), probe[counts > 1]
+    if np.isnan(ends).any():
+        ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
     probe = np.union1d(probe, ends[np.isfinite(ends)])
     if len(probe) < 3:
         return probe[:0]

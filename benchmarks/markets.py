@@ -6,13 +6,13 @@ market effects and HC0 errors. Pricing is at its estimates, and firm 1 joins 0.
 
 import importlib.metadata
 import json
-import resource
 import statistics
 import sys
 import time
 
 import numpy as np
 import pandas as pd
+from timing import peak_megabytes
 
 TERMS, INSTRUMENTS = ["x1", "x2", "x3"], ["z1", "z2", "z3", "z4"]
 
@@ -110,7 +110,7 @@ def main(package, task, n_markets, size):
         figure = work()
         seconds.append(time.perf_counter() - start)
         if len(seconds) == 1:
-            megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            megabytes = peak_megabytes()
     found = {"seconds": statistics.median(seconds), "megabytes": megabytes, "figure": figure}
     print(json.dumps({**found, "version": importlib.metadata.version(package)}))
 

@@ -23,6 +23,9 @@ LONGEST_REPEATED = 30
 
 
 def peak_megabytes():
+    # On Linux, getrusage would start from the peak of the process that launched this one.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 

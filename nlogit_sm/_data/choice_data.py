@@ -31,6 +31,12 @@ class ChoiceData(NamedTuple):
         """A column's value on the first row of each case."""
         return self.table.column(name).take(self.sample.source[self.sample.sets.starts])
 
+    def on_rows(self, column: pd.Series) -> pd.Series:
+        """A column of the table on the sample's rows, without a copy if they are the same."""
+        source = self.sample.source
+        is_whole = len(source) == len(column) and (source[1:] > source[:-1]).all()
+        return column if is_whole else column.take(source)
+
     def of_cases(self, cases: Array) -> ChoiceData:
         """With the table's rows of these cases alone, and their values as they were read."""
         sample, table = self.sample.take(cases), self.table

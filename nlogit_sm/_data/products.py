@@ -25,7 +25,10 @@ def read_markets(choice_data: ChoiceData, market: Any) -> tuple[Array, pd.Index]
 
 def has_price(sample: Sample, price: Array) -> Array:
     """By row. An alternative has none if it is blank or 0 throughout, as "none of these" is."""
-    return (np.bincount(sample.sets.alt, np.nan_to_num(price) != 0) > 0)[sample.sets.alt]
+    is_given = (price > 0) | (price < 0)
+    if is_given.all():
+        return is_given
+    return (np.bincount(sample.sets.alt, is_given) > 0)[sample.sets.alt]
 
 
 class Products:
@@ -34,17 +37,19 @@ class Products:
     def __init__(self, sample: Sample, market: Array, counted: Array | None = None) -> None:
         """``market`` is by case."""
         self._sample, size = sample, len(sample.alternatives)
-        cell = sample.sets.spread(market) * size + sample.sets.alt
-        rows = np.arange(len(cell)) if counted is None else np.flatnonzero(counted)
-        self.of_row = np.full(len(cell), -1)
-        if (np.diff(cells := cell[rows]) > 0).all():
-            self.first_rows, self.of_row[rows] = rows, np.arange(len(rows))
-        else:
-            cells, first, self.of_row[rows] = np.unique(
-                cells, return_index=True, return_inverse=True
+        self.market, self.alt = sample.sets.spread(market), sample.sets.alt
+        self.cells = sample.sets.spread(market * size)
+        self.cells += self.alt
+        is_sorted = (self.cells[1:] > self.cells[:-1]).all()
+        self._are_rows = bool(is_sorted and (counted is None or counted.all()))
+        self.first_rows = self.of_row = np.arange(len(self.alt))
+        if not self._are_rows:
+            rows = self.first_rows if counted is None else np.flatnonzero(counted)
+            self.of_row = np.full(len(self.alt), -1)
+            self.cells, first, self.of_row[rows] = np.unique(
+                self.cells[rows], return_index=True, return_inverse=True
             )
-            self.first_rows = rows[first]
-        self.cells, (self.market, self.alt) = cells, np.divmod(cells, size)
+            self.first_rows, (self.market, self.alt) = rows[first], np.divmod(self.cells, size)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -57,7 +62,9 @@ class Products:
     def values(self, choice_data: ChoiceData, name: Any, role: str) -> pd.Series:
         """A column that must have one value for each product."""
         sample = self._sample
-        column = choice_data.table.resolve(role, name).take(sample.source)
+        column = choice_data.on_rows(choice_data.table.resolve(role, name))
+        if self._are_rows:
+            return column
         if len(self) < (self.of_row >= 0).sum() and len(
             rows := self.differing(pd.factorize(column)[0])
         ):

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from ..._data.labels import encode
 from ..._fit.estimate import covariance_factor
 from ..._formula.quality import ObservedShares
 from ..._messages import Note, check_flag, count, quote, warn
@@ -117,11 +116,11 @@ def labels_of(fit: FittedModel, offers: Offers, markets: pd.Index, market: Any) 
 def markups(fit: FittedModel, options: PricingOptions) -> pd.DataFrame:
     population, markets = options.read(fit)
     offers = Offers.read(fit, population, options.price, options.firm)
-    steps, owner = Steps(fit, [offers], options.errors), encode(offers.firm)[0]
+    steps = Steps(fit, [offers], options.errors)
 
     def work(block: slice) -> tuple[Array, ...]:
         part = offers.take(block)
-        demand = demand_for(fit, part, owner[offers.products_of(block)])
+        demand = demand_for(fit, part, part.owner)
         markup, slope = demand.markups(steps.params, part.price)
         slopes = steps.slopes(markup, lambda params, _: demand.markups(params, part.price)[0])
         return markup, slope, np.linalg.norm(slopes, axis=1)
@@ -130,5 +129,7 @@ def markups(fit: FittedModel, options: PricingOptions) -> pd.DataFrame:
     check_markups(offers, markets, markup, slope)
     price = offers.price
     columns = {"price": price, "markup": markup, "marginal_cost": price - markup}
-    columns.update(lerner=markup / np.where(price != 0, price, np.nan), std_err=error)
+    columns.update(
+        lerner=np.divide(markup, price, out=np.nan * price, where=price != 0), std_err=error
+    )
     return WideFrame(columns, labels_of(fit, offers, markets, options.market), copy=False)

@@ -81,6 +81,7 @@ class Offers:
     alt: Array
     price: Array
     firm: pd.Series
+    owner: Array  # the firms, numbered
     change: Change  # of the features, with the price
     is_linear: bool
 
@@ -108,11 +109,12 @@ class Offers:
             )
         if is_blank.any():
             _warn_of_gaps(fit, sample, products.alt, is_blank)
+            firms, codes = firms[~is_blank], codes[~is_blank]
             products = Products(
                 sample, sample.segments, np.append(~is_blank, False)[products.of_row]
             )
         prices = products.prices(choice_data, name)
-        own = products.of_row, products.market, products.alt, prices, firms[~is_blank]
+        own = products.of_row, products.market, products.alt, prices, firms, codes
         return cls(choice_data, name, *own, change, changes.is_linear(name))
 
     @property
@@ -144,6 +146,7 @@ class Offers:
             alt=self.alt[own],
             price=self.price[own],
             firm=self.firm.iloc[own],
+            owner=self.owner[own],
             change=self.change._replace(values=self.change.values[rows]),
         )
 

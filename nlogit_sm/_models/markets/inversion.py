@@ -49,8 +49,7 @@ def read_groups(
 ) -> tuple[Array, list[Any]]:
     """A code for each row of the sample, with none left out, and their labels."""
     sample = choice_data.sample
-    column = choice_data.table.resolve("groups", given)
-    column = column if _is_whole(sample.source, len(column)) else column.take(sample.source)
+    column = choice_data.on_rows(choice_data.table.resolve("groups", given))
     codes, labels = encode(column)
     _complain(
         choice_data,
@@ -85,10 +84,6 @@ def _stray_nests(name: Any, labels: pd.Index, counts: Array) -> Iterator[Note]:
                 f"If it is a slip for {quote(alike[0])}, correct it."
             )
             yield Note(text, ValueWarning)
-
-
-def _is_whole(source: Array, size: int) -> bool:
-    return len(source) == size and bool((source[1:] > source[:-1]).all())
 
 
 def _complain(choice_data: ChoiceData, markets: Array, problem: str, remedy: str) -> None:

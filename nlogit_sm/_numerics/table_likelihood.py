@@ -25,7 +25,7 @@ class Columns(NamedTuple):
     """A design with the cases on its last axis, and the alternatives in the order of the tree."""
 
     attributes: Array  # by generic column and alternative
-    traits: Array  # the columns that are the same throughout each case
+    traits: list[Array]  # the columns that are the same throughout each case
     slots: Array  # of the attributes, and then of each alternative's traits; -1 for none
     offset: Array | None
 
@@ -50,7 +50,7 @@ def table_columns(design: Design, topology: Topology, n_cases: int) -> Columns |
     if (design.alt.reshape(n_cases, size) != np.arange(size)).any():
         return None  # a sampled set may repeat an alternative
     for column in layout.specific:
-        traits.append(values[:, 0, column])
+        traits.append(values[:, 0, column].copy())
         if (values[:, :, column] != traits[-1][:, None]).any():
             return None
     attributes = np.empty((len(layout.generic), size, n_cases))
@@ -58,8 +58,7 @@ def table_columns(design: Design, topology: Topology, n_cases: int) -> Columns |
         part = slice(start, start + _COPIED_CASES)
         attributes[:, :, part] = values[part].T[layout.generic[:, None], order]
     offset = as_lines(design.offset, order) if layout.has_offset else None
-    lines = np.array(traits).reshape(len(traits), n_cases)
-    return Columns(attributes, lines, np.append(layout.generic_slots, own), offset)
+    return Columns(attributes, traits, np.append(layout.generic_slots, own), offset)
 
 
 class TableBlock:
@@ -90,8 +89,8 @@ class TableBlock:
     def scores(self, params: Array) -> Matrix:
         return self._general().scores(params)
 
-    def _utility(self, params: Array) -> Array:
-        attributes, traits, slots, offset = self._columns
+    def _utility(self, params: Array, traits: Array) -> Array:
+        attributes, _, slots, offset = self._columns
         own, shape = np.append(params, 0.0)[slots], self._y.shape
         utility = np.dot(own[len(attributes) :].reshape(shape[0], len(traits)), traits)
         if len(attributes):
@@ -107,7 +106,13 @@ class TableBlock:
             if self._is_flat
             else np.asarray(self._topology.lambdas(params))[self._nests, None]
         )
-        log_q, q, inclusive = self._utility(params), np.empty(y.shape), np.empty(y_nest.shape)
+        # A lasting copy would double the memory that the traits take.
+        traits = np.array(self._columns.traits).reshape(-1, len(y_case))
+        log_q, q, inclusive = (
+            self._utility(params, traits),
+            np.empty(y.shape),
+            np.empty(y_nest.shape),
+        )
         for i, members in enumerate(nests):
             if lam[i] != 1:
                 log_q[members] *= 1 / lam[i]
@@ -127,7 +132,7 @@ class TableBlock:
         for i, members in enumerate(nests):
             np.multiply(q[members], tilt[i], out=by_utility[members])
             by_utility[members] += y[members] if lam[i] == 1 else y[members] * (1 / lam[i])
-        gradient, slots, entropy = [self._total(by_utility)], self._columns.slots, share
+        gradient, slots, entropy = [self._total(traits, by_utility)], self._columns.slots, share
         if not self._is_flat:
             entropy = -self._by_nest(q * log_q)
             gradient.append(np.einsum("gi,gi->g", tilt, entropy) - own / lam[:, 0])
@@ -139,16 +144,16 @@ class TableBlock:
         if order == 1:
             return Evaluation(float(value), score)
         terms = np.zeros((len(slots), len(slots)))
-        means = self._within_nests(terms, q, curvature, share, entropy, expected)
+        means = self._within_nests(terms, traits, q, curvature, share, entropy, expected)
         terms += _gram(means, y_case)
         if not self._is_flat:
-            self._add_lambdas(terms, lam, log_q, q, entropy, curvature, own)
+            self._add_lambdas(terms, traits, lam, log_q, q, entropy, curvature, own)
         hessian = np.bincount((slots[:, None] * width + slots).ravel(), terms.ravel(), width**2)
         return Evaluation(float(value), score, hessian.reshape(width, width)[:-1, :-1])
 
-    def _total(self, weight: Array, members: slice = slice(None)) -> Array:
+    def _total(self, traits: Array, weight: Array, members: slice = slice(None)) -> Array:
         """Of each term over these alternatives, whose lines the weight has."""
-        attributes, traits = self._columns[:2]
+        attributes = self._columns.attributes
         by_trait = np.zeros((len(self._y), len(traits)))
         by_trait[members] = np.dot(weight, traits.T)
         return np.append(
@@ -159,6 +164,7 @@ class TableBlock:
     def _within_nests(
         self,
         terms: Array,
+        traits: Array,
         q: Array,
         curvature: Array,
         share: Array,
@@ -166,7 +172,7 @@ class TableBlock:
         expected: Array,
     ) -> Array:
         """Adds each nest's covariance, and its own term of the root's. Returns the root's means."""
-        attributes, traits = self._columns[:2]
+        attributes = self._columns.attributes
         n_generic, n_traits, n_cases = len(attributes), len(traits), q.shape[1]
         generic, means = np.arange(n_generic), np.zeros((len(terms), n_cases))
         for i, members in enumerate(self._members):
@@ -202,6 +208,7 @@ class TableBlock:
     def _add_lambdas(
         self,
         terms: Array,
+        traits: Array,
         lam: Array,
         log_q: Array,
         q: Array,
@@ -217,7 +224,7 @@ class TableBlock:
             cross = (y_nest * q[members] - self._y[members]) * inverse
             tilt *= lines
             cross -= tilt
-            total = self._total(cross, members)
+            total = self._total(traits, cross, members)
             terms[size + i, :size] += total
             terms[:size, size + i] += total
             terms[size + i, size + i] += (

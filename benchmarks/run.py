@@ -165,6 +165,12 @@ def heading(*cells):
     row(*["---"] * len(cells))
 
 
+def ratios_to(ours, found):
+    return [
+        "" if found is ours else f"{found[key] / ours[key]:.1f}" for key in ("seconds", "megabytes")
+    ]
+
+
 def races(names, python):
     heading(
         "workload",
@@ -186,10 +192,7 @@ def races(names, python):
                 if entry == "nlogit_sm"
                 else measure(contender, name, model, setting, python)
             ):
-                ratios = [
-                    "" if found is ours else f"{found[key] / ours[key]:.1f}"
-                    for key in ("seconds", "megabytes")
-                ]
+                ratios = ratios_to(ours, found)
                 figures = (
                     f"{found['seconds']:.3g}",
                     f"{found['first']:.3g}",
@@ -280,10 +283,7 @@ def markets():
         ours = on_markets("nlogit_sm", task.removesuffix(" with errors"))
         for package in peers:
             if found := on_markets(package, task):
-                ratios = (
-                    "" if found is ours else f"{found[key] / ours[key]:.1f}"
-                    for key in ("seconds", "megabytes")
-                )
+                ratios = ratios_to(ours, found)
                 figures = (
                     f"{found['seconds']:.3g}",
                     f"{found['megabytes']:.0f}",

@@ -31,11 +31,14 @@ class ChoiceData(NamedTuple):
         """A column's value on the first row of each case."""
         return self.table.column(name).take(self.sample.source[self.sample.sets.starts])
 
+    @property
+    def _has_the_tables_rows(self) -> bool:
+        source = self.sample.source
+        return len(source) == len(self.table) and bool((source[1:] > source[:-1]).all())
+
     def on_rows(self, column: pd.Series) -> pd.Series:
         """A column of the table on the sample's rows, without a copy if they are the same."""
-        source = self.sample.source
-        is_whole = len(source) == len(column) and (source[1:] > source[:-1]).all()
-        return column if is_whole else column.take(source)
+        return column if self._has_the_tables_rows else column.take(self.sample.source)
 
     def of_cases(self, cases: Array) -> ChoiceData:
         """With the table's rows of these cases alone, and their values as they were read."""
@@ -50,7 +53,7 @@ class ChoiceData(NamedTuple):
 
     def on_index(self, per_row: Array, unavailable: float, name: str) -> Any:
         values, source = per_row, self.sample.source
-        if len(source) < len(self.table) or not (source[1:] > source[:-1]).all():
+        if not self._has_the_tables_rows:
             values = np.full(len(self.table), unavailable, dtype=float)
             values[self.void] = np.nan
             values[source] = per_row

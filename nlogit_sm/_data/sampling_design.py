@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import count
-from .._numerics.arrays import Array, Matrix, dense, first_of_each, gram, sum_by
+from .._numerics.arrays import Array, Matrix, dense, first_of_each, gram, lies_within, sum_by
 from ..exceptions import DataError
 from .labels import natural_rank
 from .sample import Sample
@@ -40,10 +40,7 @@ class SamplingDesign:
     def __post_init__(self) -> None:
         if self.cluster is None:
             return
-        if (
-            self.person is not None
-            and (self.cluster != self.cluster[self._first][self.person]).any()
-        ):
+        if self.person is not None and not lies_within(self.person, self.cluster):
             raise DataError(
                 "The clusters split a panel member's cases. Cluster by the panel or above it."
             )

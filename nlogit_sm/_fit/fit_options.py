@@ -25,7 +25,7 @@ from .._messages import (
     unknown,
 )
 from .._names import by_names, spelt, split_at_names
-from .._numerics.arrays import Array, first_of_each
+from .._numerics.arrays import Array, lies_within
 from .._numerics.restrictions import Restrictions
 from .._parts.specification import Specification
 from .._types import Bounds, Params
@@ -158,9 +158,7 @@ def _for_two_stages(
         read_markets(choice_data, spec.design_info.market)[0],
         spec.mixing.people(choice_data.sample),
     )
-    if not market.any() or (
-        person is not None and (market != market[first_of_each(person)][person]).any()
-    ):
+    if not market.any() or (person is not None and not lies_within(person, market)):
         return "HC0", cov_kwds
     return "cluster", {"groups": spec.design_info.market, **(cov_kwds or {})}
 

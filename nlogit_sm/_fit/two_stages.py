@@ -19,18 +19,23 @@ from .surface import Surface
 _STEP = 1e-4  # in standard deviations of the residual
 
 
-def holds_markets(control: ControlFunction, sample: Sample, unit: Array) -> bool:
-    """Whether each market lies in one of these units, which are by case."""
+def _controlled_rows(control: ControlFunction, sample: Sample) -> tuple[Array, Array]:
+    """Those that count and have a control, and their rows of the first stage."""
     number = control.split(np.asarray(sample.held))[0]
     rows = np.flatnonzero((number >= 0) & sample.sets.spread(sample.weight > 0))
-    return lies_within(control.markets_of(number[rows]), unit[sample.sets.case[rows]])
+    return rows, number[rows]
+
+
+def holds_markets(control: ControlFunction, sample: Sample, unit: Array) -> bool:
+    """Whether each market lies in one of these units, which are by case."""
+    rows, numbers = _controlled_rows(control, sample)
+    return lies_within(control.markets_of(numbers), unit[sample.sets.case[rows]])
 
 
 def _product_rows(control: ControlFunction, sample: Sample) -> Array:
     """One row of the sample for each row of the first stage that it has."""
-    number = control.split(np.asarray(sample.held))[0]
-    rows = np.flatnonzero((number >= 0) & sample.sets.spread(sample.weight > 0))
-    return rows[first_of_each(number[rows])]
+    rows, numbers = _controlled_rows(control, sample)
+    return rows[first_of_each(numbers)]
 
 
 def with_first_stage(estimator: Estimator, estimate: Estimate, options: FitOptions) -> Estimate:

@@ -11,7 +11,9 @@ from .._analysis import scenarios
 from .._analysis.effects.elasticities import Elasticities
 from .._analysis.effects.margins import MarginalEffects, MarginOptions, at_zero
 from .._analysis.effects.own_effects import OwnElasticities, diversion_to_outside, has_many_products
-from .._analysis.fitted import Uncertainty
+from .._analysis.fitted import FittedModel, Uncertainty
+from .._analysis.populations.edits import Edits
+from .._analysis.populations.population import Population
 from .._analysis.populations.population_options import PopulationOptions
 from .._analysis.populations.some_cases import narrowed, rows_of_cases
 from .._analysis.recalibration import recalibrate
@@ -288,15 +290,8 @@ class ResultsWithEffects(LikelihoodResults):
         car          0.279     0.291   0.013      0.005
         """
         edits = {"replace": replace, "scale": scale, "shift": shift}
-        fit = narrowed(self._fit, case, population)
-        data = (
-            data
-            if case is None
-            else rows_of_cases(fit.spec.design_info, data, fit.sample.case_labels)
-        )
-        pair = PopulationOptions(population, weights, by, at).read_pair(
-            fit, data, edits, remove, add
-        )
+        options = PopulationOptions(population, weights, by, at)
+        fit, pair = _before_and_after(self._fit, case, options, data, edits, remove, add)
         how = Uncertainty(alpha, method, draws, seed)
         return scenarios.Scenario(fit, *pair, how, revenue)
 
@@ -550,14 +545,23 @@ class ResultsWithWelfare(LikelihoodResults):
                 "consumer_surplus needs cost=, the variable that gives utility its money value."
             )
         edits = {"replace": replace, "scale": scale, "shift": shift}
-        fit = narrowed(self._fit, case, population)
-        data = (
-            data
-            if case is None
-            else rows_of_cases(fit.spec.design_info, data, fit.sample.case_labels)
-        )
-        pair = PopulationOptions(population, weights, by, at).read_pair(
-            fit, data, edits, remove, add
-        )
+        options = PopulationOptions(population, weights, by, at)
+        fit, pair = _before_and_after(self._fit, case, options, data, edits, remove, add)
         how = Uncertainty(alpha, method, draws, seed)
         return surplus.consumer_surplus(fit, *pair, cost, how)
+
+
+def _before_and_after(
+    fit: FittedModel,
+    case: Labels,
+    options: PopulationOptions,
+    data: Any,
+    edits: Edits,
+    remove: Labels,
+    add: Any,
+) -> tuple[FittedModel, tuple[list[Population], list[Population]]]:
+    """The fit on the cases that are wanted, and their populations without and with a change."""
+    fit = narrowed(fit, case, options.population)
+    if case is not None:
+        data = rows_of_cases(fit.spec.design_info, data, fit.sample.case_labels)
+    return fit, options.read_pair(fit, data, edits, remove, add)

@@ -18,7 +18,7 @@ from ..._fit.estimator import Estimator
 from ..._fit.fit_options import FitOptions
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_cells, check_limit, listing, quote, warn
-from ..._numerics.arrays import Array, dense, first_of_each, offsets_of
+from ..._numerics.arrays import Array, dense, lies_within, offsets_of
 from ..._numerics.restrictions import Restrictions, free_directions
 from ..._numerics.threads import use_threads
 from ..._parts.identification import Dependence, find_dependence, within_case_triangle
@@ -100,7 +100,7 @@ def segment_test(fit: FittedModel, by: Any, fit_to: FitTo) -> SegmentTest:
 
 def _refuse_split_people(design: SamplingDesign, code: Array) -> None:
     person = design.person
-    if person is not None and (code != code[first_of_each(person)][person]).any():
+    if person is not None and not lies_within(person, code):
         raise DataError(
             "The segments split a panel member's cases, which share their tastes. Segment by a "
             "trait of the person, or interact this one with the terms and use lr_test."

@@ -112,8 +112,8 @@ class Merger(Displayed):
             new_hhi=_hhi(after, owners.after, new_share),
             converged=converged,
         )
-        indexes = [labels_of(fit, each, markets, options.market) for each in (before, after)]
-        self.markets = WideFrame(columns, markets.set_names([indexes[0].names[0]]))
+        index = labels_of(fit, after, markets, options.market)
+        self.markets = WideFrame(columns, markets.set_names([index.names[0]]))
         self.overall = _overall(fit, figures, slopes, base.sample.segment_weights)
         old = {"firm": owners.firms[owners.before].array, "price": before.price, "share": share}
         new = {
@@ -123,7 +123,7 @@ class Merger(Displayed):
             "new_share": new_share,
             "marginal_cost": cost,
         }
-        table = _side_by_side(before, after, old, new, indexes[1])
+        table = _side_by_side(before, after, old, new, index)
         self.products = table[
             [
                 "firm",

@@ -138,9 +138,7 @@ def _shares(choice_data: ChoiceData, name: str) -> tuple[Array, Array]:
                 f"{quote(size)} counts all potential buyers, so it must exceed the sales. Check "
                 "the units of both."
             )
-        elif (share.max() > 1 and total.max() <= 100 + 1e-6) or (
-            np.median(total) > 1.5 and total.max() <= 100 + 1e-6
-        ):
+        elif total.max() <= 100 + 1e-6 and (share.max() > 1 or np.median(total) > 1.5):
             remedy = (
                 "They look like percentages: divide by 100. If they are quantities, pass size=."
             )

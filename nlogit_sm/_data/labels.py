@@ -12,8 +12,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._messages import Note, listing, quote, unknown
-from .._numerics.arrays import Array, first_of_each, run_starts
+from .._numerics.arrays import Array, first_of_each
 from ..exceptions import DataError, SpecificationError
+from .numbering import factorize
 
 LONGEST_FLOAT = 2**53  # from here on, floats skip whole numbers
 
@@ -22,7 +23,7 @@ _INVISIBLE = re.compile(r"[\u200b-\u200f\ufeff]")
 
 def encode(column: pd.Series) -> tuple[Array, pd.Index]:
     """Codes in order of first appearance, with -1 for a missing or blank label."""
-    codes, distinct = _factorized(column)
+    codes, distinct = factorize(column)
     labels = pd.Index(distinct)
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(np.asarray(labels))
@@ -43,18 +44,6 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
     if blank.any():
         return renumber(np.flatnonzero(~blank), len(labels))[codes], labels[~blank]
     return codes, labels
-
-
-def _factorized(column: pd.Series) -> tuple[Array, Any]:
-    """Integers that never fall need no hashing."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column) > 1:
-        values = column.to_numpy()
-        if all((part[1:] >= part[:-1]).all() for part in (values[:100], values)):
-            starts = run_starts(values)
-            return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values))), values[
-                starts
-            ]
-    return pd.factorize(column)
 
 
 def rounded_ids(name: Any, labels: pd.Index) -> list[Note]:

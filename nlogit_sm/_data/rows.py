@@ -12,7 +12,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._messages import Note, as_term, count, listing, quote, warn
 from .._numerics.arrays import Array, offsets_of
 from .._numerics.choice_sets import ChoiceSets
-from .._numerics.threads import take_rows
 from ..exceptions import DataError
 from . import outcomes
 from .labels import encode, lookalikes, refuse_lookalikes, renumber, rounded_ids, used_levels
@@ -273,7 +272,7 @@ class Rows:
             alt = alt.astype(np.min_scalar_type(len(alternatives))).take(order).astype(np.intp)
         sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
         if self.outcome is not None:
-            self.outcome = take_rows(self.outcome, source)
+            self.outcome = self.outcome.take(source)
             outcomes.check_outcome(self._kind, self.outcome, sets, self.complain, self._ties)
         return sets, source
 

@@ -303,8 +303,10 @@ class Features:
             for code, factor in self.factors.items()
         }
 
-    def multiply(self, factors: Mapping[str, Array], scope: Scope) -> Array:
-        """The matrix of columns, from the factors' values."""
+    def multiply(
+        self, factors: Mapping[str, Array], scope: Scope, places: Array | None = None
+    ) -> Array:
+        """The matrix of columns, from the factors' values, with each row put in its place."""
         n_rows, by_case = len(scope.index), scope.by_case
         matrix = np.empty((n_rows, len(self.columns)))
         limits = {code for code, factor in self.factors.items() if factor.is_among}
@@ -325,7 +327,10 @@ class Features:
                         )
                     for code in limits.intersection(code for code, _ in column.pieces):
                         out[factors[code][rows, 0] == 0] = 0.0
-                matrix[rows] = lines.T
+                if places is None:
+                    matrix[rows] = lines.T
+                elif len(lines):
+                    _as_records(matrix).put(places[rows], _as_records(lines.T.copy()))
 
         map_blocks(fill, range(0, n_rows, _THREAD_ROWS))
         return matrix
@@ -412,3 +417,8 @@ def _scope(table: Table, rows: Array, factors: Iterable[Factor], among: Among | 
         index = index[rows]
         columns = {name: c.take(rows).reset_index(drop=True) for name, c in columns.items()}
     return Scope(columns, among, index)
+
+
+def _as_records(matrix: Array) -> Array:
+    """Each row as one item, which NumPy moves twice as fast."""
+    return matrix.view(f"V{matrix.shape[1] * matrix.itemsize}")

@@ -13,7 +13,6 @@ from .._data.labels import renumber
 from .._data.table import Table, exact, tidy
 from .._numerics.arrays import Array, run_starts
 from .._numerics.choice_sets import ChoiceSets
-from .._numerics.threads import take_rows
 from .._numerics.trait_design import Traits
 from .factors import Scope
 from .features import Among, Features
@@ -50,15 +49,15 @@ class Variables:
         )
 
     def _unsorted(self, per_row: Array) -> Array:
-        if self._order is None:
-            return per_row
-        return per_row.take(self._places)
+        return per_row if self._places is None else per_row.take(self._places)
 
     @cached_property
-    def _places(self) -> Array:
-        """Where each row of the table stands in the sample."""
-        places = np.empty(self._n_rows, dtype=np.intp)
-        places[self._order] = np.arange(self._n_rows)
+    def _places(self) -> Array | None:
+        """Where each row of the table stands in the sample, if they differ in order."""
+        if self._order is None:
+            return None
+        places = np.empty(self._n_rows, dtype=self._order.dtype)
+        places[self._order] = np.arange(self._n_rows, dtype=places.dtype)
         return places
 
     def column(self, name: Any, blank_fillers: bool = False) -> pd.Series:
@@ -100,7 +99,7 @@ class Variables:
         )
 
     def _sorted(self, values: Array) -> Array:
-        return values if self._order is None else take_rows(values, self._order)
+        return values if self._order is None else values.take(self._order, axis=0)
 
     def learn(self, sets: ChoiceSets) -> tuple[Array, Traits | None, list[Term]]:
         """Fix the columns. Returns them as ``stored``, and the terms that are left out."""
@@ -123,18 +122,18 @@ class Variables:
         factors = features.evaluate(scope) if factors is None else factors
         own = features.trait_columns(scope)
         if scope.by_case is None or not len(own):
-            return self._sorted(features.multiply(factors, scope)), None
+            return features.multiply(factors, scope, self._places), None
         by_row = features.only(np.delete(np.arange(len(features.columns)), own))
         by_case = features.only(own).multiply(factors, scope.by_case.scope)
         if sets.n_cases > len(by_case):  # a censored model has split them
             by_case = by_case[self._sorted(scope.by_case.owner)[sets.starts]]
-        return self._sorted(by_row.multiply(factors, scope)), Traits(own, by_case)
+        return by_row.multiply(factors, scope, self._places), Traits(own, by_case)
 
     def values(self, changed: Mapping[Any, Any], columns: Array | None = None) -> Array:
         """All or some of the features in the sample's order, with some variables replaced."""
         features = self._features if columns is None else self._features.only(columns)
         scope = self._changed(changed)
-        return self._sorted(features.multiply(features.evaluate(scope), scope))
+        return features.multiply(features.evaluate(scope), scope, self._places)
 
     def factor_values(self, code: str, changed: Mapping[Any, Any]) -> Array:
         """One factor's numbers or level codes, with a row for each of the sample's."""

@@ -17,7 +17,6 @@ import numpy as np
 
 from .._messages import check_count
 from .._progress import tick
-from .arrays import Array
 
 _Item = TypeVar("_Item")
 
@@ -25,7 +24,7 @@ _Result = TypeVar("_Result")
 
 _ENVIRONMENT_VARIABLE = "NLOGIT_SM_THREADS"
 
-_MOST_BY_DEFAULT, _TAKEN_ROWS = 8, 250_000
+_MOST_BY_DEFAULT = 8
 
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -121,13 +120,3 @@ def _in_order(work: Callable[[_Item], _Result], blocks: Sequence[_Item]) -> Gene
             while queue:
                 tick()
                 yield queue.popleft().result()
-
-
-def take_rows(values: Array, rows: Array) -> Array:
-    """Rows in a random order wait on memory, which threads can do side by side."""
-    if len(rows) <= _TAKEN_ROWS:
-        return values.take(rows, axis=0)
-    taken = np.empty((len(rows), *values.shape[1:]), values.dtype)
-    parts = [slice(start, start + _TAKEN_ROWS) for start in range(0, len(rows), _TAKEN_ROWS)]
-    map_blocks(lambda part: values.take(rows[part], 0, taken[part], "wrap"), parts)
-    return taken

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data.sampling_design import SamplingDesign
 from .._messages import Note
-from .._numerics.arrays import Array, Matrix
+from .._numerics.arrays import Array, Matrix, in_basis, sparse_if_thin
 from .._numerics.newton import clear_root
 
 COV_TYPES = ("nonrobust", "opg", "HC0", "HC1", "cluster")
@@ -68,11 +68,11 @@ def covariance(
     bread = -slope
     if design.cov_type == "opg":
         bread = np.where(same_step, design.outer_product(scores()), bread)
-    information = basis.T @ (bread * same_step) @ basis
+    information = in_basis(bread * same_step, basis)
     diagonal = np.abs(np.diag(information))
     scale = np.sqrt(np.maximum(diagonal, max(1e-18 * diagonal.max(), 1e-100)))
     if (inverse := clear_root(information := information / scale / scale[:, None])) is not None:
-        whiten, unusable = (basis / scale) @ inverse, basis[:, :0]
+        whiten, unusable = sparse_if_thin(basis / scale) @ inverse, basis[:, :0]
     else:
         eigenvalues, vectors = np.linalg.eigh(information)
         if eigenvalues[0] < -max(1e-6, 100 * flat):

@@ -19,6 +19,18 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def sparse_if_thin(matrix: Array) -> Matrix:
+    """As a sparse matrix, if that would make its products faster."""
+    is_thin = matrix.size > 10_000 and 50 * np.count_nonzero(matrix) < matrix.size
+    return sparse.csr_array(matrix) if is_thin else matrix
+
+
+def in_basis(matrix: Array, basis: Array) -> Array:
+    """``basis.T @ matrix @ basis``. With few restrictions, a basis is nearly diagonal."""
+    thin = sparse_if_thin(basis)
+    return thin.T @ matrix @ thin
+
+
 def sum_by(matrix: Matrix, group: Array, n_groups: int, weight: Array | None = None) -> Matrix:
     """Add up the weighted rows of each group."""
     n = len(group)
@@ -41,12 +53,21 @@ def gram(matrix: Matrix, weight: Array) -> Array:
     if not sparse.issparse(matrix):
         # Unlike np.dot, @ keeps Python's lock when its result is small, which stalls the threads.
         return np.dot(scale_rows(matrix, weight).T, matrix)
-    # The few full columns go through BLAS, and only the rest through a sparse product.
-    matrix = sparse.csc_array(matrix)
-    is_full = np.diff(matrix.indptr) > matrix.shape[0] / 8
+    # The few full columns go through BLAS. A sparse product of the rest would take twice as long.
+    matrix, (n_rows, width) = sparse.csr_array(matrix), matrix.shape
+    is_full = np.bincount(matrix.indices, minlength=width) > n_rows / 8
     full, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full)
-    result, thin = np.empty((len(is_full),) * 2), matrix[:, rest]
-    result[np.ix_(rest, rest)] = dense(scale_rows(thin, weight).T @ thin)
+    thin, half = matrix[:, rest], np.zeros(width**2)
+    sizes, columns = np.diff(thin.indptr), rest[thin.indices]
+    for size in np.unique(sizes):
+        rows = np.flatnonzero(sizes == size)
+        entries = thin.indptr[rows] + np.arange(size)[:, None]
+        column, value = columns.take(entries), thin.data.take(entries)
+        for i, weighted in enumerate(value * weight[rows]):
+            products = weighted * value[i:]
+            products[0] /= 2
+            np.add.at(half, (column[i] * width + column[i:]).ravel(), products.ravel())
+    result = half.reshape(width, width) + half.reshape(width, width).T
     result[:, full] = matrix.T @ scale_rows(matrix[:, full].toarray(), weight)
     result[full] = result[:, full].T
     return result

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from .arrays import Array, dense
+from .arrays import Array, dense, in_basis
 from .likelihood import Evaluation, Likelihood
 from .restrictions import Restrictions, free_directions
 
@@ -197,11 +197,8 @@ def _bfgs(curvature: Array, move: Array, change: Array) -> Array:
     expected = curvature @ move
     if not move @ change > 1e-8 * (move @ expected) > 0:
         return curvature
-    return (
-        curvature
-        + np.outer(change, change) / (move @ change)
-        - np.outer(expected, expected) / (move @ expected)
-    )
+    pair = np.array([change, expected])
+    return curvature + pair.T / [move @ change, -move @ expected] @ pair
 
 
 def _choose_step(problem: Problem, params: Array, gradient: Array, curvature: Array) -> _Step:
@@ -235,16 +232,19 @@ def _newton_step(gradient: Array, curvature: Array, held: Array, flat: float) ->
     """The step that keeps ``held`` fixed, and whether the surface is strictly concave there."""
     if len(held):
         basis = free_directions(held)
-        move, concave = _newton_step(gradient @ basis, basis.T @ curvature @ basis, held[:0], flat)
+        move, concave = _newton_step(gradient @ basis, in_basis(curvature, basis), held[:0], flat)
         return basis @ move, concave
     if not len(gradient):
         return gradient, True
     diagonal = np.diag(curvature)
     if diagonal.min() > max(1e-18 * diagonal.max(), 1e-100):
         scale = np.sqrt(diagonal)
-        root, failed = linalg.lapack.dpotrf(curvature / scale / scale[:, None])
+        scaled = curvature * (1 / scale)
+        scaled *= 1 / scale[:, None]
+        # LAPACK works on the transpose without a copy.
+        root, failed = linalg.lapack.dpotrf(scaled.T, lower=True, clean=False, overwrite_a=True)
         if not failed and np.diag(root).min() ** 2 > flat:
-            return linalg.lapack.dpotrs(root, gradient / scale)[0] / scale, True
+            return linalg.lapack.dpotrs(root, gradient / scale, lower=True)[0] / scale, True
     eigenvalues, vectors = np.linalg.eigh(curvature)
     along = vectors.T @ gradient / _made_positive(eigenvalues)
     if eigenvalues[0] < -1e-6 * np.abs(eigenvalues).max():

@@ -17,7 +17,7 @@ from ..._data.sample import Sample
 from ..._formula.design_info import DesignInfo
 from ..._messages import Note, check_flag, check_option, listing, quote
 from ..._numerics import dual
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, in_basis
 from ..._numerics.likelihood import Likelihood
 from ..._numerics.newton import SearchResult, clear_root
 from ..._numerics.restrictions import free_directions
@@ -59,7 +59,7 @@ class NestedErrors(Errors):
             )
             assert likelihood is not None
             hessian = likelihood.evaluate(point, 2).hessian
-            information = -basis.T @ (hessian * sizes * sizes[:, None]) @ basis
+            information = -in_basis(hessian * sizes * sizes[:, None], basis)
             scale = np.sqrt(np.maximum(np.diag(information), 1e-6 * np.diag(information).max()))
             if clear_root(information := information / scale / scale[:, None]) is not None:
                 return functional_form_note(sample)

@@ -98,21 +98,7 @@ class Rows:
         return np.append(cases, False)[self.case]
 
     def complain(self, cases: Array, problem: str, remedy: str) -> None:
-        """Raise if any case is marked."""
-        if not cases.any():
-            return
-        number = int(cases.sum())
-        text = (
-            f"{count(number, self._noun)} {'has' if number == 1 else 'have'} {problem}: "
-            f"{quote(self.keys.case)} = {listing(self.case_labels[cases])}. {remedy}"
-        )
-        if self.case_labels.dtype.kind not in "iuf" and (pair := lookalikes(self.case_labels)):
-            text += (
-                f" The ids {listing(pair)} differ only by case or spaces, which may be the cause."
-            )
-        raise DataError(
-            " ".join([text, *(n.text for n in rounded_ids(self.keys.case, self.case_labels))])
-        )
+        refuse_cases(self._noun, self.keys.case, self.case_labels, cases, problem, remedy)
 
     def complain_of_rows(self, rows: Array, problem: str, remedy: str) -> None:
         self.complain(self._cases_of(rows), problem, remedy)
@@ -371,3 +357,18 @@ def case_groups(
         if len(set(stripped)) < len(stripped):
             refuse_lookalikes(column.name, labels[pd.Index(stripped).duplicated(keep=False)])
     return codes[sets.starts], labels
+
+
+def refuse_cases(
+    noun: str, name: Any, labels: pd.Index, cases: Array, problem: str, remedy: str
+) -> None:
+    """Raise if any case is marked."""
+    if not (number := int(cases.sum())):
+        return
+    text = (
+        f"{count(number, noun)} {'has' if number == 1 else 'have'} {problem}: "
+        f"{quote(name)} = {listing(labels[cases])}. {remedy}"
+    )
+    if labels.dtype.kind not in "iuf" and (pair := lookalikes(labels)):
+        text += f" The ids {listing(pair)} differ only by case or spaces, which may be the cause."
+    raise DataError(" ".join([text, *(note.text for note in rounded_ids(name, labels))]))

@@ -11,7 +11,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._data.choice_data import ChoiceData
 from ..._data.labels import encode, fold, refuse_lookalikes, renumber, sort_labels
-from ..._messages import Note, count, listing, near_match, quote
+from ..._data.rows import refuse_cases
+from ..._messages import Note, near_match, quote
 from ..._numerics.arrays import Array
 from ..._parts.market_errors import OUTSIDE
 from ...exceptions import DataError
@@ -28,7 +29,7 @@ def invert_shares(
     table = np.empty((len(share), 3 + len(nests) + sample.n_columns), order="F")
     path, paths, below = np.zeros(len(share), np.intp), list[tuple[Any, ...]]([()]), []
     for name in nests:
-        codes, labels = read_groups(choice_data, "nest", name, in_order=True)
+        codes, labels = _read_nests(choice_data, name)
         path, used = pd.factorize(path * len(labels) + codes, sort=True)
         paths = [
             (*paths[each // len(labels)], labels[each % len(labels)]) for each in used.tolist()
@@ -44,30 +45,37 @@ def invert_shares(
     return table, paths
 
 
-def read_groups(
-    choice_data: ChoiceData, role: str, given: Any, in_order: bool = False
-) -> tuple[Array, list[Any]]:
-    """A code for each row of the sample, with none left out, and their labels."""
-    sample = choice_data.sample
-    column = choice_data.on_rows(choice_data.table.resolve("groups", given))
-    codes, labels = encode(column)
-    _complain(
-        choice_data,
-        np.bincount(sample.sets.case, codes < 0) > 0,
-        f"a product whose {role} {quote(column.name)} is missing",
-        "Fill it in, or leave that market out.",
-    )
-    used = np.flatnonzero(np.bincount(codes))
-    if not in_order:
-        return renumber(used, len(labels))[codes], []
+def read_groups(choice_data: ChoiceData, role: str, given: Any) -> Array:
+    """A code for each row of the sample, with none left out."""
+    _, codes, labels = _encoded(choice_data, role, given)
+    return renumber(np.flatnonzero(np.bincount(codes)), len(labels))[codes]
+
+
+def _read_nests(choice_data: ChoiceData, given: Any) -> tuple[Array, list[Any]]:
+    """Such codes, in the order of their labels, and those labels."""
+    column, codes, labels = _encoded(choice_data, "nest", given)
+    counts = np.bincount(codes)
+    used = np.flatnonzero(counts)
     refuse_lookalikes(column.name, labels[used])
-    choice_data.notes.extend(_stray_nests(column.name, labels, np.bincount(codes)))
+    choice_data.notes.extend(_stray_nests(column.name, labels, counts))
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
     order = labels.get_indexer(
         column.dtype.categories if is_ordered else sort_labels(labels.tolist())
     )
     order = order[np.isin(order, used)]
     return renumber(order, len(labels))[codes], labels[order].tolist()
+
+
+def _encoded(choice_data: ChoiceData, role: str, given: Any) -> tuple[pd.Series, Array, pd.Index]:
+    column = choice_data.on_rows(choice_data.table.resolve("groups", given))
+    codes, labels = encode(column)
+    _complain(
+        choice_data,
+        np.bincount(choice_data.sample.sets.case, codes < 0) > 0,
+        f"a product whose {role} {quote(column.name)} is missing",
+        "Fill it in, or leave that market out.",
+    )
+    return column, codes, labels
 
 
 def _stray_nests(name: Any, labels: pd.Index, counts: Array) -> Iterator[Note]:
@@ -87,12 +95,8 @@ def _stray_nests(name: Any, labels: pd.Index, counts: Array) -> Iterator[Note]:
 
 
 def _complain(choice_data: ChoiceData, markets: Array, problem: str, remedy: str) -> None:
-    if number := int(markets.sum()):
-        raise DataError(
-            f"{count(number, 'market')} {'has' if number == 1 else 'have'} {problem}: "
-            f"{quote(choice_data.keys.case)} = "
-            f"{listing(choice_data.sample.case_labels[markets])}. {remedy}"
-        )
+    labels = choice_data.sample.case_labels
+    refuse_cases("market", choice_data.keys.case, labels, markets, problem, remedy)
 
 
 def _shares(choice_data: ChoiceData, name: str) -> tuple[Array, Array]:

@@ -142,7 +142,7 @@ class ShareRegression:
         return self.is_used
 
     def groups(self, role: str, given: Any) -> Array:
-        codes = read_groups(self._data, role, given)[0]
+        codes = read_groups(self._data, role, given)
         return codes if self.is_used.all() else pd.factorize(codes[self.is_used])[0]
 
     def _sweep(self, columns: Array) -> tuple[int, list[int]]:

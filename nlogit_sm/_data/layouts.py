@@ -50,6 +50,8 @@ def single_rows(case: Any) -> DataError:
 def refuse_long_data(table: Table, outcome: pd.Series) -> None:
     """It has ids under which no two rows are marked, which people's rows have only by design."""
     codes, labels = encode(outcome)
+    if labels.empty:
+        return  # it is refused as blank later
     columns = dict(_columns_of_labels(table, outcome.name))
     for mark in _marks(columns, codes, labels):
         if (ids := _ids_with_one_mark(columns, mark)) is None and not _is_periodic(mark):

@@ -389,3 +389,10 @@ def test_a_number_of_tasks_is_not_one_task():
     wide = pd.DataFrame({"q1": ["a"], "q2": ["b"]})
     with pytest.raises(SpecificationError, match=r"range\(1, 3\)"):
         nl.wide_to_long(wide, choice="q{task}", alternatives=["a", "b"], tasks=2)
+
+
+@pytest.mark.parametrize("blank", [np.nan, None, " "])
+@pytest.mark.parametrize("options", [{}, {"varying": {}}, {"varying": {}, "alternatives": MODES}])
+def test_an_outcome_that_is_blank_throughout(blank, options):
+    with pytest.raises(DataError, match="'empty'"):
+        nlf.mnlogit("empty ~ age", PEOPLE.assign(empty=blank), **options)

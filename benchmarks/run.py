@@ -190,7 +190,9 @@ def races(names, python):
             if (
                 found := ours
                 if entry == "nlogit_sm"
-                else measure(contender, name, model, setting, python)
+                else measure(
+                    contender, name, model, setting, python if contender in PEERS else None
+                )
             ):
                 ratios = ratios_to(ours, found)
                 figures = (
@@ -213,13 +215,18 @@ def races(names, python):
                 )
 
 
+@cache
+def after_the_fit(name, model, analysis):
+    return run_script("nlogit_sm", None, ["analyses.py"], name, model, analysis)
+
+
 def analyses():
     heading(
         "workload", "model", "analysis", "seconds", "over the fit's", "peak memory over the fit's"
     )
     for name, model, wanted in AFTER_THE_FIT:
         for analysis in wanted:
-            if found := run_script("nlogit_sm", None, ["analyses.py"], name, model, analysis):
+            if found := after_the_fit(name, model, analysis):
                 ratios = found["seconds"] / found["fit"], found["memory"]
                 row(name, model, analysis, f"{found['seconds']:.3g}", *(f"{r:.2f}" for r in ratios))
 
@@ -269,6 +276,33 @@ def shapes():
             f"{found['megabytes']:.0f}",
             f"{found['seconds'] / rows * 1e6:.2f}",
         )
+
+
+def costs():
+    def nested(name):
+        return measure("nlogit_sm", name, "nested", "")
+
+    pairs = {
+        "a million cases with text ids and shuffled rows": (
+            nested("1m-text"),
+            "sorted integers",
+            nested("1m"),
+        ),
+        "999 constants": (nested("sparse-constants"), "none", nested("sparse")),
+        "the first `predict` on a million cases": (
+            after_the_fit("1m", "nested", "predict"),
+            "100,000",
+            after_the_fit("100k", "nested", "predict"),
+        ),
+        "all margins of 200,000 people, with errors": (
+            after_the_fit("200k-people", "mnl", "margins"),
+            "`MNLogit`'s fit alone",
+            measure("statsmodels", "200k-people", "mnl", "", None),
+        ),
+    }
+    heading("the time of", "over that of", "ratio")
+    for task, (own, other, base) in pairs.items():
+        row(task, other, f"{own['seconds'] / base['seconds']:.2f}")
 
 
 @cache
@@ -321,7 +355,7 @@ def import_seconds():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     names = list(dict.fromkeys(race[0] for race in RACES))
-    parts = ["panels", "analyses", "segments", "growth", "shapes", "markets"]
+    parts = ["panels", "analyses", "segments", "growth", "shapes", "costs", "markets"]
     parser.add_argument("only", nargs="*", help=f"some of {[*names, *parts]}; by default all")
     parser.add_argument("--biogeme-python", help="a Python of 3.12 or later, if this one is older")
     options = parser.parse_args()
@@ -336,7 +370,7 @@ def main():
     print(f"Importing nlogit_sm after statsmodels takes {import_seconds():.2f} s.")
     if set(wanted) & set(names):
         races(wanted, options.biogeme_python)
-    for part in (panels, analyses, segments, growth, shapes, markets):
+    for part in (panels, analyses, segments, growth, shapes, costs, markets):
         if part.__name__ in wanted:
             part()
 

@@ -27,7 +27,7 @@ _PATIENCE = 4
 _CLEAR = 1e7  # the trace of an inverse, which bounds its greatest eigenvalue
 MANY_PARAMETERS = 300  # beyond these, one Hessian costs as much as a dozen gradients
 
-_MOST_NOISY_STEPS = 60
+_STEERED_STEPS, _MOST_NOISY_STEPS = 20, 60
 
 _NEAR_ZERO, _FAR = 0.01, 2000.0
 
@@ -87,8 +87,12 @@ def maximise(
     if not _is_finite(here):
         nothing = np.zeros(len(problem.restrictions.floor), dtype=bool)
         return SearchResult(params, here, "undefined", 0, nothing, np.zeros(len(params)))
+    # A low limit on the iterations is meant for Newton's steps, which do more than those of BFGS.
+    is_costly = (
+        likelihood.exact_hessian and len(params) > MANY_PARAMETERS and maxiter > 4 * _STEERED_STEPS
+    )
     if exact:
-        curvature, exact = -here.hessian, maxiter == 0 or len(params) <= MANY_PARAMETERS
+        curvature, exact = -here.hessian, not is_costly
     elif curvature is None:
         curvature = _outer_product(problem, params, here.value)
     least_size = max(1e-6 * abs(here.value), 1e-300)
@@ -102,7 +106,8 @@ def maximise(
         if not status:
             # If the gains keep shrinking at this rate, the next point is the last.
             finishing = likelihood.exact_hessian and step.gain**2 <= enough * last_gain
-            finishing = finishing and len(params) <= MANY_PARAMETERS
+            if is_costly:  # BFGS never mends a curvature that is not concave, and may crawl
+                finishing = not step.concave or iterations >= _STEERED_STEPS
             found = _search_line(problem, params, here, step, 2 if exact or finishing else 1, size)
             if found is not None:
                 exact = exact or finishing

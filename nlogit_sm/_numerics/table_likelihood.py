@@ -244,8 +244,6 @@ def _softmax(values: Array, shares: Array) -> Array:
 
 def _gram(lines: Array, weight: Array) -> Array:
     """The lines are spoilt. A product with its own transpose takes half the work."""
-    if weight.min() < 0:
-        return np.dot(lines * weight, lines.T)
     if (weight != 1).any():
         lines *= np.sqrt(weight)
     return np.dot(lines, lines.T)

@@ -55,7 +55,9 @@ def test_the_likelihood_and_its_derivatives(name, monkeypatch):
 )
 def test_margins_of_traits(model, monkeypatch):
     results, options = model().fit(), {"variables": ["age", "size"], "at": {"age": 1.5}}
-    found = results.get_margeff(**options).summary_frame()
+    with monkeypatch.context() as patch:
+        patch.delattr(margins, "Responses")  # so that only the closed form can answer
+        found = results.get_margeff(**options).summary_frame()
     monkeypatch.setattr(margins, "has_closed_form", lambda *_: False)
     assert_allclose(found, results.get_margeff(**options).summary_frame(), rtol=1e-9)
 

@@ -55,3 +55,40 @@ def test_threads_change_no_digit(zones, monkeypatch):
     one, three = (quietly(model.fit, threads=n) for model, n in zip(models, (1, 3), strict=True))
     assert_array_equal(one.params, three.params)
     assert_array_equal(one.cov_params(), three.cov_params())
+
+
+def paired_nests(n_nests=76, n_cases=7_000, lam=0.6):
+    """Each case is offered two of the four members of each of four nests."""
+    rng = np.random.default_rng(1)
+    nest = rng.random((n_cases, n_nests)).argsort()[:, :4, None]
+    alt = 4 * nest + rng.random((n_cases, 4, 4)).argsort()[:, :, :2]
+    x = rng.normal(size=alt.shape)
+    scaled = (x + 0.3 * rng.normal(size=4 * n_nests)[alt]) / lam
+    draw = scaled + (lam - 1) * np.logaddexp.reduce(scaled, axis=2, keepdims=True)
+    draw += rng.gumbel(size=alt.shape)
+    columns = {"alt": alt, "x": x, "choice": draw == draw.max(axis=(1, 2), keepdims=True)}
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    nests = {f"n{i}": list(range(4 * i, 4 * i + 4)) for i in range(n_nests)}
+    return frame.assign(case=frame.index // 8), nests
+
+
+@pytest.mark.parametrize(
+    "options, maxiter", [({}, None), ({"shared_lambda": True}, 8)], ids=["own", "shared"]
+)
+def test_many_nests_converge_in_few_steps(options, maxiter):
+    frame, nests = paired_nests()
+    model = nl.NestedLogit.from_formula("choice ~ x", frame, nests=nests, **KEYS, **options)
+    results = quietly(model.fit, maxiter=maxiter)
+    assert results.converged and results.mle_retvals["iterations"] < 40
+    assert results.params.filter(like="lambda").mean() == pytest.approx(0.6, abs=0.05)
+
+
+@pytest.mark.parametrize("normalization", ["RU1", "RU2"])
+def test_the_sparse_hessian_of_a_nested_logit(zones, normalization):
+    nests = {"low": list(range(100)), "high": list(range(100, 250))}
+    model = nl.NestedLogit.from_formula(
+        "choice ~ x", zones, nests=nests, normalization=normalization, **KEYS
+    )
+    point, move = np.random.default_rng(0).uniform(0.4, 0.9, (2, model.nparams))
+    change = (model.score(point + 1e-5 * move) - model.score(point - 1e-5 * move)) / 2e-5
+    assert_allclose(model.hessian(point) @ move, change, rtol=1e-6, atol=1e-6)

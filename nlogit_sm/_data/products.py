@@ -79,7 +79,8 @@ class Products:
         return column.take(self.first_rows)
 
     def prices(self, choice_data: ChoiceData, name: Any) -> Array:
-        prices = as_numbers(self.values(choice_data, name, "price"), "a price")
+        # A copy, since it goes into tables that the user may edit.
+        prices = as_numbers(self.values(choice_data, name, "price"), "a price").copy()
         if not (is_known := np.isfinite(prices)).all():
             label = self._sample.alternatives[self.alt[is_known.argmin()]]
             raise DataError(f"{quote(name)} is blank on some rows of {quote(label)}. Fill them in.")

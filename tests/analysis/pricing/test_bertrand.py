@@ -300,3 +300,13 @@ def test_firms_by_alternative(results):
         results.markups(firm={**owners, "p0": "a"})
     with pytest.raises(SpecificationError, match="blank"):
         results.merger({"A": None, "B": None})
+
+
+def test_editing_a_table_leaves_the_fit_as_it_was():
+    frame = nl.datasets.travel_mode().astype({"gc": float})
+    model = nl.MultinomialLogit.from_formula("choice ~ gc", frame, case="individual", alt="mode")
+    results, options = model.fit(), {"price": "gc", "firm": "mode", "market": "individual"}
+    table = quietly(results.markups, **options)
+    expected = table.copy()
+    table.iloc[:, :] = 1.0
+    pd.testing.assert_frame_equal(quietly(results.markups, **options), expected)

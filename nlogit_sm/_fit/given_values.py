@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from .._formula.data_checks import learnt_transforms
 from .._formula.design_info import DesignInfo
 from .._messages import Note, listing, quote
 from .._names import by_names
@@ -22,7 +23,9 @@ from .fit_options import read_params
 _ROUNDING = 1e-3
 
 
-def given_estimate(spec: Specification, params: Any, cov_params: Any) -> Estimate:
+def given_estimate(
+    spec: Specification, params: Any, cov_params: Any, has_outcome: bool
+) -> Estimate:
     """Its log likelihood is left to the caller."""
     names, point = spec.names, _read_values(spec, params)
     size, text = len(names), "The parameters were given, and not estimated from this data."
@@ -42,19 +45,15 @@ def given_estimate(spec: Specification, params: Any, cov_params: Any) -> Estimat
         n_free=size - int(fixed.sum()),
         fixed=fixed,
         on_bound=np.zeros(size, dtype=bool),
-        notes=[Note(text), *_learnt_from_this_data(spec.design_info)],
+        notes=[Note(text), *_learnt_from_this_data(spec.design_info, has_outcome)],
         maxima=[],
     )
 
 
-def _learnt_from_this_data(design_info: DesignInfo) -> Iterator[Note]:
+def _learnt_from_this_data(design_info: DesignInfo, has_outcome: bool) -> Iterator[Note]:
     """The given values may rest on other data, from which these were learnt otherwise."""
-    if codes := [factor.code for factor in design_info.features.factors.values() if factor.memory]:
-        text = (
-            f"{listing(codes)} takes its centre, scale or knots from this data. If the values were "
-            "estimated on other data, write that data's into the term, as in I((x - 3.5) / 2)."
-        )
-        yield Note(text, SpecificationWarning)
+    if has_outcome:  # or else the model has said so
+        yield from learnt_transforms(design_info.features)
     if design_info.control is not None:
         text = (
             "The controls come from a first stage on this data, and errors take them as known. "

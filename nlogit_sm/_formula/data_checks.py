@@ -68,8 +68,20 @@ def check_data(sample: Sample, table: Table, keys: Keys, features: Features) -> 
     if not table.is_wide:
         yield from _stray_labels(sample)
     yield from stray_values(sample, table, features)
-    if sample.outcome is not None and keys.available is None:
+    if sample.outcome is None:  # its coefficients can only come from elsewhere
+        yield from learnt_transforms(features)
+    elif keys.available is None:
         yield from _unused_availability(sample, table, [*keys, *features.variables])
+
+
+def learnt_transforms(features: Features) -> Iterator[Note]:
+    if codes := [factor.code for factor in features.factors.values() if factor.memory]:
+        text = (
+            f"{listing(codes)} takes its centre, scale or knots from this data. If the "
+            "coefficients come from other data, write that data's into the term, as in "
+            "I((x - 3.5) / 2)."
+        )
+        yield Note(text, SpecificationWarning)
 
 
 def each_column(sample: Sample, features: Features) -> Iterator[tuple[FormulaColumn, Array, bool]]:

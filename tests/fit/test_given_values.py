@@ -248,3 +248,13 @@ def test_fixing_a_constant_lowers_the_charge_by_one():
     free = model.fit()
     held = model.fit_constrained({"Intercept:b": free.params["Intercept:b"]})
     assert held.prsquared_adj == pytest.approx(1 - (free.llf - 1) / free.llnull)
+
+
+@pytest.mark.parametrize("outcome", ["", "choice"])
+def test_a_transform_learnt_from_this_data_is_remarked_once(travel, outcome):
+    def model():
+        formula = f"{outcome} ~ 0 + standardize(gc)"
+        return nl.MultinomialLogit.from_formula(formula, travel, case="individual", alt="mode")
+
+    assert notes_of(model).count("centre, scale") == (not outcome)
+    assert notes_of(lambda: model().with_params([-1.0])).count("centre, scale") == 1

@@ -292,10 +292,11 @@ class LikelihoodMethods(Construction, Generic[Results]):
         >>> printed.with_params({"gc": -0.02}).predict().round(2).tolist()
         [0.19, 0.19, 0.19, 0.43]
         """
-        spec, estimate = self._spec, given_estimate(self._spec, params, cov_params)
-        loaded = require(self._loaded)
+        spec, loaded = self._spec, require(self._loaded)
+        sample = loaded.choice_data.sample
+        estimate = given_estimate(spec, params, cov_params, sample.outcome is not None)
         with use_threads(None):
-            refuse_without_probabilities(spec, loaded.choice_data.sample, estimate.params)
+            refuse_without_probabilities(spec, sample, estimate.params)
             llf, gradient = loglike_at(loaded, estimate.params, estimate)
         estimate = replace(estimate, llf=llf, gradient=gradient)
         estimate.notes.extend(spec.errors.review_values(spec.error_params(estimate.params)))

@@ -192,3 +192,17 @@ def test_an_outside_option_beside_several_nests(shared_lambda):
     np.testing.assert_allclose(results.bse_uncorrected.iloc[2:], top.bse, rtol=1e-3)
     assert np.log(results.predict()[frame["choice"] == 1]).sum() == pytest.approx(results.llf)
     assert quietly(results.to_fiml).llf >= results.llf
+
+
+def test_equal_sampling_weights_leave_the_plain_errors(travel):
+    options = {"case": "individual", "alt": "mode", "nests": {"ground": ["train", "bus", "car"]}}
+    plain, weighted = (
+        quietly(
+            nl.SequentialNestedLogit.from_formula(
+                "choice ~ gc + ttme", travel.assign(w=9.0), weights=weights, **options
+            ).fit,
+            cov_type="nonrobust",
+        )
+        for weights in (None, "w")
+    )
+    np.testing.assert_allclose(weighted.bse, plain.bse, rtol=1e-6)

@@ -7,7 +7,7 @@ from helpers import KEYS, assert_same_fit, quietly
 from numpy.testing import assert_allclose
 
 import nlogit_sm as nl
-from nlogit_sm._analysis.effects import margins
+from nlogit_sm._analysis.effects import logit_margins, margins
 from nlogit_sm._fit import search
 from nlogit_sm._numerics import newton
 from nlogit_sm._parts import logit_errors
@@ -57,6 +57,7 @@ def test_margins_of_traits(model, monkeypatch):
     results, options = model().fit(), {"variables": ["age", "size"], "at": {"age": 1.5}}
     with monkeypatch.context() as patch:
         patch.delattr(margins, "Responses")  # so that only the closed form can answer
+        patch.setattr(logit_margins, "_BLOCK_CELLS", 1_500)
         found = results.get_margeff(**options).summary_frame()
     monkeypatch.setattr(margins, "has_closed_form", lambda *_: False)
     assert_allclose(found, results.get_margeff(**options).summary_frame(), rtol=1e-9)

@@ -92,3 +92,9 @@ def test_the_sparse_hessian_of_a_nested_logit(zones, normalization):
     point, move = np.random.default_rng(0).uniform(0.4, 0.9, (2, model.nparams))
     change = (model.score(point + 1e-5 * move) - model.score(point - 1e-5 * move)) / 2e-5
     assert_allclose(model.hessian(point) @ move, change, rtol=1e-6, atol=1e-6)
+
+
+def test_the_reported_gradient_is_that_at_the_estimates(zones):
+    results = nl.MultinomialLogit.from_formula("choice ~ x", zones, **KEYS).fit()
+    score = results.model.score(results.params)
+    assert_allclose(results.mle_retvals["score"], score, atol=1e-9)

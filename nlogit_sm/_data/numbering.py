@@ -31,6 +31,8 @@ def factorize(column: pd.Series) -> tuple[Array, Any]:
             starts = run_starts(values)
             sizes = np.diff(starts, append=len(values))
             return np.repeat(np.arange(len(starts)), sizes), values[starts]
+        # Unless it is told otherwise, pandas lays out a hash table for as many labels as rows.
+        return pd.factorize(values, size_hint=_PROBED_ROWS)
     if len(column) >= _MANY_ROWS and _is_arrow_text(column) and _is_scattered(column):
         first = _first_of_same_text(column.array)
         starts = np.flatnonzero(first == np.arange(len(first)))

@@ -69,8 +69,9 @@ class Rows:
         return (pd.Series(self.case).groupby(self.case).cumcount() + 1).where(self.case >= 0)
 
     def _present(self, codes: Array, n_codes: int) -> Array:
-        present = np.zeros(n_codes + 1, dtype=bool)
-        present[codes if self.live.all() else codes[self.live]] = True
+        present = np.full(n_codes + 1, self.live.all())  # each label came from some row
+        if not present[0]:
+            present[codes[self.live]] = True
         return present[:-1]
 
     def _set_aside_rows_without_a_case(self) -> None:
@@ -222,7 +223,8 @@ class Rows:
     def alternatives(self) -> list[Any]:
         """Those in use, in an order that does not depend on which group the first case chose."""
         listed = self.live if self._uncensored is None else self._uncensored & ~self.void
-        codes = self.alt if listed.all() else self.alt[listed]
+        # The codes are in order of first appearance, so only a part of the rows needs a search.
+        codes = np.arange(len(self.alt_labels)) if listed.all() else self.alt[listed]
         used = used_levels(self._alt_column, codes, self.alt_labels)
         return self.alt_labels[used[self._present(self.alt, len(self.alt_labels))[used]]].tolist()
 
@@ -238,7 +240,8 @@ class Rows:
         code = {label: i for i, label in enumerate(alternatives)}
         recode = np.array([*(code.get(label, -1) for label in self.alt_labels), -1])
         source = np.flatnonzero(self.live)
-        case, alt = self.case, recode.take(self.alt)
+        is_recoded = (recode[:-1] != np.arange(len(recode) - 1)).any()
+        case, alt = self.case, recode.take(self.alt) if is_recoded else self.alt
         if len(source) < len(self.live):
             if self.outcome is not None:
                 mentioned = self._cases_of(~self.void)
@@ -250,15 +253,17 @@ class Rows:
             self.case = renumber(kept, len(self.case_labels))[self.case]
             self.case_labels = self.case_labels[kept]
             case, alt = self.case[source], alt[source]
-        key = case * len(alternatives) + alt
-        if not (key[1:] > key[:-1]).all():
+        key = case * len(alternatives)
+        key += alt
+        if not (is_sorted := (key[1:] > key[:-1]).all()):
             order = self._order(key, alternatives)
             source = order if len(source) == len(self.live) else source.take(order)
             # Small codes stay in cache while they are shuffled.
             alt = alt.astype(np.min_scalar_type(len(alternatives))).take(order).astype(np.intp)
         sets = ChoiceSets(offsets_of(np.bincount(case)), alt)
         if self.outcome is not None:
-            self.outcome = self.outcome.take(source)
+            if not is_sorted or len(source) < len(self.live):
+                self.outcome = self.outcome.take(source)
             outcomes.check_outcome(self._kind, self.outcome, sets, self.complain, self._ties)
         return sets, source
 

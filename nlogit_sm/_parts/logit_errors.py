@@ -90,7 +90,7 @@ def centred(sample: Sample) -> Sample:
     probe, rows = sample.sets.take(slice(0, min(sample.sets.n_cases, _PROBED_CASES)))
     spread = np.abs(probe.differences(values[rows])).mean(axis=0)
     level = values.take(sample.sets.starts, axis=0)
-    if (np.abs(level).max(axis=0) <= _HARMLESS_LEVEL * spread)[is_generic].all():
+    if (np.abs(level) <= np.where(is_generic, _HARMLESS_LEVEL * spread, np.inf)).all():
         return sample  # a copy would cost memory and gain nothing
     level[:, ~is_generic] = 0.0
     levels = sample.sets.spread(level)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._messages import Note, listing, quote, unknown
+from .._messages import Note, listing, near_match, quote, unknown
 from .._numerics.arrays import Array, first_of_each
 from ..exceptions import DataError, SpecificationError
 from .numbering import factorize
@@ -90,6 +90,11 @@ def fold(label: Any) -> str:
     """A label without the differences that a reader would overlook."""
     text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", str(label)))
     return " ".join(text.split()).casefold()
+
+
+def is_slip_for(label: Any, common: Any) -> bool:
+    """Whether a rare label looks like a common one, mistyped or with something added."""
+    return fold(common) in fold(label) or bool(near_match(label, [common]))
 
 
 def lookalikes(labels: Iterable[Any]) -> list[Any]:

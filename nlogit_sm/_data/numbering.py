@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._numerics.arrays import Array, first_of_each, run_starts
+from .._numerics.arrays import Array, first_of_each, run_numbers, run_starts
 from .._numerics.threads import map_blocks
 
 _MANY_ROWS, _PROBED_ROWS, _BLOCK_ROWS = 500_000, 5_000, 65_536
@@ -29,8 +29,7 @@ def factorize(column: pd.Series) -> tuple[Array, Any]:
         values = column.to_numpy()
         if all((part[1:] >= part[:-1]).all() for part in (values[:100], values)):
             starts = run_starts(values)
-            sizes = np.diff(starts, append=len(values))
-            return np.repeat(np.arange(len(starts)), sizes), values[starts]
+            return run_numbers(starts, len(values)), values[starts]
         # Unless it is told otherwise, pandas lays out a hash table for as many labels as rows.
         return pd.factorize(values, size_hint=_PROBED_ROWS)
     if len(column) >= _MANY_ROWS and _is_arrow_text(column) and _is_scattered(column):
@@ -68,9 +67,7 @@ def _first_of_same_text(text: Any) -> Array:
     starts = np.append(0, 1 + np.flatnonzero(keys[1:] ^ keys[:-1] > row_bits))
     order = np.bitwise_and(keys, row_bits, out=keys).view(np.int64)
     leaders, group = order[starts], np.empty(len(text), np.min_scalar_type(len(starts)))
-    group[order] = np.repeat(
-        np.arange(len(starts), dtype=group.dtype), np.diff(starts, append=len(text))
-    )
+    group[order] = run_numbers(starts, len(text), group.dtype)
     labels, first = text.take(leaders), order
 
     def differing(rows: slice) -> Array:

@@ -62,17 +62,19 @@ class Rows:
         for name in (keys.freq_weights, keys.weights, keys.panel, keys.sampling_correction):
             if name is not None:
                 self._gaps[name] = is_missing(table.column(name))
-        refuse_lookalikes(keys.alt, self.alt_labels[self._present(self.alt, len(self.alt_labels))])
+        refuse_lookalikes(keys.alt, self.alt_labels[self._is_offered()])
 
     def _numbered(self) -> pd.Series:
         """Unlabelled rows count from 1 within their case."""
         return (pd.Series(self.case).groupby(self.case).cumcount() + 1).where(self.case >= 0)
 
-    def _present(self, codes: Array, n_codes: int) -> Array:
-        present = np.full(n_codes + 1, self.live.all())  # each label came from some row
-        if not present[0]:
-            present[codes[self.live]] = True
-        return present[:-1]
+    def _is_offered(self) -> Array:
+        """Whether each alternative has a live row."""
+        if self.live.all():  # each label came from some row
+            return np.ones(len(self.alt_labels), dtype=bool)
+        is_offered = np.zeros(len(self.alt_labels) + 1, dtype=bool)
+        is_offered[self.alt[self.live]] = True
+        return is_offered[:-1]
 
     def _set_aside_rows_without_a_case(self) -> None:
         suspects = np.flatnonzero((self.case < 0) | (self.alt < 0))
@@ -226,7 +228,7 @@ class Rows:
         # The codes are in order of first appearance, so only a part of the rows needs a search.
         codes = np.arange(len(self.alt_labels)) if listed.all() else self.alt[listed]
         used = used_levels(self._alt_column, codes, self.alt_labels)
-        return self.alt_labels[used[self._present(self.alt, len(self.alt_labels))[used]]].tolist()
+        return self.alt_labels[used[self._is_offered()[used]]].tolist()
 
     def named_alternatives(self) -> list[Any]:
         """Every alternative that the table mentions, available or not."""

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from .._data.labels import fold
+from .._data.labels import is_slip_for
 from .._data.outcomes import read_flags
 from .._data.rows import Keys
 from .._data.sample import Sample
 from .._data.table import Table, tidy
-from .._messages import Note, count, listing, near_match, quote
+from .._messages import Note, count, listing, quote
 from .._numerics.arrays import Array
 from ..exceptions import DataError
 from .features import Features, FormulaColumn
@@ -216,10 +216,7 @@ def _stray_labels(sample: Sample) -> Iterator[Note]:
     for j in rare[:50] if len(common) else ():
         cases = sets.case[sets.alt == j]
         for k in np.setdiff1d(common, sets.take(cases)[0].alt):
-            is_text = isinstance(labels[j], str)
-            is_alike = is_text and (
-                fold(labels[k]) in fold(labels[j]) or near_match(labels[j], [labels[k]])
-            )
+            is_alike = isinstance(labels[j], str) and is_slip_for(labels[j], labels[k])
             if is_alike or offers[j] + offers[k] == sets.n_cases:
                 yield Note(
                     f"The alternative {quote(labels[j])} appears only in the cases "

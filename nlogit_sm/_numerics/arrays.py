@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
@@ -102,6 +102,11 @@ def ranges(starts: Array, sizes: Array) -> Array:
 def run_starts(key: Array) -> Array:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
+
+
+def run_numbers(starts: Array, n_items: int, dtype: DTypeLike = np.intp) -> Array:
+    """The run that each item is in."""
+    return np.repeat(np.arange(len(starts), dtype=dtype), np.diff(starts, append=n_items))
 
 
 def first_of_each(group: Array) -> Array:

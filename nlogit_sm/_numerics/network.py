@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import dual
-from .arrays import Array, offsets_of, ranges, run_starts
+from .arrays import Array, offsets_of, ranges, run_numbers, run_starts
 from .choice_sets import ChoiceSets, Groups
 from .dual import Numbers, Quantity
 
@@ -79,7 +79,7 @@ class Network:
         for ancestors in topology.ancestors:
             nest = ancestors.take(leaf)
             starts = run_starts(case * len(topology.slot) + nest)
-            parent = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(case)))
+            parent = run_numbers(starts, len(case))
             case, leaf = case.take(starts), leaf.take(starts)
             self.levels.append(Level(starts, parent, case, nest.take(starts)))
         self.levels.append(Level(run_starts(case), case, np.arange(sets.n_cases)))

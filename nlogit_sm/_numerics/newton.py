@@ -215,7 +215,7 @@ def _choose_step(problem: Problem, params: Array, gradient: Array, curvature: Ar
     move, concave = _newton_step(gradient, curvature, equal, problem.flat)
     if touching.any() and (basis := free_directions(equal)).size:
         # The dual of the quadratic programme says which of the bounds that are met also bind.
-        eigenvalues, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
+        eigenvalues, vectors = np.linalg.eigh(in_basis(curvature, basis))
         whiten = basis @ vectors / np.sqrt(_made_positive(eigenvalues))
         normals = whiten.T @ above[touching].T
         push = optimize.nnls(normals, -whiten.T @ gradient, maxiter=100 * len(above))[0]

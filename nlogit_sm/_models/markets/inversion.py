@@ -10,9 +10,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._data.choice_data import ChoiceData
-from ..._data.labels import encode, fold, refuse_lookalikes, renumber, sort_labels
+from ..._data.labels import encode, is_slip_for, refuse_lookalikes, renumber, sort_labels
 from ..._data.rows import refuse_cases
-from ..._messages import Note, near_match, quote
+from ..._messages import Note, quote
 from ..._numerics.arrays import Array
 from ..._parts.market_errors import OUTSIDE
 from ...exceptions import DataError
@@ -84,9 +84,7 @@ def _stray_nests(name: Any, labels: pd.Index, counts: Array) -> Iterator[Note]:
         label for label in labels[np.flatnonzero(counts >= _COMMON)] if isinstance(label, str)
     ]
     for label in labels[np.flatnonzero(counts == 1)][:_COMMON]:
-        if alike := [
-            each for each in common if fold(each) in fold(label) or near_match(label, [each])
-        ]:
+        if alike := [each for each in common if is_slip_for(label, each)]:
             text = (
                 f"{quote(name)} is {quote(label)} on one row only, which makes a nest of its own. "
                 f"If it is a slip for {quote(alike[0])}, correct it."
